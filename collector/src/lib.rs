@@ -1,0 +1,7 @@
+//! From the kernel to a trace: [`probe`] loads the eBPF programs and decodes their events, and
+//! [`recorder`] writes them to rotating Parquet files.
+//!
+//! This crate is internal to the `forefetch` binary, and its functions are not a stable interface.
+
+pub mod probe;
+pub mod recorder;

@@ -1,0 +1,10 @@
+//! `forefetch agent`.
+
+use std::process::ExitCode;
+
+#[derive(Debug, clap::Args)]
+pub struct Args {}
+
+pub fn run(_args: Args) -> anyhow::Result<ExitCode> {
+    anyhow::bail!("agent is not implemented yet")
+}

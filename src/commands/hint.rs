@@ -1,0 +1,10 @@
+//! `forefetch hint`.
+
+use std::process::ExitCode;
+
+#[derive(Debug, clap::Args)]
+pub struct Args {}
+
+pub fn run(_args: Args) -> anyhow::Result<ExitCode> {
+    anyhow::bail!("hint is not implemented yet")
+}

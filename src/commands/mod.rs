@@ -1,0 +1,79 @@
+//! The subcommands, one file each: its `Args`, and a `run` that does the wiring and printing.
+
+mod agent;
+mod calibrate;
+mod doctor;
+mod evaluate;
+mod explain;
+mod forget;
+mod groups;
+mod hint;
+mod import;
+mod manual;
+mod measure;
+mod model;
+mod push;
+mod record;
+mod report;
+mod run;
+mod simulate;
+mod stats;
+mod status;
+mod top;
+mod train;
+
+use std::process::ExitCode;
+
+#[derive(Debug, clap::Subcommand)]
+pub enum Command {
+    Measure(measure::Args),
+    Run(run::Args),
+    Record(record::Args),
+    Import(import::Args),
+    Stats(stats::Args),
+    Train(train::Args),
+    Evaluate(evaluate::Args),
+    Simulate(simulate::Args),
+    Model(model::Args),
+    Calibrate(calibrate::Args),
+    Groups(groups::Args),
+    Report(report::Args),
+    Agent(agent::Args),
+    Push(push::Args),
+    Hint(hint::Args),
+    Status(status::Args),
+    Top(top::Args),
+    Explain(explain::Args),
+    Doctor(doctor::Args),
+    Forget(forget::Args),
+    #[command(hide = true)]
+    Manual(manual::Args),
+}
+
+impl Command {
+    pub fn run(self) -> anyhow::Result<ExitCode> {
+        match self {
+            Self::Measure(args) => measure::run(args),
+            Self::Run(args) => run::run(args),
+            Self::Record(args) => record::run(args),
+            Self::Import(args) => import::run(args),
+            Self::Stats(args) => stats::run(args),
+            Self::Train(args) => train::run(args),
+            Self::Evaluate(args) => evaluate::run(args),
+            Self::Simulate(args) => simulate::run(args),
+            Self::Model(args) => model::run(args),
+            Self::Calibrate(args) => calibrate::run(args),
+            Self::Groups(args) => groups::run(args),
+            Self::Report(args) => report::run(args),
+            Self::Agent(args) => agent::run(args),
+            Self::Push(args) => push::run(args),
+            Self::Hint(args) => hint::run(args),
+            Self::Status(args) => status::run(args),
+            Self::Top(args) => top::run(args),
+            Self::Explain(args) => explain::run(args),
+            Self::Doctor(args) => doctor::run(args),
+            Self::Forget(args) => forget::run(args),
+            Self::Manual(args) => manual::run(args),
+        }
+    }
+}

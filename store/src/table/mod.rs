@@ -1,0 +1,193 @@
+//! Prefetch tables: what was learned, in the form that the agent runs.
+//!
+//! Files are known by path, which is the only identity that survives a remount or a reboot.
+
+mod builder;
+mod codec;
+
+use std::path::Path;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+pub use self::builder::Builder;
+pub use self::codec::{Error, MAX_BYTES, Problem};
+use crate::{Name, Pages};
+
+/// A position in [`Table::files`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct FileId(pub u32);
+
+impl FileId {
+    pub fn index(self) -> usize {
+        self.0 as usize
+    }
+}
+
+/// Tells a file from the one that an upgrade puts in its place.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Version {
+    pub size: u64,
+    /// Unknown in imported traces.
+    pub mtime_s: Option<i64>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct File {
+    #[serde(with = "codec::exact_name")]
+    pub path: Name,
+    /// The content that the learned ranges belong to.
+    pub version: Option<Version>,
+}
+
+/// What to load of a file.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Action {
+    /// Only the directories and the inode on the way to it, or the fact that it is not there.
+    LookUp,
+    /// The entries of a directory.
+    List,
+    /// These pages, in ascending order.
+    Read(Box<[Pages]>),
+    /// The whole file, as far as the reader's budget goes: the trace had no ranges.
+    ReadAll,
+}
+
+/// A span of time, in the 32 bits that a table can afford for each step.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Micros(pub u32);
+
+impl From<Duration> for Micros {
+    fn from(span: Duration) -> Self {
+        Self(u32::try_from(span.as_micros()).unwrap_or(u32::MAX))
+    }
+}
+
+impl From<Micros> for Duration {
+    fn from(span: Micros) -> Self {
+        Self::from_micros(span.0.into())
+    }
+}
+
+/// One prediction.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Step {
+    pub file: FileId,
+    pub action: Action,
+    /// The chance that it is needed, given that its rule or variant applies.
+    pub probability: f32,
+    /// The expected time from the trigger to the need.
+    pub due: Micros,
+}
+
+/// Which references count as following each other.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Stream {
+    /// All of them, in time order.
+    #[default]
+    Global,
+    /// Those of one process.
+    Process,
+}
+
+/// After the references of `context`, oldest first, fetch `steps`.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Rule {
+    pub context: Vec<FileId>,
+    pub steps: Vec<Step>,
+}
+
+/// How an episode begins.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub enum Start {
+    /// A process executes the trigger.
+    Launch,
+    /// A process that has been quiet opens the trigger.
+    Burst,
+}
+
+/// What a process and its descendants read after a trigger.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Episode {
+    pub start: Start,
+    /// The resolved path, then the other names by which it has been launched.
+    pub triggers: Vec<FileId>,
+    pub variants: Vec<Variant>,
+}
+
+/// One way that an episode has gone, such as one script of an interpreter.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Variant {
+    /// How often it was seen, with older sightings counting for less.
+    pub weight: f32,
+    /// In order of need. A large file has a step for each stretch in which new pages are used.
+    pub steps: Vec<Step>,
+    /// What tends to start after this has ended.
+    pub followers: Vec<Follower>,
+}
+
+/// An episode that comes after a pause.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Follower {
+    /// A position in [`Table::episodes`].
+    pub episode: u32,
+    /// A position in that episode's variants.
+    pub variant: u32,
+    pub probability: f32,
+    /// The expected length of the pause.
+    pub after: Micros,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Table {
+    /// The SPEC that trained it.
+    pub predictor: String,
+    /// Whether training saw only what [`crate::filter`] keeps, so that contexts skip the rest.
+    pub filtered: bool,
+    /// The stream that the contexts of `rules` are taken from.
+    pub stream: Stream,
+    pub files: Vec<File>,
+    pub rules: Vec<Rule>,
+    pub episodes: Vec<Episode>,
+    /// What is usually read soon after the machine starts, in order of need.
+    pub startup: Vec<Step>,
+}
+
+impl Table {
+    pub fn file(&self, id: FileId) -> &File {
+        &self.files[id.index()]
+    }
+
+    /// Whether it would never ask for anything.
+    pub fn is_empty(&self) -> bool {
+        self.rules.is_empty() && self.episodes.is_empty() && self.startup.is_empty()
+    }
+
+    /// Every step, whatever triggers it.
+    pub fn steps(&self) -> impl Iterator<Item = &Step> {
+        let variants = self.episodes.iter().flat_map(|episode| &episode.variants);
+        (self.rules.iter().flat_map(|rule| &rule.steps))
+            .chain(variants.flat_map(|variant| &variant.steps))
+            .chain(&self.startup)
+    }
+
+    /// Reads and checks the table at `path`.
+    pub fn load(path: &Path) -> Result<Self, Error> {
+        codec::load(path)
+    }
+
+    /// Replaces `path` atomically with a file that only its owner can read.
+    pub fn save(&self, path: &Path) -> Result<(), Error> {
+        codec::save(self, path)
+    }
+
+    /// The stored form.
+    pub fn to_bytes(&self) -> Vec<u8> {
+        codec::encode(self)
+    }
+
+    /// Decodes and checks the stored form.
+    pub fn from_bytes(bytes: &[u8]) -> Result<Self, Problem> {
+        codec::decode(bytes)
+    }
+}
