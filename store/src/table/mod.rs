@@ -29,7 +29,7 @@ impl FileId {
 pub struct Version {
     pub size: u64,
     /// Unknown in imported traces.
-    pub mtime_s: Option<i64>,
+    pub mtime_ns: Option<i64>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -120,6 +120,8 @@ pub struct Episode {
 pub struct Variant {
     /// How often it was seen, with older sightings counting for less.
     pub weight: f32,
+    /// When its latest sighting ended, since the Unix epoch.
+    pub seen_ns: i64,
     /// In order of need. A large file has a step for each stretch in which new pages are used.
     pub steps: Vec<Step>,
     /// What tends to start after this has ended.

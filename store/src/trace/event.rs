@@ -141,8 +141,8 @@ pub struct Event {
     pub length: u64,
     /// The file's size, where it is known.
     pub size: Option<u64>,
-    /// When the file was last written, in whole seconds since the epoch, where it is known.
-    pub mtime_s: Option<i64>,
+    /// When the file was last written, since the Unix epoch, where it is known.
+    pub mtime_ns: Option<i64>,
     pub latency_ns: u64,
     pub errno: i32,
     pub flags: Flags,
