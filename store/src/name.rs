@@ -44,6 +44,11 @@ impl Name {
         self.bytes.is_empty()
     }
 
+    /// The hash, which is the same for equal names within one process.
+    pub fn fingerprint(&self) -> u64 {
+        self.hash
+    }
+
     /// The name with U+FFFD in place of bytes that are not UTF-8, and nothing escaped.
     pub fn to_string_lossy(&self) -> Cow<'_, str> {
         String::from_utf8_lossy(&self.bytes)

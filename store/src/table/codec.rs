@@ -7,7 +7,7 @@
 use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 
-use super::{Action, FileId, Step, Table};
+use super::{FileId, Step, Table};
 use crate::Name;
 
 const MARK: &[u8; 8] = b"FFTABLE\n";
@@ -130,10 +130,7 @@ fn check(table: &Table) -> Result<(), Problem> {
     let listed = |ids: &[FileId]| !ids.is_empty() && ids.iter().all(known);
     let chance = |probability: f32| (0.0..=1.0).contains(&probability);
     let sound = |step: &Step| {
-        let forwards = match &step.action {
-            Action::Read(runs) => runs.iter().all(|run| !run.is_empty()),
-            _ => true,
-        };
+        let forwards = step.action.runs().iter().all(|run| !run.is_empty());
         forwards && known(&step.file) && chance(step.probability)
     };
     require(table.steps().all(sound), "an impossible step")?;

@@ -53,6 +53,32 @@ pub enum Action {
     ReadAll,
 }
 
+impl Action {
+    /// What to do in place of ranges that were learned before a file changed to `size` bytes.
+    ///
+    /// A small file, such as an edited source, takes one request whatever is read of it.
+    pub fn after_change(size: u64) -> Self {
+        if size <= 64 << 10 {
+            Self::ReadAll
+        } else {
+            Self::LookUp
+        }
+    }
+
+    /// The pages that it names.
+    pub fn runs(&self) -> &[Pages] {
+        match self {
+            Self::Read(runs) => runs,
+            _ => &[],
+        }
+    }
+
+    /// The size of the pages that it names.
+    pub fn bytes(&self) -> u64 {
+        self.runs().iter().map(|run| run.bytes()).sum()
+    }
+}
+
 /// A span of time, in the 32 bits that a table can afford for each step.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Micros(pub u32);

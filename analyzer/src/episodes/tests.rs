@@ -1,0 +1,233 @@
+use store::table::{Table, Variant};
+use store::trace::Flags;
+
+use super::*;
+
+/// Makes up the events of launches.
+#[derive(Default)]
+struct Day {
+    events: Vec<Event>,
+    now_ns: i64,
+    pid: u32,
+}
+
+impl Day {
+    fn push(&mut self, op: Op, path: &str) -> &mut Event {
+        self.now_ns += 1_000_000;
+        let (time_ns, pid) = (self.now_ns, self.pid);
+        self.events.push(Event {
+            time_ns,
+            op,
+            pid,
+            path: path.into(),
+            ..Event::default()
+        });
+        self.events.last_mut().unwrap()
+    }
+
+    fn read(&mut self, path: &str, pages: std::ops::Range<u64>) -> &mut Event {
+        let event = self.push(Op::Read, path);
+        (event.offset, event.length) = (pages.start * 4096, (pages.end - pages.start) * 4096);
+        event.size = Some(1 << 30);
+        event
+    }
+
+    fn start(&mut self, program: &str) {
+        self.pid += 1;
+        self.push(Op::Exec, program);
+    }
+
+    /// Runs the first of `files`, which reads a page of each.
+    fn run(&mut self, files: &str) {
+        self.start(files.split(' ').next().unwrap());
+        for file in files.split(' ') {
+            self.read(file, 0..1);
+        }
+        self.push(Op::Exit, "");
+    }
+
+    fn train_from(&mut self, mut learner: Learner) -> Table {
+        self.events
+            .drain(..)
+            .for_each(|event| learner.observe(&event));
+        let mut builder = Builder::default();
+        learner.export(&mut builder);
+        Table::from_bytes(&builder.table.to_bytes()).unwrap()
+    }
+
+    fn train(&mut self) -> Table {
+        self.train_from(Learner::default())
+    }
+}
+
+fn variants<'a>(table: &'a Table, program: &str) -> &'a [Variant] {
+    let is_it =
+        |episode: &&store::table::Episode| table.file(episode.triggers[0]).path == program.into();
+    &table.episodes.iter().find(is_it).unwrap().variants
+}
+
+fn spell(table: &Table, variant: &Variant) -> String {
+    let words = variant.steps.iter().map(|step| {
+        let what = match &step.action {
+            Action::Read(runs) => runs
+                .iter()
+                .map(|run| format!("{}-{}", run.start, run.end))
+                .collect::<Vec<_>>()
+                .join(","),
+            other => format!("{other:?}"),
+        };
+        format!(
+            "{}:{what}@{:.1}",
+            table.file(step.file).path,
+            step.probability
+        )
+    });
+    words.collect::<Vec<_>>().join(" ")
+}
+
+#[test]
+fn a_launch_holds_its_descendants_files_lookups_and_ranges_in_order() {
+    let mut day = Day {
+        pid: 1,
+        ..Day::default()
+    };
+    day.push(Op::Launch, "/bin/cc");
+    day.push(Op::Exec, "/gcc");
+    day.push(Op::Open, "/missing.h").errno = 2;
+    day.read("/proc/self/maps", 0..1);
+    day.pid = 2;
+    day.push(Op::Fork, "").ppid = 1;
+    day.read("/lib", 8..9);
+    day.push(Op::List, "/dir");
+    day.read("/lib", 0..2);
+    day.push(Op::Open, "/out").flags = Flags::CREATED;
+    day.read("/out", 0..9);
+    let table = day.train();
+    assert_eq!(
+        spell(&table, &variants(&table, "/gcc")[0]),
+        "/bin/cc:LookUp@1.0 /gcc:LookUp@1.0 /missing.h:LookUp@1.0 /lib:0-2,8-9@1.0 /dir:List@1.0 /out:LookUp@1.0"
+    );
+    assert_eq!(
+        table.file(table.episodes[0].triggers[1]).path,
+        "/bin/cc".into()
+    );
+}
+
+#[test]
+fn the_scripts_of_one_interpreter_become_variants() {
+    let mut day = Day::default();
+    ["py a.py x", "py b.py y", "py a.py x"]
+        .into_iter()
+        .for_each(|files| day.run(files));
+    let table = day.train();
+    let weights: Vec<f32> = variants(&table, "py")
+        .iter()
+        .map(|variant| variant.weight.round())
+        .collect();
+    assert_eq!(weights, [2.0, 1.0]);
+}
+
+#[test]
+fn pages_used_only_sometimes_get_their_own_probability() {
+    let mut day = Day::default();
+    for pages in [0..4, 2..6] {
+        day.start("app");
+        day.read("app", pages);
+    }
+    let table = day.train();
+    assert_eq!(
+        spell(&table, &variants(&table, "app")[0]),
+        "app:2-4@1.0 app:4-6@0.5 app:0-2@0.5"
+    );
+}
+
+#[test]
+fn ranges_of_a_replaced_file_are_forgotten_by_every_program() {
+    let mut day = Day::default();
+    for (program, pages, mtime) in [("a", 0..4, 1), ("b", 0..4, 1), ("b", 8..9, 2)] {
+        day.start(program);
+        day.read("lib", pages).mtime_ns = Some(mtime);
+        day.push(Op::Exit, "");
+    }
+    let table = day.train();
+    assert_eq!(
+        spell(&table, &variants(&table, "a")[0]),
+        "a:LookUp@1.0 lib:LookUp@1.0"
+    );
+    assert_eq!(
+        spell(&table, &variants(&table, "b")[0]),
+        "b:LookUp@1.0 lib:8-9@1.0"
+    );
+}
+
+#[test]
+fn without_reads_an_open_stands_for_the_whole_file() {
+    let mut day = Day::default();
+    day.start("app");
+    day.push(Op::Open, "data");
+    let table = day.train();
+    assert_eq!(
+        spell(&table, &variants(&table, "app")[0]),
+        "app:ReadAll@1.0 data:ReadAll@1.0"
+    );
+}
+
+#[test]
+fn due_times_leave_out_the_waiting() {
+    let mut day = Day::default();
+    day.start("app");
+    let slow = day.read("a", 0..1);
+    (slow.flags, slow.latency_ns) = (Flags::WAITED, 500_000_000);
+    day.now_ns += 500_000_000;
+    day.read("b", 0..1);
+    let table = day.train();
+    assert_eq!(variants(&table, "app")[0].steps[2].due, Micros(2000));
+}
+
+#[test]
+fn followers_are_learned_even_one_launch_to_a_training_round() {
+    for (pause_ns, expected) in [(3_000_000_000, 1), (0, 0)] {
+        let (mut day, mut table) = (Day::default(), Table::default());
+        for _ in 0..3 {
+            for program in ["edit", "build"] {
+                day.run(program);
+                day.now_ns += pause_ns;
+                table = day.train_from(Learner::resume(&table));
+            }
+        }
+        let followers = &variants(&table, "edit")[0].followers;
+        assert_eq!(
+            followers
+                .iter()
+                .filter(|follower| follower.probability > 0.9)
+                .count(),
+            expected
+        );
+    }
+}
+
+#[test]
+fn resuming_with_no_events_changes_nothing() {
+    let mut random = fastrand::Rng::with_seed(7);
+    let mut day = Day::default();
+    for _ in 0..300 {
+        day.start(["a", "b", "c"][random.usize(..3)]);
+        for _ in 0..random.usize(..12) {
+            let start = random.u64(..40);
+            day.read(
+                &format!("f{}", random.usize(..9)),
+                start..start + random.u64(1..9),
+            );
+        }
+        day.push(Op::Exit, "");
+        day.now_ns += random.i64(..2_000_000_000).max(0);
+    }
+    let table = day.train();
+    assert!(
+        table
+            .episodes
+            .iter()
+            .all(|episode| episode.variants.len() <= 16)
+    );
+    assert_eq!(day.train_from(Learner::resume(&table)), table);
+}

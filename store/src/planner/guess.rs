@@ -1,0 +1,298 @@
+//! The prediction for one episode under way: what to ask for, how far ahead, and when to stop.
+
+use foldhash::{HashMap, HashSet};
+
+use super::belief::{Belief, Surprise};
+use super::index::Index;
+use super::{Advice, Cause, RunId, Want};
+use crate::table::{Action, FileId, Micros, Step, Table, Variant};
+use crate::trace::{Event, Flags, Op};
+use crate::{Name, PageSet, Pages};
+
+/// The most that may have been asked for and not yet used.
+const AHEAD_BYTES: u64 = 128 << 20;
+/// How far past the program's position, in its own running time, steps are asked for.
+const AHEAD_TIME: Micros = Micros(12_000_000);
+/// A file that only some variants use waits until they are this likely. The open that tells
+/// them apart usually comes soon, and costs nothing to wait for.
+const SURE: f32 = 0.8;
+/// The runner-up's own pages of shared files are asked for from this probability on.
+const PLAUSIBLE: f32 = 0.3;
+/// A belief that moves this much is worth another pass over the steps.
+const NEWS: f32 = 0.04;
+/// Each first open moves the trust this far towards 1 if it was predicted, or else towards 0.
+const TRUST_RATE: f32 = 0.3;
+/// Three strays in a row take full trust below this, and two hits always bring it back.
+const TRUSTED: f32 = 0.35;
+/// A follower counts once it is this likely, and has been seen more than once.
+const LIKELY_FOLLOWER: f32 = 0.5;
+/// Unknown files that are remembered, so that opening one again is no new departure.
+const MAX_STRAYS: usize = 1024;
+
+/// What has happened to one file within a run.
+#[derive(Debug, Default)]
+struct Progress {
+    /// Asked for, or used by the program.
+    covered: PageSet,
+    /// Asked for, and not used yet.
+    unused: PageSet,
+    /// Its path has been asked for, or walked by the program.
+    walked: bool,
+    /// Its entries or its whole content have been asked for.
+    whole: bool,
+    looked_up: bool,
+    opened: bool,
+}
+
+#[derive(Debug)]
+pub struct Guess {
+    pub episode: u32,
+    /// The runs that this one began within.
+    pub outer: Vec<RunId>,
+    /// The execve that began it has not ended yet.
+    pub entering: bool,
+    belief: Belief,
+    /// The belief for which `cursors` hold.
+    scanned: Belief,
+    /// The next step to consider, of the likeliest variant and of the runner-up.
+    cursors: [usize; 2],
+    exhausted: bool,
+    /// The variant that was sure enough for its own files to be asked for.
+    chosen: Option<usize>,
+    files: HashMap<FileId, Progress>,
+    strays: HashSet<Name>,
+    ahead_bytes: u64,
+    /// The latest due time among the files used.
+    position: Micros,
+    trust: f32,
+}
+
+impl Guess {
+    pub fn new(table: &Table, episode: u32, outer: Vec<RunId>) -> Self {
+        let belief = Belief::prior(&table.episodes[episode as usize].variants);
+        Self {
+            episode,
+            outer,
+            entering: false,
+            scanned: belief.clone(),
+            belief,
+            cursors: [0; 2],
+            exhausted: false,
+            chosen: None,
+            files: HashMap::default(),
+            strays: HashSet::default(),
+            ahead_bytes: 0,
+            position: Micros(0),
+            trust: 1.0,
+        }
+    }
+
+    pub fn is_held(&self) -> bool {
+        self.trust < TRUSTED
+    }
+
+    /// Whether [`Self::ask`] could have anything to say.
+    pub fn has_more(&self) -> bool {
+        !self.exhausted && !self.is_held()
+    }
+
+    pub fn start_over(&mut self) {
+        self.cursors = [0; 2];
+        self.exhausted = false;
+    }
+
+    /// The likeliest variant, if anything is expected to follow it.
+    pub fn leading_to_more(&self, table: &Table) -> Option<usize> {
+        let number = self.belief.likeliest(None).filter(|_| !self.is_held())?;
+        let variant = &table.episodes[self.episode as usize].variants[number];
+        likely_followers(variant).next().map(|_| number)
+    }
+
+    /// Takes in an event of a member process. Returns whether it used anything for the first time.
+    pub fn observe(&mut self, index: &Index, event: &Event, file: Option<FileId>) -> bool {
+        self.entering &= event.op != Op::Exec;
+        let members = file.map_or(&[][..], |file| index.members(self.episode, file));
+        let (Some(file), [_, ..]) = (file, members) else {
+            return self.observe_stray(event);
+        };
+        let progress = self.files.entry(file).or_default();
+        progress.walked = true;
+        if let Some(pages) = event.pages() {
+            let foreseen = progress.unused.remove(pages);
+            self.ahead_bytes -= foreseen;
+            let is_new = foreseen > 0 || progress.covered.missing(pages).next().is_some();
+            progress.covered.insert(pages);
+            // A descriptor may have been opened before the episode, or by the kernel.
+            if progress.opened {
+                return is_new;
+            }
+        }
+        let is_use = event.is_reference() || event.op == Op::Launch || event.pages().is_some();
+        let seen = if is_use {
+            &mut progress.opened
+        } else {
+            &mut progress.looked_up
+        };
+        if std::mem::replace(seen, true) {
+            return false;
+        }
+        self.belief.update(
+            members,
+            if is_use {
+                Surprise::OPEN
+            } else {
+                Surprise::LOOKUP
+            },
+        );
+        if self.belief.distance(&self.scanned) >= NEWS {
+            self.scanned = self.belief.clone();
+            self.start_over();
+        }
+        if is_use {
+            self.trust += (1.0 - self.trust) * TRUST_RATE;
+            let due = members.iter().map(|member| member.due).min();
+            self.position = self.position.max(due.unwrap_or_default());
+        }
+        true
+    }
+
+    fn observe_stray(&mut self, event: &Event) -> bool {
+        // Files that the program writes are never predicted, so they prove nothing.
+        if !event.is_reference() {
+            return false;
+        }
+        if self.strays.len() >= MAX_STRAYS {
+            self.strays.clear();
+        }
+        let is_new = self.strays.insert(event.path.clone());
+        if is_new && !event.flags.contains(Flags::CREATED) {
+            self.trust *= 1.0 - TRUST_RATE;
+        }
+        is_new
+    }
+
+    /// Takes back all that is outstanding, if it was asked for a variant that is now unlikely.
+    pub fn withdraw_if_refuted(&mut self) -> bool {
+        if self
+            .chosen
+            .take_if(|&mut variant| self.belief.of(variant) < 1.0 - SURE)
+            .is_none()
+        {
+            return false;
+        }
+        for progress in self.files.values_mut() {
+            for &run in std::mem::take(&mut progress.unused).runs() {
+                progress.covered.remove(run);
+            }
+            progress.walked = progress.opened || progress.looked_up;
+            progress.whole &= progress.opened;
+        }
+        self.ahead_bytes = 0;
+        self.start_over();
+        true
+    }
+
+    /// Up to `most` further steps, less what this run or an `outer` one has covered.
+    pub fn ask(&mut self, table: &Table, index: &Index, outer: &[&Self], most: usize) -> Vec<Step> {
+        let mut asked = Vec::new();
+        if !self.has_more() {
+            return asked;
+        }
+        let variants = &table.episodes[self.episode as usize].variants;
+        let first = self.scanned.likeliest(None);
+        let second = self
+            .scanned
+            .likeliest(first)
+            .filter(|&v| self.scanned.of(v) >= PLAUSIBLE);
+        self.chosen = first.filter(|&v| self.belief.of(v) >= SURE).or(self.chosen);
+        let reach = Micros(self.position.0.saturating_add(AHEAD_TIME.0));
+        for (rank, variant) in first.into_iter().chain(second).enumerate() {
+            for step in &variants[variant].steps[self.cursors[rank]..] {
+                if asked.len() >= most || self.ahead_bytes >= AHEAD_BYTES || step.due > reach {
+                    return asked;
+                }
+                self.cursors[rank] += 1;
+                let mass = self.belief.mass(index.members(self.episode, step.file));
+                if mass >= SURE {
+                    let share = if rank == 0 {
+                        mass
+                    } else {
+                        self.belief.of(variant)
+                    };
+                    asked.extend(self.cover(step, outer).map(|action| Step {
+                        action,
+                        probability: step.probability * share,
+                        ..*step
+                    }));
+                }
+            }
+        }
+        self.exhausted = true;
+        asked
+    }
+
+    /// Marks `step` as asked for, and returns the part of it that had not been.
+    fn cover(&mut self, step: &Step, outer: &[&Self]) -> Option<Action> {
+        let own = self.files.entry(step.file).or_default();
+        let theirs = outer.iter().filter_map(|guess| guess.files.get(&step.file));
+        let all = || theirs.clone().chain([&*own]);
+        let action = match &step.action {
+            Action::LookUp => (!all().any(|progress| progress.walked)).then_some(Action::LookUp)?,
+            Action::List | Action::ReadAll => {
+                (!all().any(|progress| progress.whole)).then(|| step.action.clone())?
+            }
+            Action::Read(runs) => {
+                let mut left: Vec<Pages> = runs.to_vec();
+                for progress in all().filter(|progress| !progress.covered.is_empty()) {
+                    left = left
+                        .iter()
+                        .flat_map(|&run| progress.covered.missing(run))
+                        .collect();
+                }
+                (!left.is_empty()).then(|| Action::Read(left.into()))?
+            }
+        };
+        own.walked = true;
+        match &action {
+            Action::LookUp => {}
+            Action::List | Action::ReadAll => own.whole = true,
+            Action::Read(runs) => {
+                let before = own.unused.bytes();
+                own.covered.extend(runs.iter().copied());
+                own.unused.extend(runs.iter().copied());
+                self.ahead_bytes += own.unused.bytes() - before;
+            }
+        }
+        Some(action)
+    }
+}
+
+fn likely_followers(variant: &Variant) -> impl Iterator<Item = &crate::table::Follower> {
+    (variant.followers.iter()).filter(|next| {
+        next.probability >= LIKELY_FOLLOWER && next.probability * variant.weight >= 1.5
+    })
+}
+
+/// Asks for the episodes that tend to follow `variant`, the soonest first.
+pub fn anticipate(table: &Table, variant: &Variant, run: RunId, advice: &mut Vec<Advice>) {
+    let mut room = 2 * AHEAD_BYTES;
+    for follower in likely_followers(variant) {
+        let next = &table.episodes[follower.episode as usize].variants[follower.variant as usize];
+        for step in &next.steps {
+            let Some(left) = room.checked_sub(step.action.bytes()) else {
+                return;
+            };
+            room = left;
+            let step = Step {
+                probability: step.probability * follower.probability,
+                due: Micros(step.due.0.saturating_add(follower.after.0)),
+                ..step.clone()
+            };
+            advice.push(Advice::Fetch(Want {
+                run,
+                cause: Cause::Follower(follower.episode),
+                step,
+            }));
+        }
+    }
+}

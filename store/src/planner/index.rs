@@ -1,0 +1,84 @@
+//! The look-ups into a table that each event needs.
+
+use foldhash::HashMap;
+
+use crate::Name;
+use crate::table::{Episode, FileId, Micros, Start, Table};
+
+/// A file's part in one variant of an episode.
+#[derive(Clone, Copy, Debug)]
+pub struct Member {
+    file: FileId,
+    pub variant: u32,
+    pub probability: f32,
+    pub due: Micros,
+}
+
+#[derive(Debug)]
+pub struct Index {
+    files: HashMap<Name, FileId>,
+    triggers: HashMap<(Start, FileId), u32>,
+    /// For each episode, sorted by file and variant.
+    members: Vec<Box<[Member]>>,
+}
+
+impl Index {
+    pub fn new(table: &Table) -> Self {
+        let files = table
+            .files
+            .iter()
+            .zip(0..)
+            .map(|(file, id)| (file.path.clone(), FileId(id)));
+        let mut triggers = HashMap::default();
+        for (episode, number) in table.episodes.iter().zip(0..) {
+            for (rank, &file) in episode.triggers.iter().enumerate() {
+                // A program's own path outranks a link that once led elsewhere.
+                if rank == 0 || !triggers.contains_key(&(episode.start, file)) {
+                    triggers.insert((episode.start, file), number);
+                }
+            }
+        }
+        let members = table.episodes.iter().map(members).collect();
+        Self {
+            files: files.collect(),
+            triggers,
+            members,
+        }
+    }
+
+    pub fn file(&self, path: &Name) -> Option<FileId> {
+        self.files.get(path).copied()
+    }
+
+    pub fn episode(&self, start: Start, trigger: FileId) -> Option<u32> {
+        self.triggers.get(&(start, trigger)).copied()
+    }
+
+    /// The variants of `episode` that use `file`, in order.
+    pub fn members(&self, episode: u32, file: FileId) -> &[Member] {
+        let all = &self.members[episode as usize];
+        let from = &all[all.partition_point(|member| member.file < file)..];
+        &from[..from.iter().take_while(|member| member.file == file).count()]
+    }
+}
+
+fn members(episode: &Episode) -> Box<[Member]> {
+    let mut members: Vec<Member> = Vec::new();
+    for (variant, number) in episode.variants.iter().zip(0..) {
+        members.extend(variant.steps.iter().map(|step| Member {
+            file: step.file,
+            variant: number,
+            probability: step.probability,
+            due: step.due,
+        }));
+    }
+    members.sort_unstable_by_key(|member| (member.file, member.variant, member.due));
+    members.dedup_by(|later, first| {
+        let same = (later.file, later.variant) == (first.file, first.variant);
+        if same {
+            first.probability = first.probability.max(later.probability);
+        }
+        same
+    });
+    members.into()
+}
