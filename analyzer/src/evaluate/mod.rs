@@ -1,1 +1,118 @@
-//! Not implemented yet.
+//! Scores predictors on a trace: predict, look, then learn.
+
+mod calibration;
+mod scorer;
+mod split;
+#[cfg(test)]
+pub(crate) mod tests;
+
+use rayon::prelude::*;
+use store::filter;
+use store::table::Stream;
+use store::trace::{Event, Op};
+
+pub use self::calibration::Band;
+pub use self::scorer::Score;
+use self::scorer::Scorer;
+pub use self::split::{Periods, Split, SplitError};
+use crate::predictors::{Key, Spec};
+
+/// Enough work for each predictor that handing it to a thread costs nothing.
+const BATCH: usize = 16_384;
+
+/// One predictor to score, and how.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Case {
+    pub spec: Spec,
+    pub stream: Stream,
+    /// The cost of a wrong prediction, where a right one gains 1.
+    pub alpha: f64,
+    /// How many references a prediction has to come true in, if not as many as it claims.
+    pub lookahead: Option<u16>,
+}
+
+/// What the predictors do with a reference.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Role {
+    /// Predict it, then learn it.
+    Online,
+    /// Only learn it.
+    Train,
+    /// Only predict it.
+    Test,
+    /// Only note where its stream stands.
+    Skip,
+}
+
+/// Whether `event` is a reference that the analyzer counts.
+pub fn counts(event: &Event, filtered: bool) -> bool {
+    event.is_reference() && !event.path.is_empty() && (!filtered || filter::keeps(event))
+}
+
+/// Runs any number of cases in parallel, in one pass over the events.
+pub struct Evaluation {
+    scorers: Vec<Scorer>,
+    filtered: bool,
+    batch: Vec<(Event, Key, Role)>,
+}
+
+impl Evaluation {
+    pub fn new(cases: impl IntoIterator<Item = Case>, filtered: bool) -> Self {
+        let mut distinct: Vec<Case> = Vec::new();
+        for mut case in cases {
+            case.stream = case.spec.stream(case.stream);
+            // Two spellings of one setting are both kept, so that each is found under its own.
+            let repeats =
+                |other: &Case| *other == case && other.spec.to_string() == case.spec.to_string();
+            if !distinct.iter().any(repeats) {
+                distinct.push(case);
+            }
+        }
+        Self {
+            scorers: distinct.into_iter().map(Scorer::new).collect(),
+            filtered,
+            batch: Vec::new(),
+        }
+    }
+
+    /// Takes the next event, unfiltered.
+    pub fn observe(&mut self, event: &Event, role: Role) {
+        if counts(event, self.filtered) || matches!(event.op, Op::Fork | Op::Exit) {
+            self.batch.push((event.clone(), Key::of(&event.path), role));
+            if self.batch.len() == BATCH {
+                self.flush();
+            }
+        }
+    }
+
+    /// The next event is another host's, or begins another pass.
+    pub fn end_stream(&mut self) {
+        self.flush();
+        self.scorers.iter_mut().for_each(Scorer::end_stream);
+    }
+
+    /// The scores for each alpha in turn, the best effective success rate first.
+    pub fn finish(mut self) -> Vec<Score> {
+        self.flush();
+        let mut scores: Vec<Score> = self.scorers.into_iter().map(Scorer::finish).collect();
+        scores.sort_by(|a, b| {
+            (a.alpha.total_cmp(&b.alpha)).then(
+                b.effective_success_rate
+                    .total_cmp(&a.effective_success_rate),
+            )
+        });
+        scores
+    }
+
+    fn flush(&mut self) {
+        self.scorers
+            .par_iter_mut()
+            .with_max_len(1)
+            .for_each(|scorer| {
+                for (event, file, role) in &self.batch {
+                    scorer.observe(event, *file, *role);
+                }
+            });
+        self.batch.clear();
+    }
+}

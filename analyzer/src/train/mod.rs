@@ -1,1 +1,134 @@
-//! Not implemented yet.
+//! Events in, a prefetch table out, in one pass and bounded memory.
+
+pub(crate) mod rules;
+#[cfg(test)]
+pub(crate) mod tests;
+
+use store::table::{Builder, Stream, Table};
+use store::trace::Event;
+
+use self::rules::{Room, Selection};
+use crate::episodes::Learner;
+use crate::predictors::auto::habits::Habits;
+use crate::predictors::{Online, Spec, Streams};
+
+/// How to read a trace.
+#[derive(Clone, Copy, Debug)]
+pub struct Options {
+    /// `auto` separates processes whatever this says.
+    pub stream: Stream,
+    /// Whether to leave out what [`store::filter`] does.
+    pub filtered: bool,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self {
+            stream: Stream::Global,
+            filtered: true,
+        }
+    }
+}
+
+impl Options {
+    /// An empty table that says how it was trained.
+    pub(crate) fn builder(self, predictor: String) -> Builder {
+        let mut builder = Builder::default();
+        builder.table.predictor = predictor;
+        builder.table.stream = self.stream;
+        builder.table.filtered = self.filtered;
+        builder
+    }
+}
+
+/// Trains one predictor on the events of any number of hosts, one host after another.
+pub struct Trainer {
+    spec: Spec,
+    options: Options,
+    online: Online,
+    /// The half of `auto` that learns whole launches.
+    episodes: Option<Learner>,
+    /// The rules of a resumed table, with its files.
+    earlier: Table,
+    references: u64,
+}
+
+impl Trainer {
+    pub fn new(spec: &Spec, options: Options) -> Self {
+        let stream = spec.stream(options.stream);
+        let model = match spec.is_auto() {
+            true => Streams::boxed(Habits::default(), stream),
+            false => spec.build(stream),
+        };
+        Self {
+            spec: spec.clone(),
+            options: Options { stream, ..options },
+            online: Online::of(model, options.filtered),
+            episodes: spec.is_auto().then(Learner::default),
+            earlier: Table::default(),
+            references: 0,
+        }
+    }
+
+    /// Starts from what `table` knows. Call it before the first event.
+    ///
+    /// Episodes go on learning. A rule stays until the new events have had the chance to replace
+    /// it, provided that the same predictor made it from the same kind of stream.
+    pub fn resume(&mut self, table: &Table) {
+        if let Some(episodes) = &mut self.episodes {
+            *episodes = Learner::resume(table);
+        }
+        let alike = table.predictor.parse().as_ref() == Ok(&self.spec)
+            && (table.stream, table.filtered) == (self.options.stream, self.options.filtered);
+        if alike && !table.rules.is_empty() {
+            self.earlier.files.clone_from(&table.files);
+            self.earlier.rules.clone_from(&table.rules);
+        }
+    }
+
+    /// Takes the next event, unfiltered.
+    pub fn observe(&mut self, event: &Event) {
+        if let Some(episodes) = &mut self.episodes {
+            episodes.observe(event);
+        }
+        self.references += u64::from(self.online.observe(event));
+    }
+
+    /// The next event is another host's.
+    pub fn end_stream(&mut self) {
+        if let Some(episodes) = &mut self.episodes {
+            episodes.end_stream();
+        }
+        self.online.end_stream();
+    }
+
+    /// How many references it has learned from.
+    pub fn references(&self) -> u64 {
+        self.references
+    }
+
+    /// The table so far. Training can go on.
+    pub fn snapshot(&self) -> Table {
+        self.table(self.episodes.clone())
+    }
+
+    pub fn finish(mut self) -> Table {
+        let episodes = self.episodes.take();
+        self.table(episodes)
+    }
+
+    fn table(&self, episodes: Option<Learner>) -> Table {
+        let mut builder = self.options.builder(self.spec.to_string());
+        let room = match episodes {
+            Some(episodes) => {
+                episodes.export(&mut builder);
+                Room::BESIDE_EPISODES
+            }
+            None => Room::WHOLE_TABLE,
+        };
+        let mut selection = Selection::new(room, self.online.catalog());
+        self.online.model.rules(&mut |rule| selection.offer(rule));
+        selection.export(&self.earlier, &mut builder);
+        builder.table
+    }
+}

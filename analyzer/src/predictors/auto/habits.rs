@@ -1,0 +1,199 @@
+//! The rules of `auto`'s table: firm successors that no launch accounts for.
+//!
+//! A rule's context can only be a process's latest files, and training must keep up with millions
+//! of events a second. So this keeps just the two shortest contexts, each with one successor.
+
+use store::table::Micros;
+use store::trace::{Flags, Op};
+
+use crate::predictors::recent::Recent;
+use crate::predictors::{Key, Learned, Prediction, Predictor, Reference, blend};
+
+/// What a sighting still counts for after each later one.
+const DECAY: f32 = 0.95;
+/// A launch's episode accounts for what its processes refer to for this long.
+const LAUNCH_NS: i64 = 30_000_000_000;
+/// What comes round sooner than this is still in the cache.
+const COOLING_NS: i64 = 60_000_000_000;
+/// The next file alone is needed too soon to gain anything, so a rule runs this far ahead.
+const MOST_STEPS: usize = 24;
+const LEAST_FIRST: f32 = 0.7;
+const LEAST_LATER: f32 = 0.5;
+
+/// The successor of one context.
+struct Habit {
+    next: Key,
+    right: f32,
+    seen: f32,
+    due: Micros,
+    latest_ns: i64,
+    /// How often the context came after a pause in which its files could leave the cache.
+    returns: u32,
+}
+
+impl Habit {
+    fn new(next: &Reference<'_>) -> Self {
+        Self {
+            next: next.file,
+            right: 0.0,
+            seen: 0.0,
+            due: next.gap,
+            latest_ns: next.event.time_ns,
+            returns: 0,
+        }
+    }
+
+    fn count(&mut self, next: &Reference<'_>) {
+        let pause = next.event.time_ns.saturating_sub(self.latest_ns);
+        self.latest_ns = next.event.time_ns;
+        self.returns = self.returns.saturating_add((pause >= COOLING_NS).into());
+        self.seen = self.seen * DECAY + 1.0;
+        self.right *= DECAY;
+        if self.next == next.file {
+            self.right += 1.0;
+            self.due = blend(self.due, next.gap);
+        } else if self.right < self.seen * 0.5 {
+            // The newcomer starts with one miss against it, and not with all of the old ones.
+            (self.next, self.due, self.right, self.seen) = (next.file, next.gap, 1.0, 2.0);
+        }
+    }
+
+    /// One sighting gives 0.67, two give 0.8.
+    fn probability(&self) -> f32 {
+        self.right / (self.seen + 0.5)
+    }
+
+    fn has_missed(&self) -> bool {
+        self.seen - self.right > 0.1
+    }
+}
+
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Process {
+    before: Option<Key>,
+    latest: Option<Key>,
+    launched_ns: Option<i64>,
+}
+
+pub(crate) struct Habits {
+    after_one: Recent<Key, Habit>,
+    /// Only where one file has proved too little.
+    after_two: Recent<(Key, Key), Habit>,
+    /// Whether the trace has timed launches, from which episodes are learned.
+    has_launches: bool,
+}
+
+impl Default for Habits {
+    fn default() -> Self {
+        Self {
+            after_one: Recent::with_slots(19),
+            after_two: Recent::with_slots(19),
+            has_launches: false,
+        }
+    }
+}
+
+impl Habits {
+    /// The firmer of the two habits that apply.
+    fn habit(&self, before: Option<Key>, latest: Key) -> Option<&Habit> {
+        let long = before.and_then(|before| self.after_two.get(&(before, latest)));
+        (self.after_one.get(&latest).into_iter().chain(long))
+            .max_by(|a, b| a.probability().total_cmp(&b.probability()))
+    }
+
+    /// Follows habits from a context for as long as the whole chain is likely.
+    fn chain(&self, mut before: Option<Key>, mut latest: Key, chain: &mut Vec<Prediction>) {
+        let (start, mut steady, mut due) = (latest, 1.0, 0_u32);
+        for within in 1..=MOST_STEPS as u16 {
+            let Some(habit) = self.habit(before, latest) else {
+                return;
+            };
+            // The doubt about a short record is shared by the links of one sequence, so it counts
+            // once; their misses multiply.
+            let probability = steady * habit.probability();
+            steady *= habit.right / habit.seen;
+            due = due.saturating_add(habit.due.0);
+            if probability < LEAST_LATER || habit.probability() < LEAST_FIRST {
+                return;
+            }
+            if habit.next != start && chain.iter().all(|step| step.file != habit.next) {
+                chain.push(Prediction {
+                    file: habit.next,
+                    probability,
+                    due: Micros(due),
+                    within,
+                });
+            }
+            (before, latest) = (Some(latest), habit.next);
+        }
+    }
+
+    /// Any rule makes the agent wake for opens, so beside episodes it must promise a cold file.
+    fn earns_a_rule(&self, habit: &Habit) -> bool {
+        habit.probability() >= LEAST_FIRST && (!self.has_launches || habit.returns >= 2)
+    }
+}
+
+impl Predictor for Habits {
+    type Context = Process;
+
+    fn begin(&mut self, parent: Option<&Process>) -> Process {
+        Process {
+            launched_ns: parent.and_then(|parent| parent.launched_ns),
+            ..Process::default()
+        }
+    }
+
+    fn predict(&mut self, process: &Process, predictions: &mut Vec<Prediction>) {
+        if let Some(latest) = process.latest {
+            self.chain(process.before, latest, predictions);
+        }
+    }
+
+    fn learn(&mut self, process: &mut Process, next: &Reference<'_>) {
+        let in_launch = (process.launched_ns)
+            .is_some_and(|launched| next.event.time_ns.saturating_sub(launched) < LAUNCH_NS);
+        let Some(latest) = process.latest.filter(|_| !in_launch) else {
+            return;
+        };
+        let short = self.after_one.entry(latest, || Habit::new(next));
+        short.count(next);
+        if let Some(before) = process.before.filter(|_| short.has_missed()) {
+            let long = self.after_two.entry((before, latest), || Habit::new(next));
+            long.count(next);
+        }
+    }
+
+    fn advance(&mut self, process: &mut Process, next: &Reference<'_>) {
+        process.before = process.latest.replace(next.file);
+        if next.event.op == Op::Exec && !next.event.flags.contains(Flags::UNTIMED) {
+            process.launched_ns = Some(next.event.time_ns);
+            self.has_launches = true;
+        }
+    }
+
+    fn rules(&self, emit: &mut dyn FnMut(Learned)) {
+        let short = (self.after_one.iter()).map(|(&latest, habit)| (None, latest, habit));
+        let long = (self.after_two.iter())
+            .filter(|((_, latest), habit)| {
+                let said = |short: &Habit| short.next == habit.next && self.earns_a_rule(short);
+                !self.after_one.get(latest).is_some_and(said)
+            })
+            .map(|(&(before, latest), habit)| (Some(before), latest, habit));
+        for (before, latest, habit) in short.chain(long) {
+            if self.earns_a_rule(habit) {
+                let mut predictions = Vec::new();
+                self.chain(before, latest, &mut predictions);
+                emit(Learned {
+                    context: before.into_iter().chain([latest]).collect(),
+                    predictions,
+                    support: habit.returns.saturating_add(habit.right as u32),
+                });
+            }
+        }
+    }
+
+    fn bytes(&self) -> usize {
+        self.after_one.bytes() + self.after_two.bytes()
+    }
+}

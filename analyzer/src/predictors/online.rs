@@ -1,0 +1,62 @@
+//! Runs any predictor over events as they come.
+
+use store::filter;
+use store::table::Stream;
+use store::trace::Event;
+
+use super::{Catalog, Model, Prediction, Spec};
+
+/// A predictor that learns as it goes, and knows the paths and ranges of what it predicts.
+pub struct Online {
+    pub(crate) model: Box<dyn Model>,
+    catalog: Catalog,
+    filtered: bool,
+}
+
+impl Online {
+    /// With `filtered`, it ignores the events that [`store::filter`] leaves out.
+    pub fn new(spec: &Spec, stream: Stream, filtered: bool) -> Self {
+        Self::of(spec.build(stream), filtered)
+    }
+
+    pub(crate) fn of(model: Box<dyn Model>, filtered: bool) -> Self {
+        Self {
+            model,
+            catalog: Catalog::default(),
+            filtered,
+        }
+    }
+
+    /// Learns from the next event of any kind, and says whether it was a reference.
+    pub fn observe(&mut self, event: &Event) -> bool {
+        if self.filtered && !filter::keeps(event) {
+            return false;
+        }
+        let file = self.catalog.observe(event);
+        match file {
+            Some(file) => self.model.learn(event, file),
+            None => self.model.follow(event),
+        }
+        file.is_some()
+    }
+
+    /// Replaces `predictions` with what the stream of `event` will refer to, the likeliest first.
+    pub fn predict(&mut self, event: &Event, predictions: &mut Vec<Prediction>) {
+        self.model.predict(event.into(), predictions);
+    }
+
+    /// The next event is another host's.
+    pub fn end_stream(&mut self) {
+        self.model.end_stream();
+        self.catalog.end_stream();
+    }
+
+    pub fn catalog(&self) -> &Catalog {
+        &self.catalog
+    }
+
+    /// The memory that the model takes, without file names. It is cheap to ask.
+    pub fn model_bytes(&self) -> u64 {
+        self.model.bytes() as u64
+    }
+}
