@@ -1,1 +1,42 @@
-fn main() {}
+//! Development tasks, run as `cargo xtask TASK`: one file each, over a few shared helpers.
+
+#![allow(dead_code, reason = "each helper serves some of the tasks")]
+
+mod bench;
+mod disk;
+mod guard;
+mod image;
+mod project;
+mod report;
+mod shell;
+mod stats;
+
+use std::process::ExitCode;
+
+use clap::Parser;
+
+/// Development tasks of forefetch.
+#[derive(Debug, Parser)]
+#[command(name = "cargo xtask", bin_name = "cargo xtask")]
+enum Task {
+    Bench(bench::Args),
+}
+
+impl Task {
+    fn run(self) -> anyhow::Result<()> {
+        match self {
+            Self::Bench(args) => bench::run(args),
+        }
+    }
+}
+
+fn main() -> ExitCode {
+    let task = Task::parse();
+    match guard::undo_on_signals().and_then(|()| task.run()) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("xtask: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}

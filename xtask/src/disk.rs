@@ -1,0 +1,135 @@
+//! The benchmarks' three disks: an image attached as a read-only block device of a given speed.
+
+use std::path::Path;
+use std::process::{Command, Stdio};
+use std::time::Duration;
+use std::{fmt, fs};
+
+use anyhow::{Context, Result};
+use serde::Serialize;
+
+use crate::guard::{Child, Loop, Mount, Scratch};
+use crate::shell::{self, Run};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Speed {
+    /// This machine's disk, with no second cache in between
+    Local,
+    /// 2 ms a request, about four at a time, 1 Gbit/s
+    Network,
+    /// 8 ms a request, one at a time, 150 MB/s
+    Hdd,
+}
+
+impl fmt::Display for Speed {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(&format!("{self:?}").to_lowercase())
+    }
+}
+
+/// What a disk has served so far.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Served {
+    pub requests: u64,
+    pub bytes: u64,
+    pub in_flight: u64,
+}
+
+/// An attached image. Drop its mounts first.
+pub struct Disk {
+    device: Loop,
+    _server: Option<Server>,
+}
+
+impl Disk {
+    pub fn attach(speed: Speed, image: &Path) -> Result<Self> {
+        let server = match speed {
+            Speed::Local => None,
+            Speed::Network => Some(Server::start(image, &[], &["rdelay=2ms", "rate=1000M"])?),
+            Speed::Hdd => {
+                let settings = ["rdelay=8ms", "rate=1200M", "serialize=all-requests"];
+                Some(Server::start(image, &["--filter=noparallel"], &settings)?)
+            }
+        };
+        let served = server.as_ref().map(|it| it.mount.path().join("disk"));
+        let backing = served.as_deref().unwrap_or(image);
+        let device = Loop::attach(&["--read-only", "--direct-io=on"], backing)?;
+        // 128 KiB, Linux's default. A loop device would take after the disk beneath it.
+        Command::new("blockdev")
+            .args(["--setra", "256"])
+            .arg(device.path())
+            .run()?;
+        Ok(Self {
+            device,
+            _server: server,
+        })
+    }
+
+    pub fn device(&self) -> &Path {
+        self.device.path()
+    }
+
+    /// Mounts the image with nothing of it cached, provided that it is mounted nowhere else.
+    pub fn mount_cold(&self, point: &Path) -> Result<Mount> {
+        Command::new("blockdev")
+            .arg("--flushbufs")
+            .arg(self.device())
+            .run()?;
+        Mount::new(&["-t", "ext4", "-o", "ro"], self.device(), point)
+    }
+
+    /// The kernel's counters for the device.
+    pub fn served(&self) -> Result<Served> {
+        let name = self.device().file_name().unwrap_or_default();
+        let text = fs::read_to_string(Path::new("/sys/block").join(name).join("stat"))?;
+        let field = |index| -> Result<u64> {
+            let word = text.split_whitespace().nth(index);
+            Ok(word.context("the disk's counters are cut short")?.parse()?)
+        };
+        Ok(Served {
+            requests: field(0)?,
+            bytes: field(2)? * 512,
+            in_flight: field(8)?,
+        })
+    }
+}
+
+/// nbdkit, which delays each request, behind nbdfuse, which makes a file of it.
+struct Server {
+    mount: Mount,
+    _process: Child,
+    _scratch: Scratch,
+}
+
+impl Server {
+    fn start(image: &Path, filters: &[&str], settings: &[&str]) -> Result<Self> {
+        shell::install(&["nbdkit", "libnbd-bin", "fuse3"])?;
+        let scratch = Scratch::new()?;
+        let (point, ready) = (scratch.join("fuse"), scratch.join("ready"));
+        fs::create_dir(&point)?;
+        let mut process = Child::spawn(
+            Command::new("nbdfuse")
+                .args(["--readonly", "--pidfile"])
+                .args([&ready, &point.join("disk")])
+                .args(["--command", "nbdkit", "--single", "--readonly"])
+                .args(["--exit-with-parent", "--threads=32"])
+                .args(filters)
+                .args(["--filter=delay", "--filter=rate", "file"])
+                .arg(image)
+                .args(settings)
+                .arg("burstiness=0.02")
+                .stdin(Stdio::null()),
+        )?;
+        let mount = Mount::adopt(&point);
+        shell::wait_until("nbdfuse", Duration::from_secs(60), || {
+            process.ensure_running("nbdfuse")?;
+            Ok(ready.exists())
+        })?;
+        Ok(Self {
+            mount,
+            _process: process,
+            _scratch: scratch,
+        })
+    }
+}

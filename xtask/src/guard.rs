@@ -1,0 +1,282 @@
+//! Guards that undo a change to the machine when dropped, and also when a signal ends the task.
+
+use std::collections::BTreeMap;
+use std::io::Read;
+use std::os::fd::IntoRawFd;
+use std::os::unix::process::CommandExt;
+use std::path::{Path, PathBuf};
+use std::process::{Command, ExitStatus, Stdio};
+use std::sync::atomic::{AtomicI32, AtomicU64, Ordering};
+use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
+use std::{fs, io};
+
+use anyhow::{Context, Result};
+use rustix::mount::{UnmountFlags, unmount};
+use rustix::process::{
+    Pid, Signal, WaitId, WaitIdOptions, kill_process, kill_process_group, waitid,
+};
+
+use crate::shell::{self, Run, wait_until};
+
+type Action = Box<dyn FnOnce() + Send>;
+
+static PENDING: Mutex<BTreeMap<u64, Action>> = Mutex::new(BTreeMap::new());
+static NEXT_ID: AtomicU64 = AtomicU64::new(0);
+static SIGNAL_PIPE: AtomicI32 = AtomicI32::new(-1);
+
+/// How long a process gets to end, or a mount to fall idle, before force is used.
+const GRACE: Duration = Duration::from_secs(5);
+
+fn pending() -> MutexGuard<'static, BTreeMap<u64, Action>> {
+    PENDING.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+/// On SIGINT, SIGTERM or SIGHUP, runs every pending [`Undo`], newest first, and exits.
+pub fn undo_on_signals() -> Result<()> {
+    extern "C" fn forward(signal: libc::c_int) {
+        let byte = signal as u8;
+        let pipe = SIGNAL_PIPE.load(Ordering::Relaxed);
+        // SAFETY: `write` is async-signal-safe, and the pipe is never closed.
+        unsafe { libc::write(pipe, (&raw const byte).cast(), 1) };
+    }
+
+    let (mut reader, writer) = io::pipe()?;
+    SIGNAL_PIPE.store(writer.into_raw_fd(), Ordering::Relaxed);
+    for signal in [libc::SIGINT, libc::SIGTERM, libc::SIGHUP] {
+        // SAFETY: the handler does nothing but `write`.
+        unsafe { libc::signal(signal, forward as *const () as libc::sighandler_t) };
+    }
+    std::thread::spawn(move || {
+        let mut signal = [0];
+        if reader.read_exact(&mut signal).is_ok() {
+            // Held to the end, which halts the task at its next guard or command.
+            let mut pending = pending();
+            while let Some((_, action)) = pending.pop_last() {
+                action();
+            }
+            std::process::exit(128 + i32::from(signal[0]));
+        }
+    });
+    Ok(())
+}
+
+/// An action that runs once: on drop, or on a signal. It must not use guards or [`Run`] itself.
+#[must_use]
+pub struct Undo(u64);
+
+impl Undo {
+    pub fn new(action: impl FnOnce() + Send + 'static) -> Self {
+        let id = NEXT_ID.fetch_add(1, Ordering::Relaxed);
+        pending().insert(id, Box::new(action));
+        Self(id)
+    }
+
+    /// Ends `child`. Cancel it once the child has been waited for.
+    pub fn ending(child: &std::process::Child) -> Self {
+        let pid = Pid::from_child(child);
+        Self::new(move || end(pid))
+    }
+
+    pub fn cancel(self) {
+        pending().remove(&self.0);
+    }
+}
+
+impl Drop for Undo {
+    fn drop(&mut self) {
+        let mut pending = pending();
+        if let Some(action) = pending.remove(&self.0) {
+            action();
+        }
+    }
+}
+
+/// Asks our child `pid` to end, then kills it and any process group that it leads.
+fn end(pid: Pid) {
+    let _ = kill_process(pid, Signal::TERM);
+    let peek = WaitIdOptions::EXITED | WaitIdOptions::NOHANG | WaitIdOptions::NOWAIT;
+    let has_ended = || Ok(!matches!(waitid(WaitId::Pid(pid), peek), Ok(None)));
+    if wait_until("a child", GRACE, has_ended).is_err() {
+        let _ = kill_process(pid, Signal::KILL);
+    }
+    let _ = kill_process_group(pid, Signal::KILL);
+}
+
+/// A background process in a process group of its own.
+pub struct Child {
+    undo: Option<Undo>,
+    pub process: std::process::Child,
+}
+
+impl Child {
+    pub fn spawn(command: &mut Command) -> Result<Self> {
+        let process = command
+            .process_group(0)
+            .spawn()
+            .with_context(|| format!("cannot start `{}`", shell::quote(command)))?;
+        let undo = Some(Undo::ending(&process));
+        Ok(Self { undo, process })
+    }
+
+    pub fn id(&self) -> u32 {
+        self.process.id()
+    }
+
+    /// Fails if the process has ended.
+    pub fn ensure_running(&mut self, name: &str) -> Result<()> {
+        match self.process.try_wait()? {
+            Some(status) => anyhow::bail!("{name} ended early ({status})"),
+            None => Ok(()),
+        }
+    }
+
+    /// Sends SIGTERM, and SIGKILL if that does not help.
+    pub fn stop(mut self) -> Result<ExitStatus> {
+        Ok(self.reap()?)
+    }
+
+    fn reap(&mut self) -> io::Result<ExitStatus> {
+        let undo = self.undo.take();
+        match (self.process.try_wait()?, undo) {
+            // Its id may belong to someone else by now.
+            (Some(_), Some(undo)) => undo.cancel(),
+            (_, undo) => drop(undo),
+        }
+        self.process.wait()
+    }
+}
+
+impl Drop for Child {
+    fn drop(&mut self) {
+        let _ = self.reap();
+    }
+}
+
+/// A temporary folder. Removing it never descends into a mount.
+pub struct Scratch {
+    path: PathBuf,
+    _undo: Undo,
+}
+
+impl Scratch {
+    /// In the data folder, since the analyzer ignores files in temporary folders.
+    pub fn new() -> Result<Self> {
+        let path = tempfile::tempdir_in(crate::project::data()?)?.keep();
+        let mut remove = Command::new("rm");
+        remove.args(["-rf", "--one-file-system"]).arg(&path);
+        let _undo = Undo::new(move || drop(remove.status()));
+        Ok(Self { path, _undo })
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
+    pub fn join(&self, name: impl AsRef<Path>) -> PathBuf {
+        self.path.join(name)
+    }
+}
+
+/// A mounted file system.
+pub struct Mount {
+    point: PathBuf,
+    _undo: Undo,
+}
+
+impl Mount {
+    /// Runs `mount OPTIONS SOURCE POINT`, creating `point` if need be.
+    pub fn new(options: &[&str], source: impl AsRef<Path>, point: &Path) -> Result<Self> {
+        fs::create_dir_all(point)?;
+        let guard = Self::adopt(point);
+        Command::new("mount")
+            .args(options)
+            .args([source.as_ref(), point])
+            .read()?;
+        Ok(guard)
+    }
+
+    /// Takes charge of whatever is, or will be, mounted at `point`.
+    pub fn adopt(point: &Path) -> Self {
+        let target = point.to_owned();
+        let _undo = Undo::new(move || {
+            let busy = || unmount(&target, UnmountFlags::empty()) == Err(rustix::io::Errno::BUSY);
+            if wait_until("a mount", GRACE, || Ok(!busy())).is_err() {
+                eprintln!("xtask: {} is still busy; detaching it", target.display());
+                let _ = unmount(&target, UnmountFlags::DETACH);
+            }
+        });
+        let point = point.to_owned();
+        Self { point, _undo }
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.point
+    }
+}
+
+/// A loop device.
+pub struct Loop {
+    device: PathBuf,
+    _undo: Undo,
+}
+
+impl Loop {
+    /// Runs `losetup --find OPTIONS FILE`.
+    pub fn attach(options: &[&str], file: &Path) -> Result<Self> {
+        let mut attach = Command::new("losetup");
+        attach.args(["--find", "--show"]).args(options).arg(file);
+        let device = PathBuf::from(attach.read()?);
+        let mut detach = Command::new("losetup");
+        detach.arg("--detach").arg(&device).stdin(Stdio::null());
+        let _undo = Undo::new(move || drop(detach.status()));
+        Ok(Self { device, _undo })
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.device
+    }
+}
+
+/// A control group with a memory limit, of either cgroup version.
+pub struct Cgroup {
+    path: PathBuf,
+    _undo: Undo,
+}
+
+impl Cgroup {
+    pub fn with_memory_limit(bytes: u64) -> Result<Self> {
+        let top = Path::new("/sys/fs/cgroup");
+        let (parent, limit) = if top.join("memory/memory.limit_in_bytes").exists() {
+            // Below our own group, so that its limits go on applying.
+            let groups = fs::read_to_string("/proc/self/cgroup")?;
+            let own = groups.lines().find_map(|line| line.split_once(":memory:/"));
+            let own = own.map_or("", |(_, path)| path);
+            (top.join("memory").join(own), "memory.limit_in_bytes")
+        } else {
+            (top.to_owned(), "memory.max")
+        };
+        let id = NEXT_ID.fetch_add(1, Ordering::Relaxed);
+        let path = parent.join(format!("forefetch-{}-{id}", std::process::id()));
+        fs::create_dir(&path).with_context(|| format!("cannot create {}", path.display()))?;
+        let folder = path.clone();
+        let _undo = Undo::new(move || {
+            let _ = wait_until("a cgroup", GRACE, || Ok(fs::remove_dir(&folder).is_ok()));
+        });
+        fs::write(path.join(limit), bytes.to_string()).context("cannot set a memory limit")?;
+        Ok(Self { path, _undo })
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
+    /// Makes `command` start inside the group.
+    pub fn enter(&self, command: &mut Command) -> Result<()> {
+        let members = fs::File::create(self.path.join("cgroup.procs"))?;
+        let join = move || Ok(rustix::io::write(&members, b"0").map(drop)?);
+        // SAFETY: the closure makes one system call and allocates nothing.
+        unsafe { command.pre_exec(join) };
+        Ok(())
+    }
+}
