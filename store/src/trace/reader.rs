@@ -1,0 +1,175 @@
+//! Finding the segments of a trace, and sorting them by host.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use foldhash::HashSet;
+
+use super::layout::{self, Span};
+use super::merge::Events;
+use super::segment::{Segment, Source};
+use super::{Damaged, Error, Event, HOST_KEY, Problem};
+
+/// A running recorder merges its newest segments, so this many of them are held open.
+const HELD_OPEN: usize = 160;
+/// How often to list a folder whose segments are merged away while they are being opened.
+const ATTEMPTS: usize = 5;
+
+/// What is remembered of a sound segment until its events are wanted.
+#[derive(Debug)]
+pub(super) struct Part {
+    pub path: PathBuf,
+    pub identity: (u64, u64),
+    pub held: Option<Source>,
+    /// The earliest and latest time of each row group.
+    pub times: Vec<Option<(i64, i64)>>,
+    rows: u64,
+    host: String,
+}
+
+impl Part {
+    fn check(path: &Path, hold: bool) -> Result<Self, Problem> {
+        let segment = Segment::open(Source::open(path)?)?;
+        segment.verify()?;
+        let host = layout::host_of(path).or_else(|| segment.value(HOST_KEY).map(str::to_owned));
+        let groups = segment.groups();
+        Ok(Self {
+            path: path.to_owned(),
+            identity: segment.source.identity,
+            held: hold.then(|| segment.source.clone()),
+            times: (0..groups.len())
+                .map(|index| segment.times(index))
+                .collect::<Result<_, _>>()?,
+            rows: groups.iter().map(|group| group.num_rows() as u64).sum(),
+            host: host.unwrap_or_else(|| "unknown".to_owned()),
+        })
+    }
+}
+
+/// The events of one machine. Process ids mean something only within it.
+#[derive(Clone, Debug)]
+pub struct Host {
+    parts: Arc<[Part]>,
+}
+
+impl Host {
+    pub fn name(&self) -> &str {
+        &self.parts[0].host
+    }
+
+    pub fn rows(&self) -> u64 {
+        self.parts.iter().map(|part| part.rows).sum()
+    }
+
+    /// Streams the events in time order; those of equal time come in the order of writing.
+    pub fn events(&self) -> impl Iterator<Item = Result<Event, Error>> + Send + use<> {
+        Events::new(self.parts.clone())
+    }
+}
+
+/// The sound segments of some folders and files.
+#[derive(Debug)]
+pub struct Trace {
+    hosts: Vec<Host>,
+    damaged: Vec<Damaged>,
+}
+
+impl Trace {
+    /// Checks every segment in or below `paths`. It fails only if no event can be read.
+    pub fn open(paths: &[PathBuf]) -> Result<Self, Error> {
+        let mut trace = Self::scan(paths)?;
+        for _ in 1..ATTEMPTS {
+            if !trace.damaged.iter().any(has_vanished) {
+                break;
+            }
+            trace = Self::scan(paths)?;
+        }
+        if trace.rows() > 0 {
+            return Ok(trace);
+        }
+        Err(match trace.damaged.into_iter().next() {
+            Some(Damaged { path, problem }) => Error::Read { path, problem },
+            None => Error::Empty(paths.first().cloned().unwrap_or_default()),
+        })
+    }
+
+    fn scan(paths: &[PathBuf]) -> Result<Self, Error> {
+        let files = list(paths)?;
+        let mut hosts: BTreeMap<String, Vec<Part>> = BTreeMap::new();
+        let mut damaged = Vec::new();
+        let mut whole: Option<(Option<&Path>, Span)> = None;
+        let mut seen = HashSet::default();
+        for (index, path) in files.iter().enumerate() {
+            let span = Span::of(path);
+            let is_left_over = (whole.zip(span)).is_some_and(|((folder, whole), span)| {
+                folder == path.parent() && whole.replaces(span)
+            });
+            if is_left_over || !seen.insert(path.canonicalize().unwrap_or_else(|_| path.clone())) {
+                continue;
+            }
+            match Part::check(path, files.len() - index <= HELD_OPEN) {
+                Ok(part) => {
+                    whole = span.map(|span| (path.parent(), span));
+                    hosts.entry(part.host.clone()).or_default().push(part);
+                }
+                Err(problem) => damaged.push(Damaged {
+                    path: path.clone(),
+                    problem,
+                }),
+            }
+        }
+        let hosts = hosts.into_values().map(|parts| Host {
+            parts: parts.into(),
+        });
+        Ok(Self {
+            hosts: hosts.collect(),
+            damaged,
+        })
+    }
+
+    /// The number of stored rows, with those whose op this version does not know.
+    pub fn rows(&self) -> u64 {
+        self.hosts.iter().map(Host::rows).sum()
+    }
+
+    /// The size of the sound segments on disk.
+    pub fn bytes(&self) -> u64 {
+        let parts = self.hosts.iter().flat_map(|host| host.parts.iter());
+        parts.map(|part| part.identity.1).sum()
+    }
+
+    /// The segments that are skipped, for the caller to report.
+    pub fn damaged(&self) -> &[Damaged] {
+        &self.damaged
+    }
+
+    /// The hosts, by name.
+    pub fn hosts(&self) -> impl Iterator<Item = Host> + '_ {
+        self.hosts.iter().cloned()
+    }
+}
+
+fn has_vanished(damaged: &Damaged) -> bool {
+    matches!(&damaged.problem, Problem::Io(error) if error.kind() == io::ErrorKind::NotFound)
+}
+
+/// The files that `paths` name, in the order of writing, with a merged one before its parts.
+fn list(paths: &[PathBuf]) -> Result<Vec<PathBuf>, Error> {
+    let mut files = Vec::new();
+    for path in paths {
+        let unreadable = |error| Error::read(path, error);
+        let before = files.len();
+        if path.metadata().map_err(unreadable)?.is_dir() {
+            layout::find_segments(path, &mut files).map_err(unreadable)?;
+        } else {
+            files.push(path.clone());
+        }
+        if files.len() == before {
+            return Err(Error::Empty(path.clone()));
+        }
+    }
+    files.sort_by_cached_key(|path| layout::reading_order(path));
+    Ok(files)
+}
