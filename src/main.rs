@@ -1,5 +1,7 @@
 //! The `forefetch` command: arguments in, one of the libraries' jobs done, a report out.
 
+mod caller;
+mod child;
 mod commands;
 mod logging;
 mod output;
