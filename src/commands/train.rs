@@ -1,10 +1,143 @@
 //! `forefetch train`.
 
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
+use std::time::Instant;
 
+use analyzer::predictors::Spec;
+use analyzer::train::{Options, Trainer};
+use anyhow::{Context, Result, bail};
+use serde::Serialize;
+use store::Name;
+use store::table::Table;
+
+use crate::input::{self, Input, Item, StreamArg};
+use crate::output;
+
+/// Learn a prefetch table from traces
+///
+/// The traces may come from any number of hosts, and be of any length: they are read once, in
+/// bounded memory. The table is replaced atomically, and only its owner can read it. Give it to
+/// `forefetch agent --table` or `forefetch push`.
 #[derive(Debug, clap::Args)]
-pub struct Args {}
+pub struct Args {
+    #[command(flatten)]
+    input: Input,
 
-pub fn run(_args: Args) -> anyhow::Result<ExitCode> {
-    anyhow::bail!("train is not implemented yet")
+    /// Where to write the table
+    #[arg(short, long, value_name = "TABLE")]
+    output: PathBuf,
+
+    /// The predictor, as NAME or NAME:KEY=VALUE,...; `forefetch evaluate --help` lists them
+    #[arg(long, value_name = "SPEC", default_value = "auto")]
+    predictor: Spec,
+
+    /// Which references follow each other; `auto` always takes processes apart
+    #[arg(long, value_enum, default_value = "global")]
+    stream: StreamArg,
+
+    /// Go on from what this table knows
+    #[arg(long, value_name = "TABLE")]
+    resume: Option<PathBuf>,
+
+    /// Report as JSON
+    #[arg(long)]
+    json: bool,
+}
+
+#[derive(Serialize)]
+struct Report {
+    predictor: String,
+    hosts: usize,
+    events: u64,
+    references: u64,
+    files: usize,
+    episodes: usize,
+    rules: usize,
+    table_bytes: u64,
+    elapsed_s: f64,
+}
+
+pub fn run(args: Args) -> Result<ExitCode> {
+    let started = Instant::now();
+    check_destination(&args.output)?;
+    let trace = args.input.open()?;
+    let options = Options {
+        stream: args.stream.into(),
+        filtered: args.input.filtered(),
+    };
+    let mut trainer = Trainer::new(&args.predictor, options);
+    if let Some(earlier) = &args.resume {
+        trainer.resume(&resumable(earlier, &args.predictor)?);
+    }
+    input::read(&trace, |item| match item {
+        Item::Event(event) => trainer.observe(event),
+        Item::EndOfHost => trainer.end_stream(),
+    })?;
+    let references = trainer.references();
+    let table = trainer.finish();
+    if table.is_empty() || args.resume.is_some() {
+        args.input.require_references(references)?;
+    }
+    table.save(&args.output)?;
+    if table.is_empty() {
+        log::warn!(
+            "the table is empty: {} predicts nothing from this trace",
+            args.predictor
+        );
+    }
+
+    let report = Report {
+        predictor: table.predictor,
+        hosts: trace.hosts().count(),
+        events: trace.rows(),
+        references,
+        files: table.files.len(),
+        episodes: table.episodes.len(),
+        rules: table.rules.len(),
+        table_bytes: args.output.metadata().map_or(0, |file| file.len()),
+        elapsed_s: started.elapsed().as_secs_f64(),
+    };
+    match args.json {
+        true => output::json(&report)?,
+        false => output::line(format_args!(
+            "{}: {} episodes and {} rules over {} files ({}), from {} events in {}",
+            Name::from(args.output.as_path()),
+            report.episodes,
+            report.rules,
+            report.files,
+            output::bytes(report.table_bytes),
+            report.events,
+            output::duration(started.elapsed()),
+        ))?,
+    }
+    Ok(ExitCode::SUCCESS)
+}
+
+/// Refuses, before the long part, a place that a table cannot go to or would do harm in.
+pub(super) fn check_destination(table: &Path) -> Result<()> {
+    let name = table.display();
+    if table.is_dir() {
+        bail!("{name} is a folder; give the name of a file for the table");
+    }
+    if table.extension().is_some_and(|end| end == "parquet") {
+        bail!("{name} is named like a part of a trace; give the table another name");
+    }
+    let folder = table.parent().filter(|up| !up.as_os_str().is_empty());
+    tempfile::tempfile_in(folder.unwrap_or(Path::new(".")))
+        .map(drop)
+        .map_err(|error| std::io::Error::from(error.kind()))
+        .with_context(|| format!("cannot write {name}; choose a folder that exists and is yours"))
+}
+
+fn resumable(path: &Path, spec: &Spec) -> Result<Table> {
+    let table = Table::load(path)?;
+    if !table.is_empty() && table.predictor.parse().as_ref() != Ok(spec) {
+        bail!(
+            "{} was trained with {}, not {spec}; use the same --predictor, or leave out --resume",
+            path.display(),
+            table.predictor,
+        );
+    }
+    Ok(table)
 }
