@@ -1,0 +1,346 @@
+//! A table with the trace's own column names, of which only `path` is required.
+
+use std::io::{self, Read};
+
+use ::csv::{ByteRecord, ReaderBuilder, Terminator};
+use store::Name;
+use store::trace::{Comm, Event, Flags, Op};
+
+use super::lines::Lines;
+use super::sink::Sink;
+use super::text::{self, unquote};
+use super::{Error, MAX_LINE_BYTES, Problem};
+
+const MOST_TITLE_LINES: usize = 20;
+/// Beside these, each flag has a column of its own name.
+const COLUMNS: [&str; 17] = [
+    "time_ns",
+    "op",
+    "pid",
+    "tid",
+    "ppid",
+    "uid",
+    "comm",
+    "path",
+    "path_bytes",
+    "offset",
+    "length",
+    "size",
+    "mtime_ns",
+    "latency_ns",
+    "errno",
+    "host",
+    "date",
+];
+
+pub(super) fn recognises(lines: &Lines) -> bool {
+    let mut top = lines.sample().take(MOST_TITLE_LINES).enumerate();
+    // Further down, a lone `path` is more likely an entry of a list than its header.
+    top.any(|(at, line)| match header(line) {
+        Some((_, names)) if names.len() == 1 && at > 0 => lines
+            .sample()
+            .take(at)
+            .all(|above| above.contains(&b' ') && !above.starts_with(b"/")),
+        found => found.is_some(),
+    })
+}
+
+fn reader<R: Read>(separator: u8, input: R) -> ::csv::Reader<R> {
+    ReaderBuilder::new()
+        .delimiter(separator)
+        .terminator(Terminator::Any(b'\n'))
+        .has_headers(false)
+        .flexible(true)
+        .from_reader(input)
+}
+
+/// The column that a header cell names, in any case and with any word separator.
+fn column(cell: &[u8]) -> Option<&'static str> {
+    let letters = |text: &[u8]| -> Vec<u8> {
+        let kept = text.iter().filter(|byte| !b" _-".contains(byte));
+        kept.map(u8::to_ascii_lowercase).collect()
+    };
+    let cell = letters(unquote(cell));
+    let flags = Flags::all().iter_names().map(|(name, _)| name);
+    COLUMNS
+        .into_iter()
+        .chain(flags)
+        .find(|name| letters(name.as_bytes()) == cell)
+}
+
+/// The separator and the cells, if `line` is a header.
+fn header(line: &[u8]) -> Option<(u8, ByteRecord)> {
+    let cells = |separator| {
+        Some((
+            separator,
+            reader(separator, line).byte_records().next()?.ok()?,
+        ))
+    };
+    let (separator, cells) = [b',', b';', b'\t', b'|']
+        .into_iter()
+        .filter(|separator| line.contains(separator))
+        .chain([0])
+        .filter_map(cells)
+        .find(|(_, cells)| cells.iter().any(|cell| column(cell) == Some("path")))?;
+    Some((separator, cells))
+}
+
+pub(super) fn read(lines: &mut Lines, sink: &mut Sink) -> Result<(), Error> {
+    let (separator, columns) = read_header(lines, sink)?;
+    let mut reader = reader(separator, Feed::new(lines));
+    let mut record = ByteRecord::new();
+    loop {
+        reader.get_mut().record.clear();
+        let more = reader.read_byte_record(&mut record);
+        let feed = reader.get_mut();
+        if let Some(error) = feed.failure.take() {
+            return Err(error);
+        }
+        if !more.map_err(|error| feed.lines.origin.unreadable(error.into()))? {
+            sink.set_host(None);
+            return Ok(());
+        }
+        let (file, line) = (&feed.lines.origin.name, feed.first_line);
+        let refuse = |problem| feed.lines.refuse_at(line, problem);
+        if feed.ended {
+            return Err(refuse(Problem::Quote));
+        }
+        let cells: Vec<&[u8]> = record.iter().map(|cell| feed.meant(cell)).collect();
+        if cells.iter().all(|cell| cell.is_empty()) {
+            continue;
+        }
+        if let Some(reason) = not_a_row(&feed.record, &cells, &columns) {
+            sink.skip_at(file, line, reason);
+            continue;
+        }
+        let (event, timed) = event(&cells, &columns, sink).map_err(refuse)?;
+        if event.path.is_empty() && !matches!(event.op, Op::Fork | Op::Exit | Op::Lost) {
+            sink.skip_at(file, line, "a row without a path");
+        } else if timed {
+            sink.push(event)?;
+        } else {
+            sink.push_untimed(event)?;
+        }
+    }
+}
+
+type Columns = Vec<Option<&'static str>>;
+
+fn read_header(lines: &mut Lines, sink: &mut Sink) -> Result<(u8, Columns), Error> {
+    for _ in 0..MOST_TITLE_LINES {
+        if !lines.advance_to_text()? {
+            break;
+        }
+        let Some((separator, cells)) = header(lines.line()) else {
+            sink.skip(lines, "a title");
+            continue;
+        };
+        let mut columns = Columns::new();
+        for cell in &cells {
+            let (name, ignored) = (Name::new(unquote(cell)), &mut sink.summary.ignored_columns);
+            match column(cell) {
+                Some(known) if columns.contains(&Some(known)) => {
+                    return Err(lines.refuse(Problem::Twice(known)));
+                }
+                None if !name.is_empty() && ignored.len() < 50 && !ignored.contains(&name) => {
+                    ignored.push(name);
+                }
+                _ => {}
+            }
+            columns.push(column(cell));
+        }
+        return Ok((separator, columns));
+    }
+    Err(lines.refuse(Problem::NoHeader))
+}
+
+fn not_a_row(text: &[u8], cells: &[&[u8]], columns: &Columns) -> Option<&'static str> {
+    if text.starts_with(b"#") {
+        return Some("a comment");
+    }
+    let names_itself = |(cell, name): (&&[u8], &Option<&str>)| {
+        name.is_none() || cell.len() < 16 && column(cell) == *name
+    };
+    let repeats = columns.len() > 1
+        && cells.len() == columns.len()
+        && cells.iter().zip(columns).all(names_itself);
+    repeats.then_some("the header again")
+}
+
+/// The event of a row, and whether it has a time.
+fn event(cells: &[&[u8]], columns: &Columns, sink: &mut Sink) -> Result<(Event, bool), Problem> {
+    let (found, wanted) = (cells.len(), columns.len());
+    let lacks_path = columns.iter().skip(found).any(|&name| name == Some("path"));
+    if lacks_path || cells.iter().skip(wanted).any(|cell| !cell.is_empty()) {
+        return Err(Problem::Fields { found, wanted });
+    }
+    let (mut event, mut timed, mut exact) = (Event::default(), false, None);
+    sink.set_host(None);
+    for (&cell, column) in cells.iter().zip(columns) {
+        let Some(column) = *column else { continue };
+        let value = Value { column, cell };
+        match column {
+            "path" => event.path = sink.path(cell)?,
+            "comm" => event.comm = Comm::new(cell),
+            _ if value.is_null() => {}
+            "time_ns" => (event.time_ns, timed) = (value.time()?, true),
+            "op" => event.op = value.op()?,
+            "pid" => event.pid = value.integer()?,
+            "tid" => event.tid = value.integer()?,
+            "ppid" => event.ppid = value.integer()?,
+            "uid" => event.uid = value.integer()?,
+            "path_bytes" => exact = Some(sink.path(&value.bytes())?),
+            "offset" => event.offset = value.amount()?,
+            "length" => event.length = value.amount()?,
+            "size" => event.size = Some(value.amount()?),
+            "mtime_ns" => event.mtime_ns = Some(value.integer()?),
+            "latency_ns" => event.latency_ns = value.amount()?,
+            "errno" => event.errno = value.integer()?,
+            "host" => sink.set_host(Some(&super::host_name(cell))),
+            _ => {
+                if let Some(flag) = Flags::from_name(column) {
+                    event.flags.set(flag, value.boolean()?);
+                }
+            }
+        }
+    }
+    event.path = exact.unwrap_or(event.path);
+    Ok((event, timed))
+}
+
+struct Value<'a> {
+    column: &'static str,
+    cell: &'a [u8],
+}
+
+impl Value<'_> {
+    fn is_null(&self) -> bool {
+        let spellings = ["", "null", "na", "n/a", "nan", "none", "\\n"];
+        spellings
+            .iter()
+            .any(|null| self.cell.eq_ignore_ascii_case(null.as_bytes()))
+    }
+
+    fn is_not(&self, wanted: &'static str) -> Problem {
+        Problem::Value {
+            column: self.column,
+            value: Name::new(&self.cell[..self.cell.len().min(60)]),
+            wanted,
+        }
+    }
+
+    /// pandas writes `12.0` in a column that has gaps. `12.000` may be twelve thousand, and
+    /// `1.7E+18` has lost its digits, so those are refused.
+    fn integer<T: std::str::FromStr>(&self) -> Result<T, Problem> {
+        let whole = match self.cell {
+            [whole @ .., b'.' | b',', b'0'] | [whole @ .., b'.' | b',', b'0', b'0'] => whole,
+            whole => whole,
+        };
+        text::number(whole).ok_or_else(|| {
+            self.is_not(
+                "a whole number in range; write plain digits, without separators or an exponent",
+            )
+        })
+    }
+
+    fn time(&self) -> Result<i64, Problem> {
+        let time = self.integer()?;
+        (time >= 0)
+            .then_some(time)
+            .ok_or_else(|| self.is_not("zero or more"))
+    }
+
+    /// The stored columns are signed.
+    fn amount(&self) -> Result<u64, Problem> {
+        self.time().map(i64::unsigned_abs)
+    }
+
+    fn boolean(&self) -> Result<bool, Problem> {
+        match &self.cell.to_ascii_lowercase()[..] {
+            b"true" | b"t" | b"yes" | b"1" => Ok(true),
+            b"false" | b"f" | b"no" | b"0" => Ok(false),
+            _ => Err(self.is_not("true or false")),
+        }
+    }
+
+    fn op(&self) -> Result<Op, Problem> {
+        Op::parse(&String::from_utf8_lossy(self.cell).to_ascii_lowercase()).ok_or_else(|| {
+            self.is_not(
+                "one of open, launch, exec, read, fault, map, lookup, list, fork, exit and lost",
+            )
+        })
+    }
+
+    /// Binary as DuckDB (`/a\xFF`) and Python (`b'/a\xff'`) write it.
+    fn bytes(&self) -> Vec<u8> {
+        match self.cell {
+            [b'b', b'\'' | b'"', inner @ .., b'\'' | b'"'] => text::unescape(inner),
+            plain => text::unescape(plain),
+        }
+    }
+}
+
+/// Hands the CSV reader one line at a time, so that each record's line and text are known.
+struct Feed<'a, 'b> {
+    lines: &'a mut Lines<'b>,
+    /// The text of the record being read, of which `unsent` bytes are still to go.
+    record: Vec<u8>,
+    unsent: usize,
+    first_line: u64,
+    /// Every line is sent with its end, so only a record with an open quote meets the file's.
+    ended: bool,
+    failure: Option<Error>,
+}
+
+impl<'a, 'b> Feed<'a, 'b> {
+    fn new(lines: &'a mut Lines<'b>) -> Self {
+        Self {
+            lines,
+            record: Vec::new(),
+            unsent: 0,
+            first_line: 0,
+            ended: false,
+            failure: None,
+        }
+    }
+
+    fn take_line(&mut self) -> Result<(), Error> {
+        if self.record.is_empty() {
+            self.ended = !self.lines.advance_to_text()?;
+            self.first_line = self.lines.number();
+        } else if self.record.len() > MAX_LINE_BYTES {
+            return Err(self.lines.refuse_at(self.first_line, Problem::Quote));
+        } else {
+            self.ended = !self.lines.advance()?;
+        }
+        if !self.ended {
+            self.record.extend(self.lines.line());
+            self.record.push(b'\n');
+            self.unsent = self.lines.line().len() + 1;
+        }
+        Ok(())
+    }
+
+    /// Blanks around a cell are padding, unless they were within its quotes.
+    fn meant<'c>(&self, cell: &'c [u8]) -> &'c [u8] {
+        let bare = unquote(cell);
+        let quoted =
+            || memchr::memmem::find(&self.record, &[b"\"", cell, b"\""].concat()).is_some();
+        if bare.len() < cell.len() && cell.starts_with(b"/") && quoted() {
+            cell
+        } else {
+            bare
+        }
+    }
+}
+
+impl Read for Feed<'_, '_> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        if self.unsent == 0 && self.failure.is_none() {
+            self.failure = self.take_line().err();
+        }
+        let sent = (&self.record[self.record.len() - self.unsent..]).read(buffer)?;
+        self.unsent -= sent;
+        Ok(sent)
+    }
+}

@@ -1,0 +1,355 @@
+//! One file of strace's output into whole calls.
+//!
+//! A call may be cut in two by another task's (`<unfinished ...>`), by strace's own messages, or
+//! by whatever the traced program writes to the same stream.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+
+use store::Name;
+
+use super::call::{Action, Birth, Call, Kind};
+use super::pids::Pids;
+use super::syntax::{self, Body, Leader};
+use crate::import::Error;
+use crate::import::lines::Lines;
+use crate::import::sink::Sink;
+use crate::import::spool::Spool;
+use crate::import::text::{self, Clock, Timeline, digits, number};
+
+const NOT_STRACE: &str = "not strace's output";
+/// How far into a line strace's part is looked for, behind a program's own output.
+const MOST_NOISE: usize = 16 << 10;
+
+/// A file, once read.
+pub(super) struct Log {
+    /// Where its calls lie in the spool.
+    pub calls: Range<u64>,
+    pub clock: Clock,
+    pub first_time: i64,
+    pub births: Vec<Birth>,
+    /// Whether any line gave a pid.
+    pub numbered: bool,
+    /// The pid of the first process, if it could be told.
+    pub root: Option<u32>,
+}
+
+/// The beginning of a call.
+struct Begun {
+    name: Vec<u8>,
+    kind: Option<Kind>,
+    text: Vec<u8>,
+    line: u64,
+    time: i64,
+    tid: Option<u32>,
+    comm: Option<Vec<u8>>,
+    /// Its place among the births, once it has one.
+    birth: Option<usize>,
+    /// Whether it has been spooled already.
+    spooled: bool,
+}
+
+struct Reader<'a> {
+    file: Name,
+    spool: &'a mut Spool,
+    sink: &'a mut Sink,
+    /// The clock and pid style of the file's lines. Anything else is the program's output.
+    shape: Option<(Clock, bool)>,
+    timeline: Timeline,
+    first_time: Option<i64>,
+    pids: Pids,
+    births: Vec<Birth>,
+    unfinished: BTreeMap<Option<u32>, Begun>,
+    /// A call whose line was ended by somebody else's newline.
+    broken: Option<Begun>,
+}
+
+pub(super) fn read(lines: &mut Lines, spool: &mut Spool, sink: &mut Sink) -> Result<Log, Error> {
+    let start = spool.position();
+    let mut reader = Reader {
+        file: lines.origin.name.clone(),
+        spool,
+        sink,
+        shape: usual_shape(lines),
+        timeline: Timeline::default(),
+        first_time: None,
+        pids: Pids::default(),
+        births: Vec::new(),
+        unfinished: BTreeMap::new(),
+        broken: None,
+    };
+    while lines.advance_to_text()? {
+        reader.line(text::trim(lines.line()), lines.number())?;
+    }
+    reader.give_up_broken();
+    for begun in std::mem::take(&mut reader.unfinished).into_values() {
+        reader.lose(&begun);
+    }
+    Ok(Log {
+        calls: start..reader.spool.position(),
+        clock: reader.shape.unwrap_or_default().0,
+        first_time: reader.first_time.unwrap_or(0),
+        births: reader.births,
+        numbered: reader.pids.any(),
+        root: reader.pids.root(),
+    })
+}
+
+/// The shape of a line that is beyond doubt strace's.
+pub(super) fn shape(line: &[u8]) -> Option<(Clock, bool)> {
+    let (leader, body) = syntax::line(line)?;
+    let certain = match body {
+        Body::Call(_, rest) => {
+            syntax::arguments(rest).1.is_some() || rest.ends_with(b"<unfinished ...>")
+        }
+        _ => true,
+    };
+    certain.then_some((leader.clock, leader.pid_column))
+}
+
+fn usual_shape(lines: &Lines) -> Option<(Clock, bool)> {
+    let shapes: Vec<_> = lines.sample().filter_map(shape).take(15).collect();
+    let votes = |shape: &&(Clock, bool)| shapes.iter().filter(|other| other == shape).count();
+    shapes.iter().rev().max_by_key(votes).copied()
+}
+
+impl Reader<'_> {
+    fn line(&mut self, text: &[u8], number: u64) -> Result<(), Error> {
+        let text = self.without_message(text);
+        // Stacks from `-k`, and dumps from `-e read=`.
+        if text.is_empty() || text.starts_with(b"> /") || text.starts_with(b"| 0") {
+            return Ok(());
+        }
+        self.shape = self.shape.or_else(|| shape(text));
+        if let Some((leader, body)) = self.parse(text) {
+            // Something like `main(void)` may be the program's, in the middle of a call.
+            if self.broken.is_none() || is_known(body) || shape(text).is_some() {
+                self.give_up_broken();
+                return self.entry(leader, body, number);
+            }
+        }
+        let ends_a_call = text.ends_with(b" ...>") || syntax::arguments(text).1.is_some();
+        if let Some(mut begun) = self.broken.take_if(|_| ends_a_call) {
+            begun.text.extend(text);
+            return self.advance(begun);
+        }
+        let mut later = (1..text.len().min(MOST_NOISE)).filter_map(|at| self.parse(&text[at..]));
+        match later.find(|(leader, body)| {
+            is_known(*body) || leader.clock != Clock::None || leader.pid.is_some()
+        }) {
+            Some((leader, body)) => {
+                self.give_up_broken();
+                self.entry(leader, body, number)
+            }
+            None => {
+                self.sink.skip_at(&self.file, number, NOT_STRACE);
+                Ok(())
+            }
+        }
+    }
+
+    fn parse<'t>(&self, text: &'t [u8]) -> Option<(Leader<'t>, Body<'t>)> {
+        syntax::line(text)
+            .filter(|(leader, _)| Some((leader.clock, leader.pid_column)) == self.shape)
+    }
+
+    /// Takes `strace: Process 12 attached` off the end of a line.
+    fn without_message<'t>(&mut self, text: &'t [u8]) -> &'t [u8] {
+        let endings = [&b" attached"[..], b" detached", b" threads"];
+        let at = endings.iter().any(|ending| text.ends_with(ending));
+        let Some(at) = at
+            .then(|| memchr::memmem::rfind(text, b"Process "))
+            .flatten()
+        else {
+            return text;
+        };
+        let Some(pid) = number(digits(&text[at + b"Process ".len()..]).0) else {
+            return text;
+        };
+        if !text.ends_with(b" detached") {
+            self.pids
+                .attached(pid, self.first_time.is_none() && at <= b"strace: ".len());
+        }
+        let before = &text[..at];
+        let speakers = [&b"/usr/bin/strace: "[..], b"strace: "];
+        speakers
+            .iter()
+            .find_map(|name| before.strip_suffix(*name))
+            .unwrap_or(before)
+    }
+
+    fn entry(&mut self, leader: Leader, body: Body, line: u64) -> Result<(), Error> {
+        let time = self.timeline.next(leader.clock, leader.stamp);
+        self.first_time.get_or_insert(time);
+        let tid = self.pids.speaker(leader.pid);
+        let begin = |name: &[u8], text: &[u8]| Begun {
+            name: name.into(),
+            kind: Kind::ending(name),
+            text: text.into(),
+            line,
+            time,
+            tid,
+            comm: leader.comm.map(text::unescape),
+            birth: None,
+            spooled: false,
+        };
+        match body {
+            Body::Call(name, text) => return self.advance(begin(name, text)),
+            Body::Resumed(name, text) => match self.resume(tid, name) {
+                Some(mut begun) => {
+                    begun.text.extend(text);
+                    return self.advance(begun);
+                }
+                // The thread that began an execve has told of it, in its own file.
+                None if name.starts_with(b"exec") => {}
+                None => self.lose(&begin(name, text)),
+            },
+            Body::Superseded(thread) => {
+                self.pids.ended(Some(thread));
+                if let Some(begun) = self.unfinished.remove(&Some(thread)) {
+                    self.unfinished.insert(tid, Begun { tid, ..begun });
+                }
+            }
+            Body::Ended => {
+                self.pids.ended(tid);
+                let action = Action::Exit {
+                    whole_process: false,
+                };
+                return self.push(&begin(b"", b""), action, b"");
+            }
+            Body::Signal => {}
+        }
+        Ok(())
+    }
+
+    /// The first process has a number only while there are others, so a call of its may begin
+    /// with one and end without, or the other way round.
+    fn resume(&mut self, tid: Option<u32>, name: &[u8]) -> Option<Begun> {
+        let fits = |begun: &Begun| begun.name.ends_with(name);
+        let owner = match tid {
+            _ if self.unfinished.get(&tid).is_some_and(fits) => tid,
+            Some(_) => self.unfinished.get(&None).filter(|begun| fits(begun))?.tid,
+            None => self.unfinished.values().find(|begun| fits(begun))?.tid,
+        };
+        if owner != tid {
+            self.pids.name_root(owner.or(tid));
+        }
+        self.unfinished.remove(&owner)
+    }
+
+    /// Takes a call as far as its text now goes.
+    fn advance(&mut self, mut begun: Begun) -> Result<(), Error> {
+        let mut text = std::mem::take(&mut begun.text);
+        // A child may speak before the call that made it returns, and a descriptor may be given
+        // out again before its close does. So these count from their beginning.
+        if begun.kind == Some(Kind::Spawn) && begun.birth.is_none() {
+            begun.birth = Some(self.births.len());
+            self.births.push(Birth::new(&text));
+            self.push(&begun, Action::Spawn(self.births.len() - 1), b"")?;
+        }
+        let (arguments, result) = syntax::arguments(&text);
+        let changed_pid = text.ends_with(b" ...>") && text::contains(&text, "<pid changed to ");
+        let result = result.or(changed_pid.then_some(b"0"));
+        if let Some(kind) = begun.kind.filter(|_| !begun.spooled) {
+            let early = matches!(kind, Kind::Close | Kind::Exit { .. });
+            match result {
+                Some([b'?', ..]) if !early => self.lose_unless_restarted(&begun, result),
+                None if !early => {}
+                _ => {
+                    self.complete(&begun, kind, &arguments, result.unwrap_or_default())?;
+                    begun.spooled = true;
+                }
+            }
+        }
+        if result.is_some() {
+            return Ok(());
+        }
+        let endings = [
+            &b" <unfinished ...>"[..],
+            b"<unfinished ...>",
+            b"<detached ...>",
+        ];
+        let kept = endings
+            .iter()
+            .find_map(|ending| text.strip_suffix(*ending))
+            .map(<[u8]>::len);
+        text.truncate(kept.unwrap_or(text.len()));
+        begun.text = text;
+        if kept.is_none() {
+            self.broken = Some(begun);
+        } else if let Some(earlier) = self.unfinished.insert(begun.tid, begun) {
+            self.lose(&earlier);
+        }
+        Ok(())
+    }
+
+    fn complete(
+        &mut self,
+        begun: &Begun,
+        kind: Kind,
+        arguments: &[&[u8]],
+        result: &[u8],
+    ) -> Result<(), Error> {
+        let id = syntax::integer(result)
+            .and_then(|id| u32::try_from(id).ok())
+            .filter(|&id| id > 0);
+        if let Some(birth) = begun.birth {
+            self.births[birth].child = id;
+            self.pids.born(id);
+        } else if kind == Kind::Identify && begun.tid.is_none() {
+            self.pids.name_root(id);
+        } else if let Some(action) = kind.action(arguments, result) {
+            self.push(begun, action, result)?;
+        } else if kind.is_reference() {
+            self.sink.skip_at(
+                &self.file,
+                begun.line,
+                "an open or exec without a readable name",
+            );
+        }
+        Ok(())
+    }
+
+    fn push(&mut self, begun: &Begun, action: Action, result: &[u8]) -> Result<(), Error> {
+        self.spool.push(&Call {
+            time: begun.time,
+            tid: begun.tid,
+            comm: begun.comm.clone(),
+            latency: syntax::duration(result).unwrap_or(0),
+            errno: syntax::errno(result),
+            action,
+        })
+    }
+
+    /// A call that a signal interrupted is made again, on a line of its own.
+    fn lose_unless_restarted(&mut self, begun: &Begun, result: Option<&[u8]>) {
+        if !result.is_some_and(|result| result.starts_with(b"? ERESTART")) {
+            self.lose(begun);
+        }
+    }
+
+    fn lose(&mut self, begun: &Begun) {
+        if begun.kind.is_some_and(Kind::is_reference) {
+            let reason = "an open or exec whose other half is missing";
+            self.sink.skip_at(&self.file, begun.line, reason);
+        }
+    }
+
+    fn give_up_broken(&mut self) {
+        if let Some(begun) = self.broken.take() {
+            let reason = if begun.kind.is_some() {
+                "a call that is cut short"
+            } else {
+                NOT_STRACE
+            };
+            self.sink.skip_at(&self.file, begun.line, reason);
+        }
+    }
+}
+
+fn is_known(body: Body) -> bool {
+    match body {
+        Body::Call(name, _) => Kind::of(name).is_some(),
+        _ => true,
+    }
+}

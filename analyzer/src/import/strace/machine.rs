@@ -1,0 +1,288 @@
+//! Acts calls out as the kernel did, and reports them as the probe would have.
+
+use foldhash::HashMap;
+use store::Name;
+use store::trace::{Comm, Event, Flags, Op};
+
+use super::call::{Action, At, Call, Fd, Status};
+use super::merge::Member;
+use super::task::Task;
+use crate::import::text::Clock;
+
+#[derive(Default)]
+pub(super) struct Machine {
+    /// By family and thread id.
+    tasks: HashMap<(usize, u32), Task>,
+    /// The folder that each family began in.
+    origins: HashMap<usize, Vec<u8>>,
+    default_origin: Vec<u8>,
+    first_status: HashMap<Name, Status>,
+    status: HashMap<Name, Status>,
+    events: Vec<Event>,
+}
+
+impl Machine {
+    /// A machine at the beginning again, which knows what this one found out.
+    pub fn restart(self, default_origin: Option<Vec<u8>>) -> Self {
+        Self {
+            origins: self.origins,
+            default_origin: default_origin.unwrap_or_default(),
+            status: self.first_status,
+            ..Self::default()
+        }
+    }
+
+    pub fn act(&mut self, member: &Member, call: Call) -> impl Iterator<Item = Event> {
+        let key = (member.family, call.tid.unwrap_or(member.pid));
+        let ends = matches!(call.action, Action::Exit { .. });
+        let task = self.tasks.remove(&key).or_else(|| {
+            let origin = self
+                .origins
+                .get(&member.family)
+                .unwrap_or(&self.default_origin);
+            (!ends).then(|| Task::new(key.1, origin.clone()))
+        });
+        if let Some(mut task) = task {
+            task.comm = call.comm.as_deref().map_or(task.comm, Comm::new);
+            let untimed = member.log.clock == Clock::None;
+            let blank = Event {
+                time_ns: call.time,
+                pid: task.pid,
+                tid: key.1,
+                ppid: task.ppid,
+                comm: task.comm,
+                latency_ns: call.latency,
+                errno: call.errno,
+                flags: if untimed {
+                    Flags::UNTIMED
+                } else {
+                    Flags::empty()
+                },
+                ..Event::default()
+            };
+            Scene {
+                machine: self,
+                member,
+                task: &mut task,
+                blank,
+            }
+            .act(call.action);
+            if !ends {
+                self.tasks.insert(key, task);
+            }
+        }
+        self.events.drain(..)
+    }
+}
+
+/// One call of one task.
+struct Scene<'a> {
+    machine: &'a mut Machine,
+    member: &'a Member,
+    task: &'a mut Task,
+    /// What all events of the call have in common.
+    blank: Event,
+}
+
+impl Scene<'_> {
+    fn act(mut self, action: Action) {
+        match action {
+            Action::Open {
+                at,
+                result,
+                creates,
+                directory,
+                closes_on_exec,
+            } => {
+                let mut flags = Flags::empty();
+                flags.set(Flags::CREATED, creates);
+                flags.set(Flags::DIRECTORY, directory);
+                self.open(&at, result, flags, closes_on_exec);
+            }
+            Action::Exec(at) => self.exec(&at),
+            Action::Lookup(at, status) => self.look_up(&at, status),
+            Action::Read { fd, offset, length } => self.transfer(Op::Read, &fd, offset, length),
+            Action::Map { fd, offset, length } => self.transfer(Op::Map, &fd, Some(offset), length),
+            Action::List(fd) => self.transfer(Op::List, &fd, Some(0), 0),
+            Action::Write { fd, length } => self.seek(&fd, |offset| offset.saturating_add(length)),
+            Action::Seek { fd, to } => self.seek(&fd, |_| to),
+            Action::Duplicate {
+                fd,
+                to,
+                closes_on_exec,
+            } => {
+                self.task.install(to, self.task.file(&fd), closes_on_exec);
+            }
+            Action::Close {
+                first,
+                last,
+                on_exec,
+            } => self.task.close(first, last, on_exec.then_some(true)),
+            Action::KeepOnExec(fd) => self.task.close(fd, fd, Some(false)),
+            Action::ChangeDirectory(at) => {
+                self.task.folders.borrow_mut().cwd = self.task.locate(&at)
+            }
+            Action::ChangeRoot(at) => self.task.folders.borrow_mut().root = self.task.locate(&at),
+            Action::Spawn(birth) => self.spawn(birth),
+            Action::Exit { whole_process } => {
+                let last = whole_process || self.blank.tid == self.task.pid;
+                if last && !self.task.ended.replace(true) {
+                    self.emit(Op::Exit, Name::default());
+                }
+            }
+        }
+    }
+
+    fn emit(&mut self, op: Op, path: Name) -> &mut Event {
+        let mut event = Event {
+            op,
+            path,
+            ..self.blank.clone()
+        };
+        match self
+            .machine
+            .status
+            .get(&event.path)
+            .filter(|_| event.errno == 0)
+        {
+            Some(Status::File { size }) => event.size = Some(*size),
+            Some(Status::Directory) => event.flags |= Flags::DIRECTORY,
+            Some(Status::Special) => event.flags |= Flags::SPECIAL,
+            None => {}
+        }
+        self.machine.events.push_mut(event)
+    }
+
+    /// Takes note that the task's working directory is `cwd`.
+    fn learn_cwd(&mut self, cwd: &[u8]) {
+        let mut folders = self.task.folders.borrow_mut();
+        // Within a chroot, getcwd and `-y` disagree on what the root is.
+        if !cwd.starts_with(b"/") || !folders.root.is_empty() {
+            return;
+        }
+        if let Some(origin) = folder_of(cwd, &folders.cwd) {
+            self.machine
+                .origins
+                .entry(self.member.family)
+                .or_insert_with(|| origin.into());
+        }
+        folders.cwd = cwd.into();
+    }
+
+    fn locate(&mut self, at: &At) -> Name {
+        if let Some(cwd) = at.folder.name.as_ref().filter(|_| at.folder.is_cwd()) {
+            self.learn_cwd(cwd);
+        }
+        Name::new(&self.task.locate(at))
+    }
+
+    fn open(&mut self, at: &At, result: Option<Fd>, mut flags: Flags, closes_on_exec: bool) {
+        let asked = self.locate(at);
+        let Some(fd) = result else {
+            self.emit(Op::Open, asked);
+            return;
+        };
+        let resolved = fd.name.as_deref().filter(|name| name.starts_with(b"/"));
+        let path = resolved.map_or_else(|| asked.clone(), Name::new);
+        if let Some(origin) = resolved.and_then(|resolved| folder_of(resolved, asked.as_bytes()))
+            && at.folder.is_cwd()
+        {
+            self.machine
+                .origins
+                .entry(self.member.family)
+                .or_insert_with(|| origin.into());
+        }
+        if path != asked && asked.as_bytes().starts_with(b"/") {
+            self.emit(Op::Lookup, asked).latency_ns = 0;
+        }
+        flags.set(Flags::DELETED, fd.deleted);
+        flags.set(Flags::SPECIAL, fd.name.is_some() && resolved.is_none());
+        let event = self.emit(Op::Open, path.clone());
+        event.flags |= flags;
+        event.size = event.size.filter(|_| !flags.contains(Flags::CREATED));
+        self.task
+            .open(&fd, path, flags - Flags::CREATED, closes_on_exec);
+    }
+
+    fn exec(&mut self, at: &At) {
+        let path = self.locate(at);
+        let launch = self.emit(Op::Launch, path.clone());
+        (launch.errno, launch.latency_ns) = (0, 0);
+        if self.blank.errno != 0 {
+            self.emit(Op::Lookup, path);
+            return;
+        }
+        self.task.exec(path.as_bytes());
+        self.blank.comm = self.task.comm;
+        self.emit(Op::Exec, path);
+    }
+
+    fn look_up(&mut self, at: &At, status: Option<Status>) {
+        let unknown_file =
+            at.path.is_empty() && !at.folder.is_cwd() && self.task.file(&at.folder).is_none();
+        if unknown_file {
+            return;
+        }
+        let path = self.locate(at);
+        if let Some(status) = status {
+            self.machine
+                .first_status
+                .entry(path.clone())
+                .or_insert(status);
+            self.machine.status.insert(path.clone(), status);
+        }
+        if !at.path.is_empty() {
+            self.emit(Op::Lookup, path);
+        }
+    }
+
+    fn transfer(&mut self, op: Op, fd: &Fd, offset: Option<u64>, length: u64) {
+        let Some(file) = self.task.file(fd) else {
+            return;
+        };
+        let offset = offset.unwrap_or_else(|| {
+            let moved = file.offset.get().saturating_add(length);
+            file.offset.replace(moved).min(i64::MAX.unsigned_abs())
+        });
+        let event = self.emit(op, file.path.clone());
+        event.flags |= file.flags;
+        event.flags.set(
+            Flags::DELETED,
+            fd.deleted || file.flags.contains(Flags::DELETED),
+        );
+        (event.offset, event.length) = (offset, length);
+        // A loader maps room for a whole library, which is more than its file.
+        if let Some(size) = event.size.filter(|&size| op == Op::Map && size > offset) {
+            event.length = length.min(size - offset);
+        }
+    }
+
+    fn seek(&self, fd: &Fd, to: impl FnOnce(u64) -> u64) {
+        if let Some(file) = self.task.file(fd) {
+            file.offset.set(to(file.offset.get()));
+        }
+    }
+
+    fn spawn(&mut self, birth: usize) {
+        let birth = self.member.log.births[birth];
+        let Some(tid) = birth.child else { return };
+        let child = self.task.spawn(tid, birth);
+        if !birth.thread {
+            let fork = self.emit(Op::Fork, Name::default());
+            (fork.pid, fork.tid, fork.ppid) = (tid, tid, child.ppid);
+        }
+        self.machine.tasks.insert((self.member.family, tid), child);
+    }
+}
+
+/// The folder from which the relative path `relative` leads to `absolute`, if there is one.
+fn folder_of<'a>(absolute: &'a [u8], relative: &[u8]) -> Option<&'a [u8]> {
+    match relative {
+        [] | [b'.'] => Some(absolute),
+        [b'/', ..] => None,
+        _ => match absolute.strip_suffix(relative)?.strip_suffix(b"/")? {
+            [] => Some(b"/"),
+            folder => Some(folder),
+        },
+    }
+}

@@ -1,0 +1,218 @@
+//! The grammar of one line of strace's output.
+
+use crate::import::text::{self, Clock, digits, number, span, unescape};
+
+/// The longest name of a system call, with room for a word that a program printed before it.
+const MAX_NAME: usize = 64;
+
+/// What stands before the call.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Leader<'a> {
+    pub pid: Option<u32>,
+    /// The pid is a bare first column, as with `-o`, and not `[pid N]`.
+    pub pid_column: bool,
+    /// From `-Y`.
+    pub comm: Option<&'a [u8]>,
+    pub clock: Clock,
+    pub stamp: i64,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(super) enum Body<'a> {
+    /// A name, and what follows its bracket.
+    Call(&'a [u8], &'a [u8]),
+    /// `<... name resumed>`, and what follows.
+    Resumed(&'a [u8], &'a [u8]),
+    Ended,
+    /// This other thread's execve has taken the task over.
+    Superseded(u32),
+    Signal,
+}
+
+pub(super) fn line(text: &[u8]) -> Option<(Leader<'_>, Body<'_>)> {
+    let (leader, rest) = leader(text);
+    let name = |text| {
+        let is_name = |byte: u8| byte.is_ascii_lowercase() || byte.is_ascii_digit() || byte == b'_';
+        let length = span(clip(text, MAX_NAME), is_name).0.len();
+        Some(<[u8]>::split_at(text, length)).filter(|(name, _)| name.first() > Some(&b'9'))
+    };
+    let body = if let Some(rest) = rest.strip_prefix(b"<... ") {
+        let (name, rest) = name(rest)?;
+        Body::Resumed(name, rest.strip_prefix(b" resumed>")?)
+    } else if let Some(pid) = rest.strip_prefix(b"+++ superseded by execve in pid ") {
+        Body::Superseded(number(digits(pid).0)?)
+    } else if rest.starts_with(b"+++ exited ") || rest.starts_with(b"+++ killed ") {
+        Body::Ended
+    } else if rest.starts_with(b"--- SIG") || rest.starts_with(b"--- stopped ") {
+        Body::Signal
+    } else {
+        let (name, rest) = name(rest)?;
+        Body::Call(name, rest.strip_prefix(b"(")?)
+    };
+    Some((leader, body))
+}
+
+fn clip(text: &[u8], most: usize) -> &[u8] {
+    &text[..text.len().min(most)]
+}
+
+fn leader(text: &[u8]) -> (Leader<'_>, &[u8]) {
+    let mut leader = Leader::default();
+    let mut rest = text;
+    let bracketed = text.strip_prefix(b"[pid").map(<[u8]>::trim_ascii_start);
+    if let Some((pid, comm, after)) = pid(bracketed.unwrap_or(text))
+        && let (Some(_), [b']', after @ ..]) | (None, [b' ' | b'\t', after @ ..]) =
+            (bracketed, after)
+    {
+        (leader.pid, leader.comm, leader.pid_column) = (Some(pid), comm, bracketed.is_none());
+        rest = after.trim_ascii_start();
+    }
+    if let Some((clock, stamp, after @ [b' ' | b'\t', ..])) = text::timestamp(rest) {
+        (leader.clock, leader.stamp, rest) = (clock, stamp, after.trim_ascii_start());
+    }
+    // `-r` beside `-t`, then the call's number from `-n` and its address from `-i`.
+    for (open, close) in [(&b"(+"[..], b')'), (b"[", b']'), (b"[", b']')] {
+        if let Some(inner) = rest.strip_prefix(open) {
+            let is_figure = |byte: u8| byte.is_ascii_hexdigit() || b" .?".contains(&byte);
+            if let Some(after) = span(inner, is_figure).1.strip_prefix(&[close]) {
+                rest = after.trim_ascii_start();
+            }
+        }
+    }
+    (leader, rest)
+}
+
+/// A pid has at most 7 digits, which tells it from seconds since the epoch.
+fn pid(text: &[u8]) -> Option<(u32, Option<&[u8]>, &[u8])> {
+    let (pid, rest) = digits(text);
+    let pid = number(pid).filter(|_| pid.len() <= 7)?;
+    let Some(named) = rest.strip_prefix(b"<") else {
+        return Some((pid, None, rest));
+    };
+    let end = memchr::memchr(b'>', clip(named, MAX_NAME))?;
+    Some((pid, Some(&named[..end]), &named[end + 1..]))
+}
+
+/// The arguments of a call, and what follows `) = ` if the text gets that far.
+pub(super) fn arguments(text: &[u8]) -> (Vec<&[u8]>, Option<&[u8]>) {
+    let (mut found, mut start, mut depth, mut at) = (Vec::new(), 0, 0_usize, 0);
+    while let Some(&byte) = text.get(at) {
+        match byte {
+            b'"' => at += string_length(&text[at..]) - 1,
+            b'<' => at += decoration_length(&text[at..]) - 1,
+            b'(' | b'[' | b'{' => depth += 1,
+            b',' if depth == 0 => {
+                found.push(text[start..at].trim_ascii());
+                start = at + 1;
+            }
+            // The depth is not asked: a program's own output may have upset it.
+            b')' if result(&text[at + 1..]).is_some() => break,
+            b')' | b']' | b'}' => depth = depth.saturating_sub(1),
+            _ => {}
+        }
+        at += 1;
+    }
+    found.push(text[start..at].trim_ascii());
+    (found, text.get(at + 1..).and_then(result))
+}
+
+fn result(after_bracket: &[u8]) -> Option<&[u8]> {
+    let value = after_bracket.trim_ascii_start().strip_prefix(b"= ")?;
+    matches!(value.first()?, b'0'..=b'9' | b'-' | b'?').then_some(value)
+}
+
+/// The length of the quoted string that starts `text`. A quote with no end is a stray one.
+fn string_length(text: &[u8]) -> usize {
+    let mut at = 1;
+    while let Some(next) = text
+        .get(at..)
+        .and_then(|rest| memchr::memchr2(b'"', b'\\', rest))
+    {
+        at += next;
+        if text[at] == b'"' {
+            return at + 1;
+        }
+        at += 2;
+    }
+    1
+}
+
+/// The length of `</path>` or `</dev/null<char 1:3>>` from `-y`, or 1 for any other `<`.
+fn decoration_length(text: &[u8]) -> usize {
+    if !text.starts_with(b"</") && !text.starts_with(b"<\\x2f") {
+        return 1;
+    }
+    // Each byte of a path may take four to write.
+    memchr::memchr(b'>', clip(text, 4 * 4096 + 32)).map_or(1, |end| end + 1)
+}
+
+/// The bytes of the quoted string that starts `argument`.
+pub(super) fn string(argument: &[u8]) -> Option<Vec<u8>> {
+    let length = argument
+        .starts_with(b"\"")
+        .then(|| string_length(argument))?;
+    let bytes = unescape(argument.get(1..length - 1)?);
+    (!bytes.contains(&0)).then_some(bytes)
+}
+
+/// The decimal or hexadecimal number that starts `text`.
+pub(super) fn integer(text: &[u8]) -> Option<i64> {
+    if let Some(hex) = text.strip_prefix(b"0x") {
+        let hex = str::from_utf8(span(hex, |byte| byte.is_ascii_hexdigit()).0).ok()?;
+        return i64::from_str_radix(hex, 16).ok();
+    }
+    let sign = usize::from(text.starts_with(b"-"));
+    number(&text[..sign + digits(&text[sign..]).0.len()])
+}
+
+/// What `-y` wrote after the descriptor that starts `text`, and whether the file was deleted.
+pub(super) fn decoration(text: &[u8]) -> Option<(Vec<u8>, bool)> {
+    let is_descriptor = |byte: u8| byte.is_ascii_alphanumeric() || b"_-".contains(&byte);
+    let inner = span(text, is_descriptor).1.strip_prefix(b"<")?;
+    let (name, rest) = span(inner, |byte| byte != b'>' && byte != b'<');
+    let older = name.strip_suffix(b" (deleted)");
+    let deleted = older.is_some() || rest.starts_with(b">(deleted)");
+    let name = unescape(older.unwrap_or(name));
+    (!name.contains(&0)).then_some((name, deleted))
+}
+
+/// Whether `flags` has the flag of this name, or with `-X raw` this bit.
+pub(super) fn has(flags: &[u8], name: &str, bit: i64) -> bool {
+    text::contains(flags, name) || integer(flags).is_some_and(|raw| raw & bit != 0)
+}
+
+/// The time in the call, from `-T`.
+pub(super) fn duration(result: &[u8]) -> Option<u64> {
+    let inner = result.strip_suffix(b">")?;
+    match text::timestamp(&inner[memchr::memrchr(b'<', inner)? + 1..])? {
+        (Clock::Relative, nanos, []) => nanos.try_into().ok(),
+        _ => None,
+    }
+}
+
+/// Linux's error numbers from 1 on, as most architectures have them.
+const ERRORS: &str = "PERM NOENT SRCH INTR IO NXIO 2BIG NOEXEC BADF CHILD AGAIN NOMEM ACCES FAULT \
+    NOTBLK BUSY EXIST XDEV NODEV NOTDIR ISDIR INVAL NFILE MFILE NOTTY TXTBSY FBIG NOSPC SPIPE ROFS \
+    MLINK PIPE DOM RANGE DEADLK NAMETOOLONG NOLCK NOSYS NOTEMPTY LOOP";
+
+/// The error of a call that returned `-1 ENOENT (...)`, or 0. One not known here counts as EIO.
+pub(super) fn errno(result: &[u8]) -> i32 {
+    let Some(name) = result.strip_prefix(b"-1 ") else {
+        return 0;
+    };
+    match span(name, |byte| byte.is_ascii_alphanumeric()).0 {
+        b"ENODATA" => 61,
+        b"EOVERFLOW" => 75,
+        b"EOPNOTSUPP" => 95,
+        b"ENOTCONN" => 107,
+        b"ETIMEDOUT" => 110,
+        b"ESTALE" => 116,
+        b"EDQUOT" => 122,
+        b"ENOMEDIUM" => 123,
+        b"ENOKEY" => 126,
+        name => (1..)
+            .zip(ERRORS.split(' '))
+            .find(|(_, known)| name.get(1..) == Some(known.as_bytes()))
+            .map_or(5, |(errno, _)| errno),
+    }
+}
