@@ -1,0 +1,124 @@
+//! `forefetch hint`.
+
+mod list;
+
+use std::ffi::OsString;
+use std::path::PathBuf;
+use std::process::{Command, ExitCode, Stdio};
+use std::sync::mpsc::{self, SyncSender};
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use forefetch_hint::{DEFAULT_SOCKET, Error, Hint, Stream};
+use rustix::fs::{Access, access};
+
+use self::list::Batches;
+use crate::child;
+
+/// The longest that the command is held back so that its first hints get there before it.
+const HEAD_START: Duration = Duration::from_millis(200);
+/// How often to ask whether reading has made room under the quota.
+const RETRY: Duration = Duration::from_millis(50);
+
+/// Say what a command will read, so that the agent fetches it ahead
+///
+/// Name the files in the order in which COMMAND reads them, and again for each time that it
+/// does. COMMAND runs even if there is no agent, and its exit status is passed on. Without a
+/// COMMAND, the files are loaded now.
+#[derive(Debug, clap::Args)]
+#[command(group(clap::ArgGroup::new("hints").required(true).multiple(true)))]
+pub struct Args {
+    /// Files that will be read from start to end, before those of LIST
+    #[arg(value_name = "FILE", group = "hints")]
+    files: Vec<PathBuf>,
+
+    /// A file of names, or - for standard input: one a line, or each ended by a NUL. A line may
+    /// also be NAME, OFFSET and LENGTH in bytes, with tabs between
+    #[arg(long, value_name = "LIST", group = "hints")]
+    from: Option<PathBuf>,
+
+    /// The agent's socket
+    #[arg(long, value_name = "PATH", default_value = DEFAULT_SOCKET)]
+    socket: PathBuf,
+
+    /// The program that reads them, and its arguments
+    #[arg(last = true)]
+    command: Vec<OsString>,
+}
+
+pub fn run(args: Args) -> Result<ExitCode> {
+    let batches = list::batches(&args.files, args.from.as_deref())?;
+    let stream = Stream::connect_to(&args.socket);
+    let Some((program, arguments)) = args.command.split_first() else {
+        return load(stream?, batches).map(|()| ExitCode::SUCCESS);
+    };
+    let stream = stream
+        .inspect_err(|error| log::warn!("running without hints: {error}"))
+        .ok();
+    let (begun, wait_for_feeder) = mpsc::sync_channel(1);
+    std::thread::spawn(move || feed(stream, batches, begun));
+    let _slow_list = wait_for_feeder.recv_timeout(HEAD_START);
+
+    let mut command = Command::new(program);
+    if args.from.as_deref().is_some_and(list::is_standard_input) {
+        command.stdin(Stdio::null());
+    }
+    let running = command.args(arguments).spawn();
+    let running = running.with_context(|| child::cannot_run(&args.command))?;
+    Ok(child::exit_code(child::wait(running)?))
+}
+
+/// Sends the list as it comes, and holds the stream open until the process ends.
+fn feed(mut stream: Option<Stream>, batches: Batches, begun: SyncSender<()>) {
+    let mut warned = false;
+    // The list is read to its end even with no agent, since its writer may be the command.
+    for batch in batches {
+        let sent = batch.and_then(|hints| match &mut stream {
+            Some(open) => send(open, &hints, &mut warned).inspect_err(|_| stream = None),
+            None => Ok(()),
+        });
+        if let Err(error) = sent {
+            log::warn!("going on without further hints: {error:#}");
+        }
+        let _already_told = begun.try_send(());
+    }
+    std::mem::forget(stream);
+}
+
+fn send(stream: &mut Stream, mut hints: &[Hint], warned: &mut bool) -> Result<()> {
+    loop {
+        let (accepted, reason) = match stream.extend(hints.iter().cloned()) {
+            Err(Error::Quota {
+                accepted, reason, ..
+            }) => (accepted, reason),
+            result => return Ok(result?),
+        };
+        if !std::mem::replace(warned, true) {
+            log::warn!("{reason}; the rest will follow as the command reads");
+        }
+        hints = hints.get(accepted..).unwrap_or_default();
+        std::thread::sleep(RETRY);
+    }
+}
+
+fn load(mut stream: Stream, batches: Batches) -> Result<()> {
+    let mut hints = Vec::new();
+    for batch in batches {
+        let batch = batch?;
+        stream.extend(batch.iter().cloned())?;
+        hints.extend(batch);
+    }
+    stream.load()?;
+    // The agent says nothing about files. Asking after it has been there costs no disk reads.
+    hints.iter().try_for_each(|hint| {
+        let path = hint.path();
+        let context = || format!("cannot load {}", path.display());
+        access(path, Access::READ_OK).with_context(context)?;
+        anyhow::ensure!(
+            !path.is_dir(),
+            "{}: it is a folder; list its files",
+            context()
+        );
+        Ok(())
+    })
+}
