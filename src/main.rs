@@ -3,6 +3,7 @@
 mod caller;
 mod child;
 mod commands;
+mod device;
 mod input;
 mod logging;
 mod output;

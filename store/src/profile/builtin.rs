@@ -17,6 +17,7 @@ impl Profile {
             readahead_bytes: super::linux_readahead(),
             overlap_by_depth: Vec::new(),
             round_trip_s: 0.0,
+            link_bytes_per_s: None,
             positioning_s: 0.0,
             seek_s: 0.0,
             cache_segments: 1,

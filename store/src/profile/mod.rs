@@ -41,16 +41,19 @@ pub struct Profile {
     /// The part of the latency that is spent on a network, where any number of requests overlap.
     #[serde(default)]
     pub round_trip_s: f64,
+    /// The rate of that network, which the data crosses after it has left the disk.
+    #[serde(default)]
+    pub link_bytes_per_s: Option<f64>,
     /// The part of the latency that a request saves if the device has read ahead for it.
     #[serde(default)]
     pub positioning_s: f64,
-    /// The part of the positioning that depends on distance, as its mean for random requests.
+    /// The part of the positioning that depends on distance, at the mean distance of a third.
     #[serde(default)]
     pub seek_s: f64,
     /// How many sequential streams the device's own cache follows.
     #[serde(default = "one")]
     pub cache_segments: u32,
-    /// The rate from the device's own cache, or within a burst, if that is above the sustained one.
+    /// The rate of a single request, as from the device's own cache, if it is not the sustained one.
     #[serde(default)]
     pub bus_bytes_per_s: Option<f64>,
     /// What a throttled device, such as a cloud volume, lets through at the bus rate after a rest.
@@ -107,6 +110,15 @@ impl Profile {
         overlap
     }
 
+    /// The seconds that a seek across `distance` takes, where the whole disk is 1.
+    ///
+    /// An arm speeds up and brakes, hence the root. Even the shortest move takes about a
+    /// millisecond to settle.
+    pub fn seek_over(&self, distance: f64) -> f64 {
+        let settle = self.seek_s.min(1e-3);
+        settle + (self.seek_s - settle) * (3.0 * distance).sqrt()
+    }
+
     /// The rate of one request while nothing throttles it.
     pub fn bus_rate(&self) -> f64 {
         self.bus_bytes_per_s.unwrap_or(self.bytes_per_s)
@@ -136,6 +148,8 @@ impl Profile {
             within("a value of overlap_by_depth", overlap, 1.0, self.overlap)?;
         }
         within("round_trip_s", self.round_trip_s, 0.0, self.latency_s)?;
+        self.link_bytes_per_s
+            .map_or(Ok(()), |value| rate("link_bytes_per_s", value))?;
         let at_the_disk = self.latency_s - self.round_trip_s;
         within("positioning_s", self.positioning_s, 0.0, at_the_disk)?;
         within("seek_s", self.seek_s, 0.0, self.positioning_s)?;

@@ -1,0 +1,123 @@
+//! Predictions, as orders to the prefetcher.
+//!
+//! They depend on the trace alone, so one advisor serves every cache size of a sweep.
+
+mod online;
+mod retrained;
+mod table;
+
+use std::fmt;
+use std::sync::Arc;
+
+use store::Name;
+use store::planner::RunId;
+use store::table::{Action, Table};
+
+use super::Setup;
+use super::stream::Call;
+use super::units::{FileKey, Nanos};
+use crate::predictors::Spec;
+
+/// Where predictions come from.
+#[derive(Clone, Debug)]
+pub enum Source {
+    None,
+    /// A predictor that starts each host knowing nothing, and learns from the past alone.
+    Online(Spec),
+    /// A trained table, run by the agent's planner.
+    Table(Arc<Table>),
+}
+
+impl Source {
+    pub fn predicts(&self) -> bool {
+        match self {
+            Self::None => false,
+            Self::Online(spec) => spec.name() != "none",
+            Self::Table(_) => true,
+        }
+    }
+
+    pub(super) fn advisor(&self, setup: &Setup) -> Option<Box<dyn Advisor>> {
+        Some(match self {
+            Self::Table(table) => Box::new(table::Planned::new(table.clone())),
+            Self::Online(spec) if spec.is_auto() => {
+                Box::new(retrained::Retrained::new(spec, setup))
+            }
+            Self::Online(spec) if self.predicts() => Box::new(online::Learning::new(spec, setup)),
+            _ => return None,
+        })
+    }
+}
+
+impl PartialEq for Source {
+    fn eq(&self, other: &Self) -> bool {
+        match (self, other) {
+            (Self::Online(a), Self::Online(b)) => a == b,
+            (Self::Table(a), Self::Table(b)) => Arc::ptr_eq(a, b),
+            _ => !self.predicts() && !other.predicts(),
+        }
+    }
+}
+
+impl fmt::Display for Source {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::None => f.write_str("none"),
+            Self::Online(spec) => write!(f, "{spec}"),
+            Self::Table(table) => write!(f, "table:{}", Name::from(&*table.predictor)),
+        }
+    }
+}
+
+pub(super) trait Advisor: Send {
+    /// Takes the call that has `position` in its batch, and appends what it leads to.
+    fn observe(&mut self, position: usize, call: &Call, orders: &mut Vec<Order>);
+}
+
+pub(super) struct Order {
+    /// How many calls of the batch come before it.
+    pub after: usize,
+    /// Its time in the trace.
+    pub at: Nanos,
+    pub instruction: Instruction,
+}
+
+pub(super) enum Instruction {
+    Fetch(Arc<Job>),
+    Hold(RunId),
+    Resume(RunId),
+    Cancel(RunId),
+    /// The table has been replaced, and all its runs are over.
+    Forget,
+    /// The predictor now takes this much memory.
+    Model {
+        bytes: u64,
+    },
+}
+
+/// What to load of one file.
+pub(super) struct Job {
+    pub path: Name,
+    pub file: FileKey,
+    pub size: Option<u64>,
+    pub action: Action,
+    /// Only a table's jobs belong to runs.
+    pub run: Option<RunId>,
+    /// Whether it is for a program that has not started.
+    pub early: bool,
+    pub due: Nanos,
+}
+
+impl Job {
+    fn new(path: &Name, size: Option<u64>, action: Action) -> Self {
+        Self {
+            path: path.clone(),
+            file: FileKey::of(path.as_bytes()),
+            size,
+            action,
+            run: None,
+            early: false,
+            due: Nanos(0),
+        }
+    }
+}

@@ -1,0 +1,49 @@
+//! A predictor that learns from each reference, and then says what comes next.
+
+use std::sync::Arc;
+
+use super::{Advisor, Call, Instruction, Job, Order, Setup};
+use crate::predictors::{Online, Prediction, Spec};
+
+/// The model's size is reported in steps of this many bytes.
+const GRAIN: u64 = 1024;
+
+pub(super) struct Learning {
+    online: Online,
+    predictions: Vec<Prediction>,
+    reported_bytes: u64,
+}
+
+impl Learning {
+    pub fn new(spec: &Spec, setup: &Setup) -> Self {
+        Self {
+            online: Online::new(spec, setup.stream, setup.rules.filter),
+            predictions: Vec::new(),
+            reported_bytes: 0,
+        }
+    }
+}
+
+impl Advisor for Learning {
+    fn observe(&mut self, position: usize, call: &Call, orders: &mut Vec<Order>) {
+        if !self.online.observe(&call.event) {
+            return;
+        }
+        let order = |instruction| Order {
+            after: position + 1,
+            at: call.at,
+            instruction,
+        };
+        let bytes = self.online.model_bytes().next_multiple_of(GRAIN);
+        if std::mem::replace(&mut self.reported_bytes, bytes) != bytes {
+            orders.push(order(Instruction::Model { bytes }));
+        }
+        self.online.predict(&call.event, &mut self.predictions);
+        let catalog = self.online.catalog();
+        for known in (self.predictions.iter()).filter_map(|next| catalog.get(next.file)) {
+            let size = known.version.map(|version| version.size);
+            let job = Job::new(&known.path, size, catalog.action(known));
+            orders.push(order(Instruction::Fetch(Arc::new(job))));
+        }
+    }
+}

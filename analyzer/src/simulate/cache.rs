@@ -1,0 +1,119 @@
+//! The block cache. A block takes its place when it is requested, as in Linux.
+
+use foldhash::HashMap;
+
+use super::device::Ticket;
+use super::policy::{Replacement, Slot};
+use super::units::{BlockKey, Nanos};
+
+/// Why a block is in the cache.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Origin {
+    /// A program has read it.
+    Demand,
+    Readahead,
+    /// A prefetch asked for it at this time.
+    Prefetch(Nanos),
+}
+
+pub(super) struct Block {
+    key: BlockKey,
+    /// The request that brings it.
+    pub ticket: Ticket,
+    origin: Origin,
+    /// Reading this block starts the next readahead: (blocks to the window's end, its size).
+    pub mark: Option<(u32, u32)>,
+}
+
+pub(super) struct Cache {
+    capacity: usize,
+    slots: HashMap<BlockKey, Slot>,
+    blocks: Vec<Block>,
+    vacant: Vec<Slot>,
+    policy: Box<dyn Replacement>,
+    /// Prefetched blocks that are here and have not been read.
+    pub unread: u64,
+    pub evictions: u64,
+}
+
+impl Cache {
+    pub fn new(capacity: u64, policy: Box<dyn Replacement>) -> Self {
+        let mut cache = Self {
+            capacity: 0,
+            slots: HashMap::default(),
+            blocks: Vec::new(),
+            vacant: Vec::new(),
+            policy,
+            unread: 0,
+            evictions: 0,
+        };
+        cache.resize(capacity);
+        cache
+    }
+
+    pub fn capacity(&self) -> u64 {
+        self.capacity as u64
+    }
+
+    /// There is always room for the one block that is being read.
+    pub fn resize(&mut self, capacity: u64) {
+        self.capacity = capacity.clamp(1, u64::from(Slot::MAX - 1)) as usize;
+        while self.slots.len() > self.capacity {
+            let slot = self.evict();
+            self.vacant.extend(slot);
+        }
+    }
+
+    pub fn find(&self, key: BlockKey) -> Option<Slot> {
+        self.slots.get(&key).copied()
+    }
+
+    pub fn block(&mut self, slot: Slot) -> &mut Block {
+        &mut self.blocks[slot as usize]
+    }
+
+    /// Adds a block that is not here.
+    pub fn insert(&mut self, key: BlockKey, ticket: Ticket, origin: Origin) -> Slot {
+        let block = Block {
+            key,
+            ticket,
+            origin,
+            mark: None,
+        };
+        let reused = if self.slots.len() == self.capacity {
+            self.evict()
+        } else {
+            self.vacant.pop()
+        };
+        let slot = reused.unwrap_or(self.blocks.len() as Slot);
+        match self.blocks.get_mut(slot as usize) {
+            Some(old) => *old = block,
+            None => self.blocks.push(block),
+        }
+        self.unread += u64::from(matches!(origin, Origin::Prefetch(_)));
+        self.slots.insert(key, slot);
+        self.policy.admit(slot, key);
+        slot
+    }
+
+    /// Notes that a program has read the block, and says what had brought it.
+    pub fn access(&mut self, slot: Slot) -> Origin {
+        let block = &mut self.blocks[slot as usize];
+        self.policy.access(slot, block.key);
+        self.unread -= u64::from(matches!(block.origin, Origin::Prefetch(_)));
+        std::mem::replace(&mut block.origin, Origin::Demand)
+    }
+
+    pub fn refresh(&mut self, slot: Slot) {
+        self.policy.refresh(slot);
+    }
+
+    fn evict(&mut self) -> Option<Slot> {
+        let slot = self.policy.evict()?;
+        let block = &self.blocks[slot as usize];
+        self.slots.remove(&block.key);
+        self.unread -= u64::from(matches!(block.origin, Origin::Prefetch(_)));
+        self.evictions += 1;
+        Some(slot)
+    }
+}

@@ -1,0 +1,117 @@
+//! A program's read: hits, misses, and the readahead that they set off.
+
+use store::trace::Op;
+
+use super::Machine;
+use crate::simulate::cache::Origin;
+use crate::simulate::device::Ticket;
+use crate::simulate::policy::Slot;
+use crate::simulate::readahead::{Readahead, Window};
+use crate::simulate::stream::Call;
+
+/// Without readahead, a long read waits whenever this many requests are awaited.
+const MOST_AWAITED: usize = 32;
+
+impl Machine<'_> {
+    pub(super) fn read(&mut self, call: &Call) {
+        let first_ticket = self.device.next_ticket();
+        for index in call.blocks.clone() {
+            let slot = match self.readahead {
+                Some(readahead) => self.reach_with(readahead, call, index),
+                None => self.reach(call, index),
+            };
+            self.take(call, slot, first_ticket);
+        }
+        self.tally.counts.accesses += call.blocks.end - call.blocks.start;
+        self.submit();
+    }
+
+    fn reach(&mut self, call: &Call, index: u64) -> Slot {
+        if self.awaited.len() > MOST_AWAITED && self.is_blocked(call) {
+            self.unblock(call);
+        }
+        self.find_or_load(call, index)
+    }
+
+    fn find_or_load(&mut self, call: &Call, index: u64) -> Slot {
+        let key = call.file.block(index);
+        (self.cache.find(key)).unwrap_or_else(|| self.load(key, Origin::Demand))
+    }
+
+    /// Like the kernel, it asks for more only once it has all the blocks before `index`.
+    fn reach_with(&mut self, readahead: Readahead, call: &Call, index: u64) -> Slot {
+        let key = call.file.block(index);
+        if let Some(slot) = self.cache.find(key)
+            && self.cache.block(slot).mark.is_none()
+        {
+            return slot;
+        }
+        self.unblock(call);
+        // Two windows are in the cache at once, and must not push each other out.
+        let readahead = Readahead(readahead.0.min(self.cache.capacity() / 4).max(1));
+        if self.cache.find(key).is_none() {
+            self.request(call, self.window_for_miss(readahead, call, index));
+        }
+        let slot = self.find_or_load(call, index);
+        let Some((rest, size)) = self.cache.block(slot).mark.take() else {
+            return slot;
+        };
+        self.submit();
+        self.cache.refresh(slot);
+        let end = index.saturating_add(rest.into());
+        self.request(call, readahead.next(end, size.into()));
+        self.find_or_load(call, index)
+    }
+
+    fn window_for_miss(&self, readahead: Readahead, call: &Call, index: u64) -> Window {
+        if call.event.op != Op::Read {
+            return readahead.around(index);
+        }
+        let wanted = index..call.blocks.end;
+        let in_order = index == 0 || self.cache.find(call.file.block(index - 1)).is_some();
+        if in_order || wanted.end - index > readahead.0 {
+            return readahead.first(wanted);
+        }
+        Window {
+            blocks: wanted,
+            mark: None,
+        }
+    }
+
+    fn request(&mut self, call: &Call, window: Window) {
+        // A file of unknown size is taken to go on only if it is being read in several calls.
+        let end = match call.event.size {
+            Some(size) => size.div_ceil(self.setup.rules.block_bytes),
+            None if call.blocks.start > 0 => u64::MAX,
+            None => 0,
+        };
+        let end = window.blocks.end.min(end.max(call.blocks.end));
+        for index in window.blocks.start..end {
+            let key = call.file.block(index);
+            if self.cache.find(key).is_some() {
+                continue;
+            }
+            let slot = self.load(key, Origin::Readahead);
+            if window.mark == Some(index) {
+                let size = window.blocks.end - window.blocks.start;
+                self.cache.block(slot).mark =
+                    Some(((window.blocks.end - index) as u32, size as u32));
+            }
+        }
+    }
+
+    /// Counts one access. What was requested from `first_ticket` on came after the read began.
+    fn take(&mut self, call: &Call, slot: Slot, first_ticket: Ticket) {
+        let ticket = self.cache.block(slot).ticket;
+        let arrived = self.device.is_done(ticket);
+        let missed = !arrived || ticket >= first_ticket;
+        self.tally.counts.misses += u64::from(missed);
+        if let Origin::Prefetch(requested) = self.cache.access(slot) {
+            self.tally.lead_times.add(self.now - requested);
+            self.tally.counts.late += u64::from(missed);
+        }
+        if !arrived {
+            self.block(call, ticket, false);
+        }
+    }
+}
