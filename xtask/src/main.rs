@@ -6,6 +6,7 @@ mod bench;
 mod disk;
 mod guard;
 mod image;
+mod probe;
 mod project;
 mod report;
 mod shell;
@@ -20,12 +21,14 @@ use clap::Parser;
 #[command(name = "cargo xtask", bin_name = "cargo xtask")]
 enum Task {
     Bench(bench::Args),
+    Probe(probe::Args),
 }
 
 impl Task {
     fn run(self) -> anyhow::Result<()> {
         match self {
             Self::Bench(args) => bench::run(args),
+            Self::Probe(args) => probe::run(args),
         }
     }
 }

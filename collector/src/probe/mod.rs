@@ -1,1 +1,193 @@
-//! Not implemented yet.
+//! Loads the eBPF programs of `probe-ebpf`, and turns what they send into [`Event`]s.
+//!
+//! Nothing is pinned and no watched file is held open: when the [`Probe`] is dropped or its
+//! process dies, the kernel removes everything.
+
+mod btf;
+mod clock;
+mod decode;
+mod error;
+mod kernel;
+mod load;
+mod names;
+mod scope;
+
+use std::io;
+use std::os::fd::{AsFd, BorrowedFd};
+use std::os::unix::process::CommandExt;
+use std::process::{Child, Command};
+
+use probe_ebpf::{request, wake};
+use store::trace::{Event, Op};
+
+use clock::Clock;
+use decode::Decoder;
+pub use error::Error;
+pub use kernel::{Support, Tracepoint, support};
+use load::Loaded;
+pub use scope::Scope;
+
+/// The most records that one [`Probe::drain`] takes.
+const BATCH: usize = 4096;
+
+/// When a probe's descriptor becomes readable.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Wake {
+    /// Once the ring is an eighth full. The caller also drains on a timer.
+    #[default]
+    Batch,
+    /// Also on `Launch`, `Exec` and `Exit`.
+    Launches,
+    /// On every event.
+    Any,
+}
+
+/// The attached programs, and the ring that they fill.
+///
+/// Events come in the order in which their calls ended, and carry the time at which they began.
+/// The threads of the attaching process are never reported.
+pub struct Probe {
+    loaded: Loaded,
+    decoder: Decoder,
+    clock: Clock,
+    spawner: Spawner,
+    wake: Wake,
+    reported_lost: u64,
+}
+
+impl Probe {
+    /// Room for some 70,000 events. A ring's pages count twice towards resident memory.
+    pub const DEFAULT_RING_BYTES: u32 = 8 << 20;
+
+    pub fn attach(scope: &Scope) -> Result<Self, Error> {
+        Self::attach_with_ring(scope, Self::DEFAULT_RING_BYTES)
+    }
+
+    /// `ring_bytes` is rounded up to a power of two, and to at least 64 KiB.
+    pub fn attach_with_ring(scope: &Scope, ring_bytes: u32) -> Result<Self, Error> {
+        let ring_bytes = ring_bytes.clamp(1 << 16, 1 << 30).next_power_of_two();
+        let mut loaded = load::attach(scope, ring_bytes)?;
+        ask(loaded.token, request::START);
+        if loaded.bell.next().is_none() {
+            return Err(Error::Silent);
+        }
+        Ok(Self {
+            spawner: Spawner {
+                token: scope.descendants_only.then_some(loaded.token),
+            },
+            loaded,
+            decoder: Decoder::default(),
+            clock: Clock::new(),
+            wake: Wake::default(),
+            reported_lost: 0,
+        })
+    }
+
+    /// Starts `command`, which is followed from its exec on.
+    pub fn spawn(&self, command: Command) -> io::Result<Child> {
+        self.spawner.spawn(command)
+    }
+
+    /// A handle that can start commands while another thread owns the probe.
+    pub fn spawner(&self) -> Spawner {
+        self.spawner.clone()
+    }
+
+    /// The time on the clock that events are stamped with.
+    pub fn now_ns(&self) -> i64 {
+        self.clock.now_ns()
+    }
+
+    /// Holds for later events, so drain after asking to be woken more often.
+    pub fn set_wake(&mut self, wake: Wake) {
+        if wake == self.wake {
+            return;
+        }
+        let value = match wake {
+            Wake::Batch => wake::BATCH,
+            Wake::Launches => wake::LAUNCHES,
+            Wake::Any => wake::ANY,
+        };
+        match self.loaded.wake.set(0, value, 0) {
+            Ok(()) => self.wake = wake,
+            Err(error) => log::warn!("cannot tell the probe when to wake: {error}"),
+        }
+    }
+
+    /// Appends a bounded batch of events without blocking, and says whether more are waiting.
+    /// Call it until it says no before sleeping on the descriptor.
+    ///
+    /// Events that found no room in the ring are counted in an [`Op::Lost`].
+    pub fn drain(&mut self, events: &mut Vec<Event>) -> bool {
+        self.clock.follow_forward_step();
+        let mut more = self.take_batch(events);
+        if !more && self.loaded.bell.next().is_some() {
+            while self.loaded.bell.next().is_some() {}
+            // What came while the bell was still ringing did not ring it again.
+            more = self.take_batch(events);
+        }
+        self.report_lost(events);
+        self.loaded.logger.flush();
+        more
+    }
+
+    fn take_batch(&mut self, events: &mut Vec<Event>) -> bool {
+        for _ in 0..BATCH {
+            let Some(record) = self.loaded.events.next() else {
+                return false;
+            };
+            self.decoder.decode(&record, &self.clock, events);
+        }
+        true
+    }
+
+    fn report_lost(&mut self, events: &mut Vec<Event>) {
+        let Ok(counts) = self.loaded.lost.get(&0, 0) else {
+            return;
+        };
+        let lost = counts.iter().flatten().sum::<u64>() + self.decoder.undecodable();
+        if lost > self.reported_lost {
+            events.push(Event {
+                time_ns: self.now_ns(),
+                op: Op::Lost,
+                length: lost - self.reported_lost,
+                ..Event::default()
+            });
+            self.reported_lost = lost;
+        }
+    }
+}
+
+/// Readable when the probe has been woken; see [`Wake`].
+impl AsFd for Probe {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.loaded.bell.as_fd()
+    }
+}
+
+/// Starts commands that a probe with [`Scope::descendants_only`] follows.
+#[derive(Clone)]
+pub struct Spawner {
+    token: Option<u64>,
+}
+
+impl Spawner {
+    pub fn spawn(&self, mut command: Command) -> io::Result<Child> {
+        if let Some(token) = self.token {
+            let volunteer = move || {
+                ask(token, request::FOLLOW);
+                Ok(())
+            };
+            // SAFETY: the closure makes one system call, which is safe after a fork.
+            unsafe { command.pre_exec(volunteer) };
+        }
+        command.spawn()
+    }
+}
+
+/// Makes a [`request`]. Only the kernel side can tell who the caller is across namespaces, so it
+/// takes the form of a failing system call that the probe sees.
+fn ask(token: u64, request: u64) {
+    // SAFETY: with no descriptor, the buffer is never touched.
+    unsafe { libc::syscall(libc::SYS_pread64, -1_i64, 0_u64, request, token) };
+}

@@ -1,0 +1,141 @@
+//! What the running kernel offers the probe.
+
+use probe_ebpf::{ABSENT, Offsets};
+use rustix::thread::{CapabilitySet, capabilities};
+
+use super::Error;
+use super::btf::Btf;
+
+const BTF_PATH: &str = "/sys/kernel/btf/vmlinux";
+
+const REQUIRED: [&str; 8] = [
+    "sys_enter",
+    "sys_exit",
+    "sched_process_fork",
+    "sched_process_exec",
+    "sched_process_exit",
+    "page_fault_user",
+    "page_fault_kernel",
+    "mm_filemap_add_to_page_cache",
+];
+/// These work only together.
+const FILEMAP: [&str; 2] = ["mm_filemap_fault", "mm_filemap_map_pages"];
+pub(super) const WITHOUT_FILEMAP: &str = "faults are worked out from addresses, mappings and \
+    page-cache insertions: they have no latency, and pages that mlock reads are missed";
+const URING: &str = "io_uring_complete";
+const WITHOUT_URING: &str = "reads through io_uring, if the kernel has it, are missed";
+
+/// `DCACHE_MOUNTED` for as long as it was a macro, which BTF does not show.
+const OLD_MOUNTED_FLAG: u32 = 1 << 16;
+
+/// A tracepoint that the probe uses.
+#[derive(Clone, Debug)]
+pub struct Tracepoint {
+    pub name: &'static str,
+    pub present: bool,
+    /// What is given up when it is absent, or `None` if the probe cannot do without it.
+    pub without: Option<&'static str>,
+}
+
+/// Whether, and how well, the probe would work here.
+#[derive(Debug)]
+pub struct Support {
+    /// Whether this process has the capabilities to load it.
+    pub permitted: bool,
+    /// Empty if the kernel has no BTF.
+    pub tracepoints: Vec<Tracepoint>,
+    /// Why not even root could load it.
+    pub obstacle: Option<Error>,
+}
+
+/// Looks at the kernel without loading anything. Needs no privileges.
+pub fn support() -> Support {
+    let looked = with_btf(|btf, _| Ok((tracepoints(btf), Kernel::new(btf).err())));
+    let (tracepoints, obstacle) = looked.unwrap_or_else(|error| (Vec::new(), Some(error)));
+    Support {
+        permitted: permitted(),
+        tracepoints,
+        obstacle,
+    }
+}
+
+pub(super) fn permitted() -> bool {
+    capabilities(None).is_ok_and(|held| {
+        let has = |wanted| held.effective.contains(wanted);
+        has(CapabilitySet::SYS_ADMIN) || has(CapabilitySet::BPF | CapabilitySet::PERFMON)
+    })
+}
+
+/// Gives `look` the kernel's BTF, parsed and raw, and frees it afterwards.
+pub(super) fn with_btf<T>(
+    look: impl FnOnce(&Btf<'_>, &[u8]) -> Result<T, Error>,
+) -> Result<T, Error> {
+    let bytes = std::fs::read(BTF_PATH).map_err(|error| Error::NoBtf(error.kind().to_string()))?;
+    let btf = Btf::parse(&bytes).ok_or_else(|| Error::NoBtf("empty or damaged".into()))?;
+    look(&btf, &bytes)
+}
+
+fn tracepoints(btf: &Btf<'_>) -> Vec<Tracepoint> {
+    let required = REQUIRED.map(|name| (name, None));
+    let filemap = FILEMAP.map(|name| (name, Some(WITHOUT_FILEMAP)));
+    let all = required.into_iter().chain(filemap);
+    all.chain([(URING, Some(WITHOUT_URING))])
+        .map(|(name, without)| Tracepoint {
+            name,
+            present: btf.has_tracepoint(name),
+            without,
+        })
+        .collect()
+}
+
+/// What loading needs to know of a kernel on which the probe can run.
+pub(super) struct Kernel {
+    pub(super) offsets: Offsets,
+    pub(super) mounted_flag: u32,
+    pub(super) filemap: bool,
+    /// The tracepoints to attach, which are also the names of their programs.
+    pub(super) programs: Vec<&'static str>,
+    /// The BTF id of `bpf_rdonly_cast`.
+    pub(super) cast: Option<u32>,
+}
+
+impl Kernel {
+    pub(super) fn new(btf: &Btf<'_>) -> Result<Self, Error> {
+        if !cfg!(target_arch = "x86_64") {
+            return Err(Error::Architecture);
+        }
+        if let Some(name) = REQUIRED.iter().find(|name| !btf.has_tracepoint(name)) {
+            return Err(Error::MissingTracepoint(name));
+        }
+        let offsets = Offsets::resolve(|spellings| offset(btf, spellings))?;
+        let mut programs = REQUIRED.to_vec();
+        let filemap = FILEMAP.iter().all(|name| btf.has_tracepoint(name));
+        if filemap {
+            programs.extend(FILEMAP);
+        }
+        let uring = [
+            offsets.uring_file,
+            offsets.uring_opcode,
+            offsets.uring_result,
+            offsets.uring_position,
+        ];
+        if btf.has_tracepoint(URING) && !uring.contains(&ABSENT) {
+            programs.push(URING);
+        }
+        Ok(Self {
+            offsets,
+            mounted_flag: btf.enumerator("DCACHE_MOUNTED").unwrap_or(OLD_MOUNTED_FLAG),
+            filemap,
+            programs,
+            cast: btf.function("bpf_rdonly_cast"),
+        })
+    }
+}
+
+fn offset(btf: &Btf<'_>, spellings: &'static str) -> Result<u32, Error> {
+    let found = spellings.split('|').find_map(|spelling| match spelling {
+        "" => Some(ABSENT),
+        _ => btf.offset(spelling),
+    });
+    found.ok_or_else(|| Error::MissingMember(spellings.split('|').next().unwrap_or(spellings)))
+}

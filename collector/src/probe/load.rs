@@ -1,0 +1,184 @@
+//! Puts the embedded object into the kernel and attaches its programs.
+
+use std::collections::BTreeMap;
+use std::hash::{BuildHasher, RandomState};
+use std::{io, iter};
+
+use aya::maps::lpm_trie::{Key, LpmTrie};
+use aya::maps::{Array, Map, MapData, PerCpuArray, RingBuf};
+use aya::programs::BtfTracePoint;
+use aya::{Ebpf, EbpfLoader, Endianness, Pod};
+use aya_log::EbpfLogger;
+use probe_ebpf::{CAST_PLACEHOLDER, Config, LANES, place};
+
+use super::kernel::{self, Kernel, WITHOUT_FILEMAP};
+use super::{Error, Scope};
+
+/// Built by `cargo xtask probe`.
+static OBJECT: &[u8] = include_bytes!("../../../probe-ebpf/probe.o");
+const LOG_RING_BYTES: u32 = 16 << 10;
+
+type Failure = Box<dyn std::error::Error>;
+
+pub(super) struct Loaded {
+    /// Owns the programs and their links.
+    _programs: Ebpf,
+    pub(super) token: u64,
+    pub(super) events: RingBuf<MapData>,
+    pub(super) bell: RingBuf<MapData>,
+    pub(super) wake: Array<MapData, u32>,
+    pub(super) lost: PerCpuArray<MapData, [u64; LANES]>,
+    pub(super) logger: EbpfLogger<&'static dyn log::Log>,
+}
+
+#[derive(Clone, Copy)]
+#[repr(transparent)]
+struct Constants(Config);
+
+// SAFETY: `Config` is `repr(C)` and holds only integers.
+unsafe impl Pod for Constants {}
+
+pub(super) fn attach(scope: &Scope, ring_bytes: u32) -> Result<Loaded, Error> {
+    let prefixes = scope.prefixes()?;
+    let (cgroup_id, cgroup_hierarchy) = scope.cgroup_ids()?;
+    if !kernel::permitted() {
+        return Err(Error::NotPermitted);
+    }
+    let loaded = kernel::with_btf(|btf, bytes| {
+        let kernel = Kernel::new(btf)?;
+        if !kernel.filemap {
+            log::info!("this kernel has no filemap tracepoints, so {WITHOUT_FILEMAP}");
+        }
+        let config = Config {
+            token: RandomState::new().hash_one(0),
+            ring_bytes: ring_bytes.into(),
+            cgroup_id,
+            cgroup_hierarchy,
+            mounted_flag: kernel.mounted_flag,
+            under: (!prefixes.is_empty()).into(),
+            descendants_only: scope.descendants_only.into(),
+            filemap: kernel.filemap.into(),
+            direct_loads: 0,
+            offsets: kernel.offsets,
+        };
+        load_fastest(&kernel, bytes, config, &prefixes).map_err(|failure| explain(&*failure))
+    });
+    release_freed_memory();
+    loaded
+}
+
+/// Since Linux 6.17 a program can load from any address without calling a helper. Only the
+/// verifier can tell whether this kernel allows it.
+fn load_fastest(
+    kernel: &Kernel,
+    btf: &[u8],
+    config: Config,
+    prefixes: &BTreeMap<Vec<u8>, u64>,
+) -> Result<Loaded, Failure> {
+    let btf = aya::Btf::parse(btf, Endianness::default())?;
+    let load = |cast: Option<u32>| {
+        let direct_loads = cast.is_some().into();
+        let mut ebpf = create(
+            cast,
+            Config {
+                direct_loads,
+                ..config
+            },
+            prefixes,
+        )?;
+        for name in &kernel.programs {
+            let program = ebpf.program_mut(name).ok_or("a program is missing")?;
+            let program: &mut BtfTracePoint = program.try_into()?;
+            program.load(name, &btf)?;
+            program.attach()?;
+        }
+        take_maps(ebpf, config.token)
+    };
+    load(kernel.cast).or_else(|failure| match kernel.cast {
+        Some(_) => {
+            log::debug!("the probe reads through helpers, since: {failure}");
+            load(None)
+        }
+        None => Err(failure),
+    })
+}
+
+/// Makes the maps, and gets the programs ready to load.
+fn create(
+    cast: Option<u32>,
+    config: Config,
+    prefixes: &BTreeMap<Vec<u8>, u64>,
+) -> Result<Ebpf, Failure> {
+    let mut object = OBJECT.to_vec();
+    if let Some(function) = cast {
+        link_cast(&mut object, function);
+    }
+    let mut ebpf = EbpfLoader::new()
+        .btf(None)
+        .allow_unsupported_maps()
+        .override_global("CONFIG", &Constants(config), true)
+        .map_max_entries("EVENTS", config.ring_bytes as u32)
+        .map_max_entries("AYA_LOGS", LOG_RING_BYTES)
+        .map_max_entries("UNDER", prefixes.len().max(1) as u32)
+        .load(&object)?;
+    let mut under = LpmTrie::try_from(ebpf.map_mut("UNDER").ok_or("a map is missing")?)?;
+    for (prefix, place) in prefixes {
+        let mut bytes = [0_u8; place::KEY_BYTES];
+        bytes[..prefix.len()].copy_from_slice(prefix);
+        under.insert(&Key::new(8 * prefix.len() as u32, bytes), *place, 0)?;
+    }
+    Ok(ebpf)
+}
+
+/// Turns each call of the placeholder into a call of the kernel's `function`.
+fn link_cast(object: &mut [u8], function: u32) {
+    const CALL: u64 = 0x85;
+    const OF_KERNEL_FUNCTION: u64 = 2 << 12;
+    let placeholder = (CALL | u64::from(CAST_PLACEHOLDER) << 32).to_le_bytes();
+    // Code is aligned to its instructions within the file.
+    for instruction in object.as_chunks_mut().0 {
+        if *instruction == placeholder {
+            *instruction = (CALL | OF_KERNEL_FUNCTION | u64::from(function) << 32).to_le_bytes();
+        }
+    }
+}
+
+fn take_maps(mut ebpf: Ebpf, token: u64) -> Result<Loaded, Failure> {
+    let logger = EbpfLogger::init(&mut ebpf)?;
+    let mut take = |name| -> Result<Map, &str> { ebpf.take_map(name).ok_or("a map is missing") };
+    Ok(Loaded {
+        token,
+        events: take("EVENTS")?.try_into()?,
+        bell: take("BELL")?.try_into()?,
+        wake: take("WAKE")?.try_into()?,
+        lost: take("LOST")?.try_into()?,
+        logger,
+        _programs: ebpf,
+    })
+}
+
+/// Boils a failure down to a line. The verifier's whole account goes to the debug log.
+fn explain(failure: &(dyn std::error::Error + 'static)) -> Error {
+    let causes = || iter::successors(Some(failure), |cause| cause.source());
+    let mut system = causes().filter_map(|cause| cause.downcast_ref::<io::Error>());
+    let system = system.next();
+    if system.is_some_and(|error| error.raw_os_error() == Some(libc::EPERM)) {
+        return Error::NotPermitted;
+    }
+    let account = failure.to_string();
+    account.lines().for_each(|line| log::debug!("{line}"));
+    let summary = account.split(['.', ':', '\n']).next().unwrap_or_default();
+    Error::Refused(match system {
+        Some(error) if !summary.contains("os error") => format!("{summary}: {error}"),
+        _ => summary.to_owned(),
+    })
+}
+
+/// Parsing the kernel's types takes tens of megabytes, which glibc would keep.
+fn release_freed_memory() {
+    #[cfg(target_env = "gnu")]
+    // SAFETY: it has no preconditions.
+    unsafe {
+        libc::malloc_trim(0);
+    }
+}

@@ -1,0 +1,63 @@
+//! Whether a thread is in the watched cgroup or below it, in a hierarchy of either version.
+
+use aya_ebpf::helpers::generated::bpf_jiffies64;
+
+use crate::kernel::{Task, read, repeat};
+use crate::maps::thread_of;
+
+const MOST_STEPS: u32 = 1024;
+
+/// The last answer for one thread.
+#[repr(C)]
+pub struct Membership {
+    /// The thread's `css_set`, which changes when it is moved, mixed with a coarse time in case
+    /// it is moved twice and the address is used again.
+    key: u64,
+    cursor: u64,
+    cgroup: u64,
+    inside: bool,
+}
+
+impl Membership {
+    #[inline(always)]
+    pub fn holds(&mut self, task: Task) -> bool {
+        let set = task.address(at!(task_cgroups));
+        // SAFETY: the helper has no preconditions.
+        let key = set ^ unsafe { bpf_jiffies64() };
+        if key != self.key {
+            self.key = key;
+            return find_membership(set) != 0;
+        }
+        self.inside
+    }
+}
+
+#[unsafe(no_mangle)]
+#[inline(never)]
+extern "C" fn find_membership(set: u64) -> u32 {
+    let Some(thread) = thread_of(Task::current(), false) else {
+        return 0;
+    };
+    let it = &mut thread.membership;
+    let end = set + u64::from(at!(set_links));
+    (it.cursor, it.cgroup, it.inside) = (read(end, 0), 0, false);
+    repeat(MOST_STEPS, || {
+        if it.cursor == end || it.cursor == 0 {
+            return false;
+        }
+        let cgroup = read(it.cursor - u64::from(at!(link_node)), at!(link_cgroup));
+        let hierarchy: u32 = read(read(cgroup, at!(cgroup_root)), at!(root_hierarchy));
+        if hierarchy == config!(cgroup_hierarchy) {
+            it.cgroup = cgroup;
+        }
+        it.cursor = read(it.cursor, 0);
+        it.cgroup == 0
+    });
+    repeat(MOST_STEPS, || {
+        let id: u64 = read(read(it.cgroup, at!(cgroup_node)), at!(node_id));
+        it.inside = id == config!(cgroup_id);
+        it.cgroup = read(it.cgroup, at!(cgroup_parent));
+        !it.inside && it.cgroup != 0
+    });
+    it.inside.into()
+}

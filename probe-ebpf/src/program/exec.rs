@@ -1,0 +1,180 @@
+//! execve: the launch, the program that it became, and its interpreters.
+
+use aya_ebpf::programs::BtfTracePointContext as Context;
+use aya_log_ebpf::debug;
+use forefetch_probe::{flag, kind};
+
+use crate::asked::AT_FDCWD;
+use crate::calls::Kind;
+use crate::faults::PAGE;
+use crate::kernel::{Register, Task, Text, now, read, repeat};
+use crate::maps::{Lane, thread_of};
+use crate::objects::File;
+use crate::report::Report;
+use crate::syscalls::path_arguments;
+use crate::thread::{Mark, Thread, watched};
+use crate::vma::Vma;
+
+const AT_BASE: u64 = 7;
+/// The kernel follows no longer a chain of `#!` lines.
+const MOST_SCRIPTS: usize = 5;
+const MOST_WORKS: u32 = 1 << 16;
+
+/// The scripts that an exec went through, in order; the rest are 0.
+#[repr(C)]
+pub struct Scripts {
+    files: [File; MOST_SCRIPTS],
+    cursor: u64,
+}
+
+#[inline(always)]
+pub fn entered(task: Task, thread: &mut Thread) {
+    launch(Lane::ENTER, thread);
+    let mm = task.address(at!(task_mm));
+    thread.old_image[0] = File(read(mm, at!(mm_program)));
+    let loader = Vma::at(task, loader_address(mm)).and_then(Vma::file);
+    thread.old_image[1] = loader.unwrap_or(File(0));
+}
+
+#[unsafe(no_mangle)]
+#[inline(never)]
+extern "C" fn loader_address(mm: u64) -> u64 {
+    let entry = |index: u32| at!(mm_auxv) + 16 * index;
+    (0..16)
+        .find(|&index| read::<u64>(mm, entry(index)) == AT_BASE)
+        .map_or(0, |index| read(mm, entry(index) + 8))
+}
+
+/// Reports the launch. If the path's page is not mapped yet, that is put off until the exec first
+/// needs the device, or succeeds.
+#[inline(always)]
+pub fn launch(lane: Lane, thread: &mut Thread) {
+    let (directory, path) = path_arguments(thread);
+    thread.launch_pending = launch_of(lane, thread, directory, path).is_none();
+}
+
+#[inline(always)]
+fn launch_of(lane: Lane, thread: &mut Thread, directory: u32, path: Text) -> Option<()> {
+    let start_ns = thread.began.time_ns;
+    let mut report = Report::begin(lane, thread, kind::LAUNCH, start_ns, start_ns)?;
+    if report.asked(directory, path)? {
+        report.send();
+    }
+    Some(())
+}
+
+#[inline(always)]
+pub fn succeeded(context: &Context, binprm: u64) -> Option<()> {
+    let task = Task::current();
+    let thread = watched(task)?;
+    if core::mem::replace(&mut thread.call.kind, Kind::Other) != Kind::Exec {
+        // The kernel started it, or it began before it was watched.
+        thread.began = Mark::new(task, now());
+        thread.faulting_ns = 0;
+        thread.launch_pending = true;
+    }
+    let name: u64 = read(binprm, at!(binprm_name));
+    if core::mem::take(&mut thread.launch_pending) {
+        launch_of(Lane::EXEC, thread, AT_FDCWD, Text::Kernel(name));
+    }
+    let binary: u64 = read(binprm, at!(binprm_file));
+    let interpreter: u64 = read(binprm, at!(binprm_interpreter));
+    if interpreter != name && report_scripts() {
+        report_image(kind::OPEN.into(), binary, interpreter);
+    } else {
+        if interpreter != name {
+            debug!(context, "an exec is reported as its interpreter's");
+        }
+        report_image(kind::EXEC.into(), binary, 0);
+    }
+    let first_instruction = task.registers().get(Register::Ip);
+    let loader = Vma::at(task, first_instruction)?.file()?;
+    let location = loader.mapped_location()?;
+    if location != File(binary).location() {
+        report_image(kind::OPEN.into(), loader.0, 0);
+    }
+    None
+}
+
+/// Reports the script as the program, and any further scripts as its interpreters. Says whether
+/// there was one.
+#[inline(always)]
+fn report_scripts() -> bool {
+    let Some(scratch) = Lane::EXEC.scratch() else {
+        return false;
+    };
+    find_scripts();
+    let files = &scratch.scripts.files;
+    for (index, script) in files.iter().enumerate() {
+        if script.0 != 0 {
+            let kind = if index == 0 { kind::EXEC } else { kind::OPEN };
+            report_image(kind.into(), script.0, 0);
+        }
+    }
+    files[0].0 != 0
+}
+
+/// The kernel has closed the scripts by now, but frees a closed file only on the way back to user
+/// space. Until then it is on the task's list of pending work, newest first.
+#[unsafe(no_mangle)]
+#[inline(never)]
+extern "C" fn find_scripts() -> u32 {
+    let task = Task::current();
+    let (Some(scratch), Some(thread)) = (Lane::EXEC.scratch(), thread_of(task, false)) else {
+        return 0;
+    };
+    let scripts = &mut scratch.scripts;
+    scripts.files = [File(0); MOST_SCRIPTS];
+    scripts.cursor = task.address(at!(task_works));
+    repeat(MOST_WORKS, || {
+        let file = File(scripts.cursor - u64::from(at!(file_work)));
+        let is_script = file.was_opened_by_exec()
+            && file.inode() != 0
+            && file.inode() == file.location().dentry.inode()
+            && file != thread.old_image[0]
+            && file != thread.old_image[1];
+        if is_script {
+            let [a, b, c, d, _] = scripts.files;
+            scripts.files = [file, a, b, c, d];
+        }
+        scripts.cursor = read(scripts.cursor, 0);
+        scripts.cursor != 0
+    });
+    0
+}
+
+/// Reports a file that the exec opened, by the kernel string `name` if that is not 0, and the
+/// first page, which the kernel has read to learn its format.
+#[unsafe(no_mangle)]
+#[inline(never)]
+extern "C" fn report_image(kind: u32, file: u64, name: u64) -> u32 {
+    image(kind as u8, File(file), name).is_some().into()
+}
+
+#[inline(always)]
+fn image(kind: u8, file: File, name: u64) -> Option<()> {
+    let task = Task::current();
+    let thread = thread_of(task, false)?;
+    let location = file.mapped_location().unwrap_or_else(|| file.location());
+    let (start_ns, now) = (thread.began.time_ns, now());
+    // An exec sleeps to change processors, so only a read of its own shows that it waited.
+    let (waited, faulting_ns) = (thread.began.has_read(task), thread.faulting_ns);
+    let mut report = Report::begin(Lane::EXEC, thread, kind, start_ns, now)?;
+    if kind == kind::EXEC {
+        report.event().latency_ns -= faulting_ns;
+        report.flag_if(waited, flag::WAITED);
+    } else {
+        report.event().latency_ns = 0;
+    }
+    if !report.file_at(file, location) {
+        return None;
+    }
+    if name != 0 {
+        report.asked(AT_FDCWD, Text::Kernel(name));
+    }
+    report.send();
+    let mut report = Report::begin(Lane::EXEC, thread, kind::FAULT, start_ns, now)?;
+    report.event().latency_ns = 0;
+    report.range(0, PAGE);
+    report.file_at(file, location).then(|| report.send())
+}

@@ -1,0 +1,182 @@
+//! One event on its way into the ring.
+//!
+//! The last quarter of the ring is rationed, so that a flood from one thread costs only that
+//! thread's events, and reads before anything else.
+
+use aya_ebpf::bindings::{BPF_RB_AVAIL_DATA, BPF_RB_FORCE_WAKEUP, BPF_RB_NO_WAKEUP};
+use forefetch_probe::{EventRecord, PATH_MAX, flag, kind, wake};
+
+use crate::asked::anchor;
+use crate::kernel::{Task, Text, fresh};
+use crate::maps::{BELL, EVENTS, Lane, Scratch, WAKE, output};
+use crate::objects::{File, Location};
+use crate::thread::Thread;
+use crate::{names, process};
+
+/// How many events a thread may add to a part of the ring that is rationed for their kind.
+const RATION: u32 = 256;
+
+pub struct Report<'a> {
+    lane: Lane,
+    scratch: &'static mut Scratch,
+    thread: &'a mut Thread,
+}
+
+impl<'a> Report<'a> {
+    /// Starts an event of the current thread that began at `start_ns` and is over at `now_ns`.
+    #[inline(always)]
+    pub fn begin(
+        lane: Lane,
+        thread: &'a mut Thread,
+        kind: u8,
+        start_ns: u64,
+        now_ns: u64,
+    ) -> Option<Self> {
+        let scratch = lane.scratch()?;
+        let event = &mut scratch.event;
+        (event.kind, event.flags, event.mode) = (kind, 0, 0);
+        (event.errno, event.text_start) = (0, 0);
+        (event.file, event.base) = (0, 0);
+        (event.time_ns, event.latency_ns) = (start_ns, now_ns - start_ns);
+        (event.offset, event.length) = (0, 0);
+        scratch.text_length = 0;
+        scratch.salt = names::salt(now_ns);
+        scratch.backlog = EVENTS.query(BPF_RB_AVAIL_DATA.into());
+        scratch.admitted = true;
+        if scratch.backlog < config!(ring_bytes) / 4 * 3 {
+            thread.rationed = [0; 2];
+        } else {
+            scratch.admitted = admits(scratch.backlog, kind, thread);
+        }
+        Some(Self {
+            lane,
+            scratch,
+            thread,
+        })
+    }
+
+    #[inline(always)]
+    pub fn event(&mut self) -> &mut EventRecord {
+        &mut self.scratch.event
+    }
+
+    #[inline(always)]
+    pub fn flag_if(&mut self, condition: bool, flag: u8) {
+        self.scratch.event.flags |= u8::from(condition) * flag;
+    }
+
+    #[inline(always)]
+    pub fn range(&mut self, offset: u64, length: u64) {
+        (self.scratch.event.offset, self.scratch.event.length) = (offset, length);
+    }
+
+    /// Makes `file` the subject, and says whether it is in scope.
+    #[inline(always)]
+    pub fn file(&mut self, file: File) -> bool {
+        self.file_at(file, file.location())
+    }
+
+    #[inline(always)]
+    pub fn file_at(&mut self, file: File, location: Location) -> bool {
+        names::describe(self.lane, self.scratch, location, file.inode())
+    }
+
+    /// Adds the path that was asked for, and says whether it is in scope, if it can be read.
+    #[inline(always)]
+    pub fn asked(&mut self, directory: u32, path: Text) -> Option<bool> {
+        let length = path.copy_to(&mut self.scratch.text[..=PATH_MAX])?;
+        self.scratch.text_length = length;
+        let inside = anchor(self.lane.0, directory) != 0;
+        if !inside {
+            self.scratch.text_length = 0;
+        }
+        Some(inside)
+    }
+
+    #[inline(always)]
+    pub fn asked_for_nothing(&self) -> bool {
+        self.scratch.text[0] == 0
+    }
+
+    /// Sends an open. If only the name that led to the file is in scope, that is a lookup.
+    #[inline(always)]
+    pub fn send_open(mut self, file: File, directory: u32, path: Text) {
+        let found = self.file(file);
+        let asked = self.asked(directory, path) == Some(true);
+        if !found {
+            self.scratch.event.kind = kind::LOOKUP;
+            self.scratch.event.flags &= flag::WAITED;
+        }
+        if found || asked {
+            self.send();
+        }
+    }
+
+    #[inline(always)]
+    pub fn send(self) {
+        if !self.thread.known {
+            self.thread.known = process::remember(Task::current());
+        }
+        self.send_as(Task::current());
+    }
+
+    #[inline(always)]
+    pub fn send_as(self, task: Task) {
+        process::identify(task, &mut self.scratch.event);
+        if submit(self.lane.0) != 0 {
+            let rationed = &mut self.thread.rationed;
+            rationed[0] += u32::from(self.scratch.event.kind >= kind::READ);
+            rationed[1] += u32::from(is_nearly_full(self.scratch.backlog));
+        }
+    }
+}
+
+#[inline(always)]
+fn is_nearly_full(backlog: u64) -> bool {
+    backlog >= config!(ring_bytes) / 8 * 7
+}
+
+/// Whether an event may go into the last quarter of the ring.
+#[inline(always)]
+fn admits(backlog: u64, kind: u8, thread: &Thread) -> bool {
+    let [reads, late] = thread.rationed;
+    match kind {
+        kind::READ.. => !is_nearly_full(backlog) && reads < RATION,
+        kind::EXIT => true,
+        _ => !is_nearly_full(backlog) || late < RATION,
+    }
+}
+
+/// Gives 1 if the event is in the ring, and otherwise counts it as lost.
+#[unsafe(no_mangle)]
+#[inline(never)]
+extern "C" fn submit(lane: u32) -> u32 {
+    let Some(scratch) = Lane(lane).scratch() else {
+        return 0;
+    };
+    let bytes = size_of::<EventRecord>() + (fresh(&scratch.text_length) as usize).min(PATH_MAX);
+    let record = (&raw const scratch.event).cast();
+    let sent = scratch.admitted && output(&EVENTS, record, bytes, BPF_RB_NO_WAKEUP);
+    if !sent {
+        Lane(lane).count_lost();
+    }
+    let urgent = match WAKE.get(0) {
+        Some(&wake::ANY) => true,
+        Some(&wake::LAUNCHES) => {
+            matches!(scratch.event.kind, kind::LAUNCH | kind::EXEC | kind::EXIT)
+        }
+        _ => false,
+    };
+    if urgent || scratch.backlog >= config!(ring_bytes) / 8 {
+        ring_bell();
+    }
+    sent.into()
+}
+
+/// Wakes the collector, unless it has yet to answer the last call.
+#[inline(always)]
+pub fn ring_bell() {
+    if BELL.query(BPF_RB_AVAIL_DATA.into()) == 0 {
+        output(&BELL, &0, 1, BPF_RB_FORCE_WAKEUP);
+    }
+}

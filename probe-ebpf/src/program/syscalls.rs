@@ -1,0 +1,215 @@
+//! System calls: note the arguments on the way in, and report on the way out.
+//!
+//! By then the kernel has faulted in the path's page, and a descriptor leads to the file however
+//! the process came by it.
+
+use forefetch_probe::{flag, kind};
+
+use crate::asked::AT_FDCWD;
+use crate::calls::{self, CWD, Call, Kind};
+use crate::kernel::{Register, Registers, Task, Text, now, read_user};
+use crate::maps::{Lane, thread_of};
+use crate::objects::File;
+use crate::report::Report;
+use crate::thread::{Mark, Thread, candidate, watched};
+use crate::{exec, names, process};
+
+/// Set in the thread's status during a 32-bit call, which a 64-bit program can make too.
+const TS_COMPAT: u32 = 2;
+const O_TRUNC: u64 = 0o1000;
+const AT_REMOVEDIR: u64 = 0x200;
+const AT_EMPTY_PATH: u64 = 0x1000;
+const MAP_ANONYMOUS: u64 = 0x20;
+const MAP_LOCKED_OR_POPULATE: u64 = 0x2000 | 0x8000;
+
+#[inline(always)]
+fn is_32_bit(task: Task) -> bool {
+    task.get::<u32>(at!(task_status)) & TS_COMPAT != 0
+}
+
+/// The call that the current thread is making, if it is one that is reported or heeded.
+#[inline(always)]
+fn classify(number: u64) -> Option<(Task, Call)> {
+    let calls = calls::numbered(number)?;
+    let task = Task::current();
+    let call = if is_32_bit(task) { calls[1] } else { calls[0] };
+    let needless = call.kind == Kind::Other || (call.kind == Kind::Map && config!(filemap) != 0);
+    (!needless).then_some((task, call))
+}
+
+#[inline(always)]
+pub fn enter(registers: Registers, number: u64) -> Option<()> {
+    let (task, call) = classify(number)?;
+    match call.kind {
+        Kind::Rearrange | Kind::Unlink => return None,
+        Kind::ReadAt if registers.get(Register::R10) == config!(token) => {
+            process::obey(task, registers.get(Register::Dx));
+            return None;
+        }
+        Kind::Exec if config!(descendants_only) != 0 => {
+            let thread = thread_of(task, false)?;
+            thread.followed |= thread.volunteered;
+        }
+        _ => {}
+    }
+    let thread = watched(task)?;
+    thread.call = call;
+    save_arguments(thread, registers, is_32_bit(task));
+    if is_idle(thread) {
+        thread.call.kind = Kind::Other;
+        return None;
+    }
+    thread.faulting_ns = 0;
+    thread.began = Mark::new(task, now());
+    if thread.call.kind == Kind::Exec {
+        exec::entered(task, thread);
+    }
+    None
+}
+
+#[inline(always)]
+fn save_arguments(thread: &mut Thread, registers: Registers, is_32_bit: bool) {
+    use Register::{Bp, Bx, Cx, Di, Dx, R8, R9, R10, Si};
+    let to = &mut thread.arguments;
+    to[usize::from(CWD)] = AT_FDCWD.into();
+    if !is_32_bit {
+        for (to, from) in to.iter_mut().zip([Di, Si, Dx, R10, R8, R9]) {
+            *to = registers.get(from);
+        }
+        return;
+    }
+    for (to, from) in to.iter_mut().zip([Bx, Cx, Dx, Si, Di, Bp]) {
+        *to = u64::from(registers.get(from) as u32);
+    }
+    match thread.call.kind {
+        Kind::ReadAt => to[3] |= to[4] << 32,
+        Kind::Map => to[5] *= 4096,
+        _ => {}
+    }
+}
+
+/// Whether the call will touch no file: an `fstat` in disguise, or a mapping that faults later.
+#[inline(always)]
+fn is_idle(thread: &Thread) -> bool {
+    match thread.call.kind {
+        Kind::Lookup => {
+            thread.argument(thread.call.extra) & AT_EMPTY_PATH != 0
+                && read_user::<u8>(thread.argument(thread.call.path)) == Some(0)
+        }
+        Kind::Map => {
+            let flags = thread.arguments[3];
+            flags & MAP_ANONYMOUS != 0 || flags & MAP_LOCKED_OR_POPULATE == 0
+        }
+        _ => false,
+    }
+}
+
+#[inline(always)]
+pub fn exit(registers: Registers, result: i64) -> Option<()> {
+    let (task, call) = classify(registers.get(Register::CallNumber))?;
+    if matches!(call.kind, Kind::Rearrange | Kind::Unlink) {
+        let removes_file =
+            call.kind == Kind::Unlink && registers.get(Register::Dx) & AT_REMOVEDIR == 0;
+        if result >= 0 && !removes_file {
+            names::forget_all();
+        }
+        return None;
+    }
+    let thread = candidate(task)?;
+    match core::mem::replace(&mut thread.call.kind, Kind::Other) {
+        kind @ (Kind::Open | Kind::OpenHow | Kind::Create) if result >= 0 => {
+            opened(thread, kind, result as u32)
+        }
+        Kind::Open | Kind::OpenHow | Kind::Create => looked_up(thread, kind::OPEN, result),
+        Kind::Lookup => looked_up(thread, kind::LOOKUP, result),
+        Kind::Exec if result < 0 => {
+            thread.launch_pending = false;
+            looked_up(thread, kind::EXEC, result)
+        }
+        Kind::Other | Kind::Exec => None,
+        // The read that finds the end of a file or directory says nothing.
+        _ if result == 0 => None,
+        kind => used(thread, kind, result),
+    }
+}
+
+/// Starts the report of a call that is ending.
+#[inline(always)]
+fn ending(thread: &mut Thread, kind: u8, result: i64, waited: bool) -> Option<Report<'_>> {
+    let (start_ns, faulting_ns) = (thread.began.time_ns, thread.faulting_ns);
+    let mut report = Report::begin(Lane::EXIT, thread, kind, start_ns, now())?;
+    report.event().latency_ns -= faulting_ns;
+    report.event().errno = (result.wrapping_neg() & (result >> 63)) as u16;
+    report.flag_if(waited, flag::WAITED);
+    Some(report)
+}
+
+/// The descriptor and the path that the call was given.
+#[inline(always)]
+pub fn path_arguments(thread: &Thread) -> (u32, Text) {
+    let directory = thread.argument(thread.call.descriptor) as u32;
+    (directory, Text::User(thread.argument(thread.call.path)))
+}
+
+#[inline(never)]
+fn opened(thread: &mut Thread, call: Kind, descriptor: u32) -> Option<()> {
+    let task = Task::current();
+    let file = File::of_descriptor(task, descriptor)?;
+    let extra = thread.argument(thread.call.extra);
+    let flags = match call {
+        Kind::OpenHow => read_user(extra).unwrap_or(0),
+        Kind::Create => O_TRUNC,
+        _ => extra,
+    };
+    let (directory, path) = path_arguments(thread);
+    let mut report = ending(thread, kind::OPEN, 0, thread.began.has_waited(task))?;
+    report.flag_if((flags & O_TRUNC != 0) | file.was_created(), flag::CREATED);
+    report.send_open(file, directory, path);
+    None
+}
+
+/// Reports a call that leaves only its path argument to go by.
+#[inline(never)]
+fn looked_up(thread: &mut Thread, kind: u8, result: i64) -> Option<()> {
+    let (directory, path) = path_arguments(thread);
+    let waited = thread.began.has_waited(Task::current());
+    let mut report = ending(thread, kind, result, waited)?;
+    if report.asked(directory, path)? && !report.asked_for_nothing() {
+        report.send();
+    }
+    None
+}
+
+/// Reports a read, a listing or a mapping that is filled at once.
+#[inline(never)]
+fn used(thread: &mut Thread, call: Kind, result: i64) -> Option<()> {
+    let task = Task::current();
+    let file = File::of_descriptor(task, thread.argument(thread.call.descriptor) as u32)?;
+    if !file.has_contents() {
+        return None;
+    }
+    let extra = thread.argument(thread.call.extra);
+    let bytes = result.max(0) as u64;
+    let before = |end: u64| end.saturating_sub(bytes);
+    let (kind, offset, length) = match call {
+        Kind::List => (kind::LIST, 0, 0),
+        Kind::Map => (kind::MAP, extra, thread.arguments[1]),
+        Kind::ReadAt if extra as i64 >= 0 => (kind::READ, extra, bytes),
+        Kind::Transfer if extra != 0 => (kind::READ, before(read_user(extra)?), bytes),
+        Kind::Transfer32 if extra != 0 => {
+            (kind::READ, before(read_user::<u32>(extra)?.into()), bytes)
+        }
+        _ => (kind::READ, before(file.position()), bytes),
+    };
+    let waited = match call {
+        // These also sleep when the other end is slow.
+        Kind::Transfer | Kind::Transfer32 => thread.began.has_read(task),
+        _ => thread.began.has_waited(task),
+    };
+    let mut report = ending(thread, kind, result, waited)?;
+    report.range(offset, length);
+    if report.file(file) {
+        report.send();
+    }
+    None
+}
