@@ -117,6 +117,7 @@ offsets! {
     file_inode: "file.f_inode",
     file_mapping: "file.f_mapping",
     file_mode: "file.f_mode",
+    file_flags: "file.f_flags",
     file_position: "file.f_pos",
     file_work: "file.f_task_work|file.f_rcuhead",
     file_user_path: "backing_file.user_path|",

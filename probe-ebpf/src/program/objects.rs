@@ -4,7 +4,8 @@ use forefetch_probe::ABSENT;
 
 use crate::kernel::{Task, read};
 
-const FMODE_EXEC: u32 = 0x20;
+/// `__FMODE_EXEC`, which is kept among the open flags.
+const FOR_EXEC: u32 = 0x20;
 const FMODE_ATOMIC_POS: u32 = 0x8000;
 const FMODE_CREATED: u32 = 0x10_0000;
 /// `MNT_NS_INTERNAL`, the namespace of mounts that only the kernel uses.
@@ -181,7 +182,7 @@ impl File {
 
     #[inline(always)]
     pub fn was_opened_by_exec(self) -> bool {
-        self.has_mode(FMODE_EXEC)
+        read::<u32>(self.0, at!(file_flags)) & FOR_EXEC != 0
     }
 
     #[inline(always)]
