@@ -7,6 +7,8 @@ mod device;
 mod input;
 mod logging;
 mod output;
+mod scope;
+mod socket;
 
 use std::process::ExitCode;
 

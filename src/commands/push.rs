@@ -1,10 +1,39 @@
 //! `forefetch push`.
 
+use std::path::PathBuf;
 use std::process::ExitCode;
 
-#[derive(Debug, clap::Args)]
-pub struct Args {}
+use anyhow::Result;
+use store::table::Table;
 
-pub fn run(_args: Args) -> anyhow::Result<ExitCode> {
-    anyhow::bail!("push is not implemented yet")
+use crate::socket::SocketArg;
+
+/// Swap the running agent's table (needs root)
+#[derive(Debug, clap::Args)]
+pub struct Args {
+    /// A table from `train`
+    #[arg(required_unless_present = "empty")]
+    table: Option<PathBuf>,
+
+    /// Push an empty table, which stops prefetching
+    #[arg(long, conflicts_with = "table")]
+    empty: bool,
+
+    #[command(flatten)]
+    socket: SocketArg,
+}
+
+pub fn run(args: Args) -> Result<ExitCode> {
+    let table = args
+        .table
+        .as_deref()
+        .map(Table::load)
+        .transpose()?
+        .unwrap_or_default();
+    agent::client::push(&args.socket.path, &table)?;
+    match table.is_empty() {
+        true => log::info!("the agent's table is empty, so it prefetches nothing"),
+        false => log::info!("the agent now runs a table of {} files", table.files.len()),
+    }
+    Ok(ExitCode::SUCCESS)
 }

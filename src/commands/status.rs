@@ -1,10 +1,106 @@
 //! `forefetch status`.
 
 use std::process::ExitCode;
+use std::time::Duration;
 
+use agent::Status;
+use anyhow::Result;
+use store::Name;
+
+use crate::output::{self, bytes, duration, percent};
+use crate::socket::SocketArg;
+
+/// Show what the running agent has fetched and saved; fails if none is serving
 #[derive(Debug, clap::Args)]
-pub struct Args {}
+pub struct Args {
+    #[command(flatten)]
+    socket: SocketArg,
 
-pub fn run(_args: Args) -> anyhow::Result<ExitCode> {
-    anyhow::bail!("status is not implemented yet")
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+}
+
+pub fn run(args: Args) -> Result<ExitCode> {
+    let status = agent::client::status(&args.socket.path)?;
+    if args.json {
+        output::json(&status)?;
+    } else {
+        rows(&status)
+            .iter()
+            .try_for_each(|(label, value)| output::line(format_args!("{label:<10}{value}")))?;
+    }
+    Ok(ExitCode::SUCCESS)
+}
+
+fn rows(status: &Status) -> Vec<(&'static str, String)> {
+    let Status { table, total, .. } = status;
+    let seconds = |span: f64| duration(Duration::try_from_secs_f64(span).unwrap_or_default());
+    let part = |count: u64| match total.fetched_bytes {
+        0 => bytes(count),
+        fetched => format!(
+            "{} ({})",
+            bytes(count),
+            percent(count as f64 / fetched as f64)
+        ),
+    };
+    let contents = match table.files {
+        0 => "empty".to_owned(),
+        files => {
+            let predictor = Name::from(table.predictor.as_str());
+            format!(
+                "{predictor}: {files} files, {} episodes, {} rules",
+                table.episodes, table.rules
+            )
+        }
+    };
+    let mut rows = vec![
+        (
+            "agent",
+            format!("process {}, up {}", status.pid, seconds(status.uptime_s)),
+        ),
+        ("table", contents),
+        ("triggers", total.triggers.to_string()),
+        ("fetched", bytes(total.fetched_bytes)),
+        ("used", part(total.used_bytes)),
+        ("late", part(total.late_bytes)),
+        ("wasted", part(total.wasted_bytes)),
+        (
+            "pending",
+            format!(
+                "{} of a budget of {}",
+                bytes(status.pending_bytes),
+                bytes(status.budget_bytes)
+            ),
+        ),
+        (
+            "saved",
+            format!(
+                "about {}; programs still waited {}",
+                seconds(total.saved_s),
+                seconds(total.waited_s)
+            ),
+        ),
+    ];
+    let notes = [
+        (
+            "stale",
+            status.stale_files,
+            "predicted files had changed or gone; train again",
+        ),
+        (
+            "skipped",
+            status.suppressed_triggers,
+            "triggers whose guesses kept going unused",
+        ),
+        (
+            "lost",
+            status.lost_events,
+            "events came faster than they were read",
+        ),
+    ];
+    let noteworthy = notes.into_iter().filter(|&(_, count, _)| count > 0);
+    rows.extend(noteworthy.map(|(label, count, what)| (label, format!("{count} {what}"))));
+    rows.extend(status.paused.clone().map(|reason| ("paused", reason)));
+    rows
 }

@@ -1,12 +1,13 @@
 //! What a table asks for after some events.
 //!
 //! The agent and the simulator both run this code, so a simulated result is a statement about
-//! what ships. It knows nothing of devices or memory: whether a [`Want`] is worth its cost is
-//! for the caller to decide.
+//! what ships. The [`Planner`] knows nothing of devices; [`requests`] decides which of its wants
+//! are worth their cost on one.
 
 mod belief;
 mod guess;
 mod index;
+pub mod requests;
 mod rules;
 mod runs;
 #[cfg(test)]
@@ -27,7 +28,7 @@ const SETTLED_NS: i64 = 150_000_000;
 const HEAD_STEPS: usize = 8;
 
 /// The part of the table that a want comes from.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Cause {
     /// This episode has begun.
     Episode(u32),
@@ -84,6 +85,8 @@ pub struct Planner {
     settling: Vec<Settling>,
     /// The wants for the followers of the latest episode.
     anticipation: Option<RunId>,
+    /// Another planner has taken over; this one only sees its runs to their end.
+    superseded: bool,
 }
 
 #[derive(Debug)]
@@ -104,6 +107,7 @@ impl Planner {
             changed: Vec::new(),
             settling: Vec::new(),
             anticipation: None,
+            superseded: false,
         }
     }
 
@@ -111,9 +115,17 @@ impl Planner {
         &self.table
     }
 
-    /// Whether any open can be a trigger, so that each should be seen without delay.
-    pub fn has_rules(&self) -> bool {
-        !self.table.rules.is_empty()
+    /// Takes over all new triggers from `old`, which goes on with the episodes under way.
+    pub fn supersede(&mut self, old: &mut Self) {
+        old.superseded = true;
+        old.settling.clear();
+        self.anticipation = old.anticipation.take();
+        self.runs.number_after(&old.runs);
+    }
+
+    /// Whether any episode is under way.
+    pub fn is_following(&self) -> bool {
+        self.runs.deadline_ns().is_some()
     }
 
     /// Takes the next event, unfiltered, and appends all that it calls for.
@@ -128,11 +140,11 @@ impl Planner {
         let may_burst = self.runs.note(event);
         if !event.path.is_empty() && (!self.table.filtered || crate::filter::keeps(event)) {
             let file = self.index.file(&event.path);
-            if let Some(file) = file {
+            if let Some(file) = file.filter(|_| !self.superseded) {
                 self.begin(event, file, may_burst, advice);
             }
             self.follow(event, file, advice);
-            if event.is_reference() {
+            if event.is_reference() && !self.superseded {
                 self.contexts.observe(&self.table, event.pid, file, advice);
             }
         } else if event.op == Op::Exit {
@@ -229,6 +241,8 @@ impl Planner {
             let newly_held = guess.is_held() && !was_held;
             if is_news {
                 run.active_ns = event.time_ns;
+            }
+            if is_news && !self.superseded {
                 self.settling.retain(|settling| settling.run != id);
                 self.settling
                     .extend(guess.leading_to_more(&self.table).map(|variant| Settling {

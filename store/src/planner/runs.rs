@@ -188,6 +188,10 @@ impl<T> Runs<T> {
         RunId(self.last_id)
     }
 
+    pub(super) fn number_after(&mut self, other: &Self) {
+        self.last_id = other.last_id;
+    }
+
     pub(super) fn iter_mut(&mut self) -> impl Iterator<Item = (RunId, &mut Run<T>)> {
         self.runs.iter_mut().map(|(&id, run)| (id, run.as_mut()))
     }

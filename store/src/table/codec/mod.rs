@@ -176,3 +176,6 @@ pub(super) mod exact_name {
         <&[u8]>::deserialize(deserializer).map(Name::new)
     }
 }
+
+#[cfg(test)]
+mod tests;

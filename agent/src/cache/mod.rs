@@ -1,0 +1,65 @@
+//! The page cache, through an open file: what is in it, and how to put more there.
+//!
+//! Every call here can block for as long as the file system likes.
+
+mod batch;
+mod extents;
+pub mod open;
+mod residency;
+
+use std::num::NonZeroU64;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+
+use rustix::fs::Advice;
+use store::{PAGE_BYTES, Pages};
+
+pub use self::batch::Batch;
+pub use self::extents::Extents;
+
+/// A regular file, open for reading without a trace in its access time.
+#[derive(Debug)]
+pub struct CachedFile {
+    fd: OwnedFd,
+    /// Whether its pages belong to another file, as on overlayfs.
+    stacked: bool,
+}
+
+impl CachedFile {
+    pub fn new(fd: OwnedFd, stacked: bool) -> Self {
+        Self { fd, stacked }
+    }
+
+    /// The parts of `pages` that are neither cached nor, where the kernel tells, on their way.
+    pub fn missing(&self, pages: Pages) -> Vec<Pages> {
+        residency::missing(self.fd.as_fd(), pages, self.stacked)
+    }
+
+    /// Keeps the kernel from adding readahead of its own to [`Self::wait`] and [`Batch`].
+    pub fn forgo_readahead(&self) {
+        let _ = rustix::fs::fadvise(&self.fd, 0, None, Advice::Random);
+    }
+
+    /// Starts reading `pages`. The kernel silently ignores what exceeds one request.
+    pub fn prefetch(&self, pages: Pages) {
+        if let Some(length) = NonZeroU64::new(pages.bytes()) {
+            let _ = rustix::fs::fadvise(
+                &self.fd,
+                pages.byte_range().start,
+                Some(length),
+                Advice::WillNeed,
+            );
+        }
+    }
+
+    /// Returns when the last of `pages` has arrived.
+    pub fn wait(&self, pages: Pages) {
+        let last = pages.byte_range().end.saturating_sub(PAGE_BYTES);
+        let _ = rustix::io::pread(&self.fd, &mut [0; 1], last);
+    }
+}
+
+impl AsFd for CachedFile {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.fd.as_fd()
+    }
+}

@@ -1,0 +1,149 @@
+//! What a device's requests cost, from what the kernel says and what the agent has measured.
+
+use std::collections::VecDeque;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use store::Pages;
+use store::planner::requests::Cost;
+use store::profile::Profile;
+
+use crate::mounts::Mount;
+use crate::power::{attribute, whole_disk};
+
+/// The longest that a program's own read should have to queue behind prefetches.
+const QUEUE_S: f64 = 0.032;
+const DEPTHS: std::ops::RangeInclusive<usize> = 2..=32;
+/// The latency is the least of this many of the latest requests; the others stood in a queue.
+const SAMPLES: usize = 512;
+/// How far each request moves the estimate of the time between completions.
+const RATE: f64 = 0.1;
+/// What `POSIX_FADV_WILLNEED` accepts on a device that says nothing.
+const SAFE_REQUEST_BYTES: u64 = 128 << 10;
+
+/// The sysfs folder of the disk behind `mount`, if it has one.
+pub fn disk_folder(mount: &Mount) -> Option<PathBuf> {
+    let by_number = Path::new("/sys/dev/block").join(&mount.device);
+    // btrfs mounts have numbers of their own, and name their disk only as the source.
+    let by_name = || {
+        let node = mount
+            .source
+            .as_path()
+            .strip_prefix("/dev")
+            .map(|rest| Path::new("/dev").join(rest));
+        Some(Path::new("/sys/class/block").join(node.ok()?.canonicalize().ok()?.file_name()?))
+    };
+    let folder = Some(by_number)
+        .filter(|folder| folder.exists())
+        .or_else(by_name)?;
+    Some(whole_disk(&folder))
+}
+
+/// The longest prefetch that the kernel neither cuts short nor splits.
+pub fn largest_request(mount: &Mount) -> u32 {
+    let number = |folder: &Path, name| attribute(folder, name)?.parse::<u64>().ok();
+    let of_disk = || {
+        let queue = disk_folder(mount)
+            .filter(|_| mount.kind != "btrfs")?
+            .join("queue");
+        // Prefetched pages are seldom neighbours in memory, so each takes a segment.
+        let by_segments = number(&queue, "max_segments")? * rustix::param::page_size() as u64;
+        Some(by_segments.min(number(&queue, "max_sectors_kb")? << 10))
+    };
+    let of_readahead = || {
+        Some(
+            number(
+                &Path::new("/sys/class/bdi").join(&mount.device),
+                "read_ahead_kb",
+            )? << 10,
+        )
+    };
+    let bytes = of_disk()
+        .or_else(of_readahead)
+        .filter(|&bytes| bytes > 0)
+        .unwrap_or(SAFE_REQUEST_BYTES);
+    Pages::covering(0, bytes.min(2 << 20)).end
+}
+
+/// A running estimate of one device.
+#[derive(Debug)]
+pub struct Device {
+    cost: Cost,
+    /// The time between completions when the device is busy, transfers included.
+    interval_s: f64,
+    latencies: VecDeque<f64>,
+}
+
+impl Device {
+    /// Without a profile the first guess lies between a disk and a flash drive.
+    pub fn new(profile: Option<&Profile>, largest: u32) -> Self {
+        let middling = Cost {
+            latency_s: 2e-3,
+            occupancy_s: 2e-3,
+            bytes_per_s: 150e6,
+            largest,
+        };
+        let cost = Cost {
+            largest,
+            ..profile.map_or(middling, Cost::from)
+        };
+        Self {
+            cost,
+            interval_s: cost.occupancy_s,
+            latencies: VecDeque::new(),
+        }
+    }
+
+    pub fn cost(&self) -> Cost {
+        self.cost
+    }
+
+    pub fn set_largest(&mut self, pages: u32) {
+        self.cost.largest = pages;
+    }
+
+    /// How many requests may be in flight.
+    pub fn depth(&self) -> usize {
+        ((QUEUE_S / self.interval_s) as usize).clamp(*DEPTHS.start(), *DEPTHS.end())
+    }
+
+    /// Takes in that `requests` of `bytes` in all took `elapsed`, among `in_flight` altogether.
+    pub fn measured(&mut self, requests: usize, bytes: u64, elapsed: Duration, in_flight: usize) {
+        let elapsed_s = elapsed.as_secs_f64().max(1e-6);
+        self.interval_s += (elapsed_s / in_flight.max(1) as f64 - self.interval_s) * RATE;
+        // A slow transfer says nothing, but a quick one proves what the device can do.
+        self.cost.bytes_per_s = self.cost.bytes_per_s.max(0.5 * bytes as f64 / elapsed_s);
+        if requests == 1 {
+            if self.latencies.len() == SAMPLES {
+                self.latencies.pop_front();
+            }
+            self.latencies.push_back(elapsed_s);
+            self.cost.latency_s = self.latencies.iter().copied().fold(f64::MAX, f64::min);
+        }
+        self.cost.occupancy_s = self.interval_s.min(self.cost.latency_s);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Keeps a device busy that serves `overlap` requests at a time in `latency_ms` each.
+    fn settle(latency_ms: u64, overlap: usize) -> Device {
+        let mut device = Device::new(None, 128);
+        for round in 0..200 {
+            let in_flight = if round == 0 { 1 } else { device.depth() };
+            let elapsed = Duration::from_millis(latency_ms * in_flight.div_ceil(overlap) as u64);
+            device.measured(1, 4096, elapsed, in_flight);
+        }
+        device
+    }
+
+    #[test]
+    fn a_disk_arm_gets_a_short_queue_and_a_network_a_long_one() {
+        let (arm, network) = (settle(10, 1), settle(2, 4));
+        assert_eq!((arm.depth(), arm.cost().latency_s), (3, 0.010));
+        assert_eq!((network.depth(), network.cost().latency_s), (32, 0.002));
+        assert!((network.cost().occupancy_s - 0.0005).abs() < 1e-5);
+    }
+}

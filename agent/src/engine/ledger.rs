@@ -1,0 +1,218 @@
+//! Follows fetched pages until they are used or given up on, and estimates the waiting saved.
+
+use std::sync::{Arc, OnceLock};
+use std::time::Instant;
+
+use foldhash::HashMap;
+use store::planner::requests::Cost;
+use store::trace::{Comm, Event, Flags, Op};
+use store::{Name, PageSet, Pages};
+
+use super::stakes::{Key, Stake, Stakes};
+use super::tally::Tally;
+use crate::budget::Grant;
+use crate::lane::{Fetched, Origin, Report};
+
+/// What the kernel reads for a program that misses the cache, with its default readahead.
+const DEMAND_PAGES: u32 = 32;
+
+/// Pages of one request that have not been used.
+#[derive(Debug)]
+struct Part {
+    stake: Key,
+    program: Comm,
+    unused: PageSet,
+    grant: Grant,
+    arrived: Arc<OnceLock<Instant>>,
+    cost: Cost,
+}
+
+#[derive(Debug, Default)]
+struct Entry {
+    parts: Vec<Part>,
+    /// The wait for the file's metadata that its first user is spared.
+    walk: Option<(Key, Comm, f64)>,
+    /// What the program's own misses would have brought in by now.
+    demanded: PageSet,
+}
+
+impl Entry {
+    /// How many requests the program would have made to get `pages`.
+    fn demand(&mut self, pages: Pages, op: Op) -> u32 {
+        let mut requests = 0;
+        loop {
+            let Some(gap) = self.demanded.missing(pages).next() else {
+                return requests;
+            };
+            // A fault reads around its page; a read, ahead of it.
+            let behind = if op == Op::Read {
+                0
+            } else {
+                DEMAND_PAGES.saturating_sub(gap.len()) / 2
+            };
+            let start = gap.start.saturating_sub(behind);
+            self.demanded
+                .insert(Pages::new(start, start.saturating_add(DEMAND_PAGES)));
+            requests += 1;
+        }
+    }
+}
+
+#[derive(Debug, Default)]
+pub struct Ledger {
+    files: HashMap<Name, Entry>,
+    pub tally: Tally,
+}
+
+impl Ledger {
+    pub fn book(&mut self, report: Report, stakes: &mut Stakes) {
+        let key = |origin: &Origin| (origin.run, origin.cause);
+        match report {
+            Report::Stale => self.tally.stale_files += 1,
+            Report::Walked {
+                origin,
+                path,
+                wait_s,
+            } => {
+                if let Some(stake) = stakes.get_mut(&key(&origin)) {
+                    stake.files.push(path.clone());
+                    self.files.entry(path).or_default().walk =
+                        Some((key(&origin), stake.program, wait_s));
+                }
+            }
+            Report::Fetched(fetched) => {
+                let stake = stakes.get_mut(&key(&fetched.origin));
+                self.book_pages(fetched, stake);
+            }
+        }
+    }
+
+    fn book_pages(&mut self, fetched: Fetched, stake: Option<&mut Stake>) {
+        let Fetched {
+            origin,
+            path,
+            pages,
+            grant,
+            arrived,
+            cost,
+        } = fetched;
+        let unused: PageSet = pages.into_iter().collect();
+        let bytes = unused.bytes();
+        let Some(stake) = stake else {
+            // The run ended while the request was being made.
+            return self.tally.count(Comm::new(b"(ended)"), |account| {
+                account.fetched_bytes += bytes;
+                account.wasted_bytes += bytes;
+            });
+        };
+        if let (0, false, Some(first)) = (
+            stake.fetched_bytes,
+            origin.cause.is_early(),
+            origin.first_fetch.get(),
+        ) {
+            self.tally
+                .reacted_in(first.duration_since(origin.triggered));
+        }
+        stake.fetched_bytes += bytes;
+        if stake.files.last() != Some(&path) {
+            stake.files.push(path.clone());
+        }
+        self.tally
+            .count(stake.program, |account| account.fetched_bytes += bytes);
+        self.tally.fetched_for(stake.program, &path);
+        let entry = self.files.entry(path).or_default();
+        // Pages that had to be fetched again were evicted before anybody used them.
+        for part in &mut entry.parts {
+            let evicted = unused
+                .runs()
+                .iter()
+                .map(|&run| part.unused.remove(run))
+                .sum();
+            if evicted > 0 {
+                part.grant.release(evicted);
+                self.tally
+                    .count(part.program, |account| account.wasted_bytes += evicted);
+            }
+        }
+        for &run in unused.runs() {
+            entry.demanded.remove(run);
+        }
+        entry.parts.retain(|part| !part.unused.is_empty());
+        entry.parts.push(Part {
+            stake: (origin.run, origin.cause),
+            program: stake.program,
+            unused,
+            grant,
+            arrived,
+            cost,
+        });
+    }
+
+    /// Takes in what a program did at the time `at`. Returns whether that used anything fetched.
+    pub fn observe(&mut self, event: &Event, at: Instant, stakes: &mut Stakes) -> bool {
+        let waited_s = if event.flags.contains(Flags::WAITED) {
+            event.latency_ns as f64 * 1e-9
+        } else {
+            0.0
+        };
+        if waited_s > 0.0 {
+            self.tally
+                .count(event.comm, |account| account.waited_s += waited_s);
+        }
+        let Some(entry) = self.files.get_mut(&event.path) else {
+            return false;
+        };
+        let mut spared = entry
+            .walk
+            .take()
+            .map(|(_, program, wait_s)| (program, wait_s));
+        let pages = event.pages().unwrap_or(Pages::new(0, 0));
+        let mut served = None;
+        for part in &mut entry.parts {
+            let used = part.unused.remove(pages);
+            if used == 0 {
+                continue;
+            }
+            part.grant.release(used);
+            stakes
+                .entry(part.stake)
+                .and_modify(|stake| stake.used_bytes += used);
+            let is_late = waited_s > 0.0 && part.arrived.get().is_none_or(|&arrived| arrived > at);
+            self.tally.count(part.program, |account| {
+                account.used_bytes += used;
+                account.late_bytes += if is_late { used } else { 0 };
+            });
+            served = Some((part.program, part.cost));
+        }
+        if let Some((program, cost)) = served {
+            entry.parts.retain(|part| !part.unused.is_empty());
+            let wait_s = f64::from(entry.demand(pages, event.op)) * cost.latency_s;
+            spared = Some((program, wait_s + spared.map_or(0.0, |walk| walk.1)));
+        }
+        if let Some((program, wait_s)) = spared {
+            self.tally
+                .count(program, |account| account.saved_s += wait_s - waited_s);
+        }
+        spared.is_some()
+    }
+
+    /// Counts what is left of a stake's pages as wasted.
+    pub fn write_off(&mut self, key: Key, stake: &Stake) {
+        for path in &stake.files {
+            let Some(entry) = self.files.get_mut(path) else {
+                continue;
+            };
+            let wasted: u64 = entry
+                .parts
+                .extract_if(.., |part| part.stake == key)
+                .map(|part| part.unused.bytes())
+                .sum();
+            self.tally
+                .count(stake.program, |account| account.wasted_bytes += wasted);
+            entry.walk.take_if(|walk| walk.0 == key);
+            if entry.parts.is_empty() && entry.walk.is_none() {
+                self.files.remove(path);
+            }
+        }
+    }
+}

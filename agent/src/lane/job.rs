@@ -1,0 +1,141 @@
+//! What goes into a lane, and what comes out.
+
+use std::sync::atomic::AtomicU8;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, OnceLock};
+use std::time::{Duration, Instant};
+
+use store::planner::requests::{Cost, Request};
+use store::planner::{Cause, RunId};
+use store::table::{Action, File, Step};
+use store::{Name, Pages};
+
+use crate::budget::Grant;
+
+const WANTED: u8 = 0;
+const HELD: u8 = 1;
+const CANCELLED: u8 = 2;
+
+/// The trigger that some jobs stem from. The engine changes its mind here, and workers look.
+#[derive(Debug)]
+pub struct Origin {
+    pub run: RunId,
+    pub cause: Cause,
+    pub triggered: Instant,
+    /// When the first prefetch for it was issued.
+    pub first_fetch: OnceLock<Instant>,
+    standing: AtomicU8,
+}
+
+impl Origin {
+    pub fn new(run: RunId, cause: Cause, triggered: Instant) -> Self {
+        Self {
+            run,
+            cause,
+            triggered,
+            first_fetch: OnceLock::new(),
+            standing: AtomicU8::new(WANTED),
+        }
+    }
+
+    /// Returns whether that changed anything.
+    pub fn set_held(&self, held: bool) -> bool {
+        let (from, to) = if held { (WANTED, HELD) } else { (HELD, WANTED) };
+        self.standing
+            .compare_exchange(from, to, Relaxed, Relaxed)
+            .is_ok()
+    }
+
+    pub fn cancel(&self) {
+        self.standing.store(CANCELLED, Relaxed);
+    }
+
+    pub fn is_wanted(&self) -> bool {
+        self.standing.load(Relaxed) == WANTED
+    }
+
+    pub fn is_cancelled(&self) -> bool {
+        self.standing.load(Relaxed) == CANCELLED
+    }
+}
+
+/// All that is wanted of one file at about one time.
+#[derive(Clone, Debug)]
+pub struct Job {
+    pub origin: Arc<Origin>,
+    pub file: File,
+    /// When it is needed, counted from the trigger.
+    pub due: Duration,
+    pub ranges: Vec<Request>,
+    /// The chance that the whole file is read, where no ranges are known.
+    pub whole: Option<f32>,
+    pub list: bool,
+}
+
+impl Job {
+    pub fn new(origin: Arc<Origin>, file: File, step: &Step) -> Self {
+        let probability = step.probability;
+        Self {
+            origin,
+            file,
+            due: step.due.into(),
+            ranges: step
+                .action
+                .runs()
+                .iter()
+                .map(|&pages| Request { pages, probability })
+                .collect(),
+            whole: (step.action == Action::ReadAll).then_some(probability),
+            list: step.action == Action::List,
+        }
+    }
+
+    pub fn reads(&self) -> bool {
+        !self.ranges.is_empty() || self.whole.is_some()
+    }
+
+    /// The same job, for `ranges` only.
+    pub fn narrowed(&self, ranges: Vec<Request>) -> Self {
+        Self {
+            origin: Arc::clone(&self.origin),
+            file: self.file.clone(),
+            due: self.due,
+            ranges,
+            whole: None,
+            list: false,
+        }
+    }
+
+    /// Takes on a later job for the same file.
+    pub fn absorb(&mut self, later: Self) {
+        self.ranges.extend(later.ranges);
+        self.whole = self.whole.or(later.whole);
+        self.list |= later.list;
+    }
+}
+
+/// Pages that have been asked of the device.
+#[derive(Debug)]
+pub struct Fetched {
+    pub origin: Arc<Origin>,
+    pub path: Name,
+    pub pages: Vec<Pages>,
+    pub grant: Grant,
+    /// When they had arrived.
+    pub arrived: Arc<OnceLock<Instant>>,
+    pub cost: Cost,
+}
+
+/// What a worker tells the engine.
+#[derive(Debug)]
+pub enum Report {
+    Fetched(Fetched),
+    /// Looking this path up kept the worker waiting for about so long, queues aside.
+    Walked {
+        origin: Arc<Origin>,
+        path: Name,
+        wait_s: f64,
+    },
+    /// A learned file has gone, changed, or become something else.
+    Stale,
+}

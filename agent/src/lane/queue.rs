@@ -1,0 +1,247 @@
+//! The order in which a lane opens files and reads pieces.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use foldhash::{HashMap, HashSet};
+use store::planner::requests::Request;
+use store::{Name, Pages};
+
+use super::Job;
+use crate::budget::Grant;
+use crate::cache::CachedFile;
+
+/// Needs within this many latencies of each other count as simultaneous: the device would take
+/// longer to serve them apart than the program takes from one to the other.
+const WINDOW_LATENCIES: f64 = 100.0;
+/// Further jobs are dropped, as on a mount that hangs.
+const MAX_JOBS: usize = 50_000;
+/// Opening stops while this many pieces wait, since each keeps a descriptor.
+const MAX_PIECES: usize = 512;
+
+/// A place in the order of need.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Place {
+    /// Work for programs that have not started comes after all other.
+    early: bool,
+    due: Instant,
+    serial: u64,
+    part: u32,
+}
+
+/// Up to one request's worth of an open file.
+#[derive(Debug)]
+pub struct Piece {
+    pub place: Place,
+    pub job: Arc<Job>,
+    pub file: Arc<CachedFile>,
+    pub request: Request,
+    /// Where on the device it begins.
+    pub position: Option<u64>,
+    pub grant: Grant,
+}
+
+#[derive(Debug, Default)]
+pub struct Queue {
+    jobs: BTreeMap<Place, Job>,
+    /// The first job of each directory. These go first, as every other there waits for the same
+    /// blocks, and threads that wait together keep only one request in flight.
+    scouts: BTreeSet<Place>,
+    /// Jobs that are held.
+    parked: Vec<(Place, Job)>,
+    /// The budget has refused a job. Nothing more is opened until the next [`Self::review`].
+    starved: bool,
+    pieces: BTreeMap<Place, Piece>,
+    by_position: BTreeMap<u64, Place>,
+    /// Files that are no longer wanted. A worker closes them, since closing can block.
+    pub discarded: Vec<Arc<CachedFile>>,
+    serial: u64,
+}
+
+impl Queue {
+    pub fn len(&self) -> usize {
+        self.jobs.len() + self.pieces.len() + self.discarded.len()
+    }
+
+    pub fn has_parked(&self) -> bool {
+        !self.parked.is_empty()
+    }
+
+    pub fn is_starved(&self) -> bool {
+        self.starved
+    }
+
+    pub fn add(&mut self, jobs: Vec<Job>, latency_s: f64) {
+        let window = Duration::from_secs_f64(latency_s * WINDOW_LATENCIES);
+        let mut places: HashMap<Name, Place> = HashMap::default();
+        let mut folders: HashSet<&[u8]> = HashSet::default();
+        let paths: Vec<Name> = jobs.iter().map(|job| job.file.path.clone()).collect();
+        let mut due = Duration::ZERO;
+        for (job, path) in jobs.into_iter().zip(&paths) {
+            let earlier = places.get(path).and_then(|place| self.jobs.get_mut(place));
+            if let Some(earlier) = earlier
+                .filter(|it| Arc::ptr_eq(&it.origin, &job.origin) && job.due <= it.due + window)
+            {
+                earlier.absorb(job);
+                continue;
+            }
+            if self.jobs.len() + self.parked.len() >= MAX_JOBS {
+                return;
+            }
+            // The planner's order stands, also where due times of different launches disagree.
+            due = due.max(job.due);
+            self.serial += 1;
+            let early = job.origin.cause.is_early();
+            let place = Place {
+                early,
+                due: job.origin.triggered + due,
+                serial: self.serial,
+                part: 0,
+            };
+            places.insert(path.clone(), place);
+            let bytes = path.as_bytes();
+            if folders.insert(&bytes[..bytes.iter().rposition(|&byte| byte == b'/').unwrap_or(0)])
+                && !early
+            {
+                self.scouts.insert(place);
+            }
+            self.jobs.insert(place, job);
+        }
+    }
+
+    /// Keeps a job until the next [`Self::review`].
+    pub fn park(&mut self, place: Place, job: Job) {
+        self.parked.push((place, job));
+    }
+
+    /// Takes back a job that found no memory.
+    pub fn starve(&mut self, place: Place, job: Job) {
+        self.park(place, job);
+        self.starved = true;
+    }
+
+    pub fn review(&mut self) {
+        self.starved = false;
+        let unwanted = self
+            .pieces
+            .iter()
+            .filter(|(_, piece)| !piece.job.origin.is_wanted());
+        for place in unwanted.map(|(&place, _)| place).collect::<Vec<_>>() {
+            let piece = self.remove(place);
+            self.set_aside(piece);
+        }
+        self.parked
+            .extend(self.jobs.extract_if(.., |_, job| !job.origin.is_wanted()));
+        self.parked.retain(|(_, job)| !job.origin.is_cancelled());
+        for (place, job) in self
+            .parked
+            .extract_if(.., |(_, job)| job.origin.is_wanted())
+        {
+            // The pieces of one job come back together, and need only one open.
+            match self.jobs.get_mut(&place) {
+                Some(same) => same.absorb(job),
+                None => drop(self.jobs.insert(place, job)),
+            }
+        }
+    }
+
+    pub fn add_pieces(&mut self, pieces: Vec<Piece>) {
+        for mut piece in pieces {
+            if !piece.job.origin.is_wanted() {
+                self.set_aside(piece);
+                continue;
+            }
+            piece.place.part = piece.request.pages.start;
+            if let Some(twin) = self
+                .pieces
+                .contains_key(&piece.place)
+                .then(|| self.remove(piece.place))
+            {
+                self.discarded.push(twin.file);
+            }
+            self.by_position
+                .extend(piece.position.map(|position| (position, piece.place)));
+            self.pieces.insert(piece.place, piece);
+        }
+    }
+
+    /// Whether the next job, and the next piece, are for a program that has not started.
+    pub fn heads(&self) -> (Option<bool>, Option<bool>) {
+        let job = self.jobs.keys().next();
+        let piece = self.pieces.keys().next();
+        let has_room = !self.starved && (self.pieces.len() < MAX_PIECES || job < piece);
+        (
+            job.filter(|_| has_room).map(|place| place.early),
+            piece.map(|place| place.early),
+        )
+    }
+
+    pub fn next_job(&mut self) -> Option<(Place, Job)> {
+        while let Some(place) = self.scouts.pop_first() {
+            if let Some(job) = self.jobs.remove(&place) {
+                return Some((place, job));
+            }
+        }
+        self.jobs.pop_first()
+    }
+
+    /// The piece needed soonest and its neighbours on the device, up to `largest` pages in all,
+    /// in the device's order.
+    pub fn next_request(&mut self, largest: u32) -> Vec<Piece> {
+        let Some(&first) = self.pieces.keys().next() else {
+            return Vec::new();
+        };
+        let mut request = std::collections::VecDeque::from([self.remove(first)]);
+        let Some(mut start) = request[0].position else {
+            return request.into();
+        };
+        let mut end = start + request[0].request.pages.bytes();
+        let largest = Pages::new(0, largest).bytes();
+        let bytes = |queue: &Self, place: &Place| queue.pieces[place].request.pages.bytes();
+        while let Some(&place) = self
+            .by_position
+            .get(&end)
+            .filter(|place| end - start + bytes(self, place) <= largest)
+        {
+            end += bytes(self, &place);
+            request.push_back(self.remove(place));
+        }
+        while let Some((&position, &place)) = self.by_position.range(..start).next_back()
+            && position + bytes(self, &place) == start
+            && end - position <= largest
+        {
+            start = position;
+            request.push_front(self.remove(place));
+        }
+        request.into()
+    }
+
+    fn remove(&mut self, place: Place) -> Piece {
+        let piece = self
+            .pieces
+            .remove(&place)
+            .expect("only places of queued pieces are kept");
+        if let Some(position) = piece
+            .position
+            .filter(|position| self.by_position.get(position) == Some(&place))
+        {
+            self.by_position.remove(&position);
+        }
+        piece
+    }
+
+    /// Turns a piece back into a job, so that no file stays open for work that is not being done.
+    fn set_aside(&mut self, piece: Piece) {
+        if !piece.job.origin.is_cancelled() {
+            self.park(
+                Place {
+                    part: 0,
+                    ..piece.place
+                },
+                piece.job.narrowed(vec![piece.request]),
+            );
+        }
+        self.discarded.push(piece.file);
+    }
+}

@@ -1,0 +1,41 @@
+//! The control socket.
+//!
+//! A client sends one line of JSON and gets one back. After the line of a `push` comes the table
+//! itself, so the agent never opens a path for a client.
+
+pub mod client;
+mod listener;
+mod session;
+
+use serde::{Deserialize, Serialize};
+
+pub use self::listener::{Listener, Server};
+
+pub const DEFAULT_SOCKET: &str = "/run/forefetch/agent.sock";
+const VERSION: u32 = 1;
+
+#[derive(Debug, Serialize, Deserialize)]
+struct Envelope {
+    version: u32,
+    #[serde(flatten)]
+    request: Request,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(tag = "request", rename_all = "lowercase")]
+enum Request {
+    Status,
+    /// A table of so many bytes follows.
+    Push {
+        bytes: u64,
+    },
+}
+
+#[derive(Debug, Default, Serialize, Deserialize)]
+struct Reply {
+    ok: bool,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    error: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    status: Option<crate::Status>,
+}
