@@ -271,6 +271,20 @@ impl Cgroup {
         &self.path
     }
 
+    /// The most memory that the group has had.
+    pub fn peak_bytes(&self) -> Result<u64> {
+        let peak = fs::read_to_string(self.path.join("memory.max_usage_in_bytes"))
+            .or_else(|_| fs::read_to_string(self.path.join("memory.peak")))?;
+        Ok(peak.trim().parse()?)
+    }
+
+    /// Moves our child `pid` into the group, and to the group's parent when the guard is dropped.
+    pub fn admit(&self, pid: u32) -> Result<Undo> {
+        fs::write(self.path.join("cgroup.procs"), pid.to_string())?;
+        let parent = self.path.with_file_name("cgroup.procs");
+        Ok(Undo::new(move || drop(fs::write(parent, pid.to_string()))))
+    }
+
     /// Makes `command` start inside the group.
     pub fn enter(&self, command: &mut Command) -> Result<()> {
         let members = fs::File::create(self.path.join("cgroup.procs"))?;

@@ -26,6 +26,27 @@ impl Summary {
             runs,
         }
     }
+
+    /// Adds up the medians, the minima and the maxima.
+    pub fn sum(parts: impl IntoIterator<Item = Self>) -> Self {
+        let add = |a: Self, b: Self| Self {
+            median: a.median + b.median,
+            min: a.min + b.min,
+            max: a.max + b.max,
+            runs: a.runs.min(b.runs),
+        };
+        parts.into_iter().reduce(add).unwrap_or(Self::of([]))
+    }
+
+    /// The same in a larger unit.
+    pub fn per(self, unit: f64) -> Self {
+        Self {
+            median: self.median / unit,
+            min: self.min / unit,
+            max: self.max / unit,
+            ..self
+        }
+    }
 }
 
 /// `median (min–max)`, or a single run's figure alone. `{:.3}` sets the decimals; two by default.

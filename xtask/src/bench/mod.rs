@@ -1,23 +1,40 @@
 //! `cargo xtask bench [NAME]`: one file for each benchmark.
 
+mod agent;
+mod footprint;
+mod harm;
+mod lab;
+mod launch;
+mod sequence;
 pub mod workloads;
 
 use anyhow::Result;
 
-/// Run a benchmark
+/// Run a benchmark; without a name, cold launches on each disk with each prefetcher
 #[derive(Debug, clap::Args)]
 #[command(args_conflicts_with_subcommands = true)]
 pub struct Args {
     #[command(subcommand)]
     name: Option<Name>,
+
+    #[command(flatten)]
+    launch: launch::Args,
 }
 
 #[derive(Debug, clap::Subcommand)]
-enum Name {}
+enum Name {
+    Sequence(sequence::Args),
+    Harm(harm::Args),
+    Footprint(footprint::Args),
+}
 
 pub fn run(args: Args) -> Result<()> {
     let Some(name) = args.name else {
-        anyhow::bail!("name a benchmark");
+        return launch::run(args.launch);
     };
-    match name {}
+    match name {
+        Name::Sequence(args) => sequence::run(args),
+        Name::Harm(args) => harm::run(args),
+        Name::Footprint(args) => footprint::run(args),
+    }
 }

@@ -3,6 +3,7 @@
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
+use std::time::Duration;
 
 use anyhow::{Context, Result};
 use rustix::thread::{UnshareFlags, unshare_unsafe};
@@ -11,6 +12,7 @@ use crate::disk::Disk;
 use crate::guard::Mount;
 use crate::image::Recipe;
 use crate::project;
+use crate::shell::{Run, wait_until};
 
 /// A real program at a small, real job.
 #[derive(Debug)]
@@ -135,6 +137,16 @@ impl Root {
 
     pub fn path(&self) -> &Path {
         self.image.path()
+    }
+
+    /// Removes what programs have written, so that the next launch does the same work again.
+    pub fn empty_tmp(&self) -> Result<()> {
+        // Chromium's helpers go on writing for a moment after it has ended.
+        wait_until("the image's /tmp to empty", Duration::from_secs(10), || {
+            let mut find = Command::new("find");
+            find.arg(self.path().join("tmp"));
+            Ok(find.args(["-mindepth", "1", "-delete"]).read().is_ok())
+        })
     }
 
     /// Runs `words` in the image, with a fixed environment and no network.

@@ -1,0 +1,113 @@
+//! A running `forefetch agent` that watches the image and nothing else.
+
+use std::path::Path;
+use std::process::Stdio;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use serde::{Deserialize, Serialize};
+
+use super::lab::Lab;
+use crate::guard::Child;
+use crate::shell::{Run, wait_until};
+
+const PATIENCE: Duration = Duration::from_secs(120);
+
+/// When the agent may fetch.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Lead {
+    /// Once a program has started.
+    AtLaunch,
+    /// Also before, for programs that tend to come next.
+    Ahead,
+}
+
+/// The part of `forefetch status --json` that benchmarks use.
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
+pub struct Status {
+    pub triggers: u64,
+    pub fetched_bytes: u64,
+    wasted_bytes: u64,
+    pending_bytes: u64,
+    pub saved_s: f64,
+    queued: u64,
+    pub trigger_latency_us: Option<Latency>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize)]
+pub struct Latency {
+    pub median: Option<f64>,
+    pub p99: Option<f64>,
+}
+
+impl Status {
+    /// Once the program has ended, what has not been used yet never will be.
+    pub fn unused_bytes(&self) -> u64 {
+        self.wasted_bytes + self.pending_bytes
+    }
+}
+
+pub struct Agent<'a> {
+    lab: &'a Lab,
+    process: Child,
+}
+
+impl<'a> Agent<'a> {
+    /// About how long [`Self::settled`] takes at least.
+    pub const SETTLING: Duration = Duration::from_millis(20);
+
+    /// Returns once the agent is attached and serving.
+    pub fn start(lab: &'a Lab, table: &Path, lead: Lead) -> Result<Self> {
+        let log = lab.path("agent.log");
+        let mut command = lab.forefetch("agent");
+        command
+            .args(["--socket", SOCKET])
+            .current_dir(lab.path(""))
+            .arg("--under")
+            .arg(lab.mount_point())
+            .arg("--table")
+            .arg(table)
+            .args((lead == Lead::AtLaunch).then_some("--no-anticipate"))
+            .stdin(Stdio::null())
+            .stdout(Stdio::null())
+            .stderr(std::fs::File::create(&log)?);
+        let process = Child::spawn(&mut command)?;
+        let mut agent = Self { lab, process };
+        wait_until("the agent", PATIENCE, || {
+            agent.process.ensure_running("the agent")?;
+            Ok(agent.report().is_ok())
+        })
+        .with_context(|| std::fs::read_to_string(&log).unwrap_or_default())?;
+        Ok(agent)
+    }
+
+    pub fn id(&self) -> u32 {
+        self.process.id()
+    }
+
+    /// Its status, once it has nothing left to do.
+    pub fn settled(&self) -> Result<Status> {
+        let mut latest = self.status()?;
+        wait_until("the agent to fall idle", PATIENCE, || {
+            std::thread::sleep(Self::SETTLING);
+            let earlier = std::mem::replace(&mut latest, self.status()?);
+            Ok(latest.queued == 0 && latest == earlier)
+        })?;
+        Ok(latest)
+    }
+
+    pub fn status(&self) -> Result<Status> {
+        serde_json::from_str(&self.report()?).context("cannot understand `forefetch status`")
+    }
+
+    fn report(&self) -> Result<String> {
+        self.lab
+            .forefetch("status")
+            .args(["--json", "--socket", SOCKET])
+            .current_dir(self.lab.path(""))
+            .read()
+    }
+}
+
+/// Relative, since a socket's path may have only 107 bytes.
+const SOCKET: &str = "./agent.sock";

@@ -1,0 +1,147 @@
+//! The agent's own costs, with a large table.
+
+use std::fs;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result};
+use store::table::{Action, Episode, File, FileId, Micros, Start, Step, Table, Variant, Version};
+use store::{Name, Pages};
+
+use super::agent::{Agent, Lead};
+use super::lab::{self, Lab};
+use super::workloads;
+use crate::disk::Speed;
+use crate::report::{self, MIB};
+use crate::shell::Run;
+
+const FILES_PER_PROGRAM: usize = 100;
+
+/// The agent's trigger latency, idle processor time and resident size
+#[derive(Debug, clap::Args)]
+pub struct Args {
+    /// How many files the table names
+    #[arg(long, default_value_t = 100_000)]
+    files: usize,
+
+    /// Cold launches of each of four programs
+    #[arg(long, default_value_t = 10)]
+    runs: u32,
+
+    /// How long to watch the idle agent
+    #[arg(long, default_value = "10s", value_parser = humantime::parse_duration)]
+    idle: Duration,
+
+    #[command(flatten)]
+    lab: lab::Options,
+}
+
+pub fn run(args: Args) -> Result<()> {
+    let lab = Lab::open(args.lab)?;
+    let names = ["gcc", "pdflatex", "script", "java"].into_iter();
+    let programs = names.map(workloads::named).collect::<Result<Vec<_>>>()?;
+    let mut table = Table::load(&lab.auto_table(&programs)?)?;
+    while table.files.len() < args.files {
+        add_program(&mut table, &lab.mount_point().to_string_lossy());
+    }
+    let path = lab.path("large.table");
+    table.save(&path)?;
+
+    let drive = lab.attach(Speed::Network)?;
+    let agent = Agent::start(&lab, &path, Lead::AtLaunch)?;
+    for _ in 0..args.runs {
+        for program in &programs {
+            let root = drive.cold()?;
+            root.command(&program.test()).time()?;
+            agent.settled()?;
+        }
+    }
+    let status = agent.settled()?;
+    let latency = status.trigger_latency_us;
+    let latency = latency.and_then(|it| it.median.zip(it.p99));
+    let (median_us, p99_us) = latency.context("the agent saw no trigger")?;
+    let resident = memory(agent.id(), "VmRSS:")?;
+    let peak = memory(agent.id(), "VmHWM:")?;
+    let idle_share = processor_share(agent.id(), args.idle)?;
+
+    println!(
+        "### The agent with {} files in its table\n",
+        table.files.len()
+    );
+    let latency = format!("{median_us:.0} µs, 99th percentile {p99_us:.0} µs");
+    let size = format!("{:.1} MiB, at most {:.1} MiB", resident / MIB, peak / MIB);
+    let rows = [
+        ("trigger to first request, median", latency),
+        ("idle", format!("{:.4}% of a core", idle_share * 100.0)),
+        ("resident", size),
+    ];
+    let rows = rows.map(|(what, figure)| vec![what.to_owned(), figure]);
+    report::table(&["cost", "measured"], rows);
+    let results = serde_json::json!({
+        "files": table.files.len(), "triggers": status.triggers,
+        "trigger_latency_us": status.trigger_latency_us, "idle_share": idle_share,
+        "resident_bytes": resident, "peak_resident_bytes": peak,
+    });
+    report::json("footprint", &results)
+}
+
+/// Adds an episode of a made-up program, with files of its own that are each read in two places.
+fn add_program(table: &mut Table, root: &str) {
+    let (first, program) = (table.files.len(), table.episodes.len());
+    let version = Some(Version {
+        size: 64 << 10,
+        mtime_ns: Some(0),
+    });
+    table.files.extend((0..FILES_PER_PROGRAM).map(|index| {
+        let path = format!("{root}/usr/lib/program-{program}/modules/module-{index}.so");
+        let path = Name::new(path.as_bytes());
+        File { path, version }
+    }));
+    let step = |index| Step {
+        file: FileId((first + index) as u32),
+        action: Action::Read([Pages::new(0, 4), Pages::new(12, 16)].into()),
+        probability: 1.0,
+        due: Micros(index as u32 * 1000),
+    };
+    table.episodes.push(Episode {
+        start: Start::Launch,
+        triggers: vec![FileId(first as u32)],
+        variants: vec![Variant {
+            weight: 3.0,
+            seen_ns: 0,
+            steps: (0..FILES_PER_PROGRAM).map(step).collect(),
+            followers: Vec::new(),
+        }],
+    });
+}
+
+/// A figure of `/proc/PID/status`, in bytes.
+fn memory(pid: u32, key: &str) -> Result<f64> {
+    let status = fs::read_to_string(format!("/proc/{pid}/status"))?;
+    let line = status.lines().find_map(|line| line.strip_prefix(key));
+    let figure = line.and_then(|line| line.split_whitespace().next());
+    Ok(figure
+        .with_context(|| format!("no {key}"))?
+        .parse::<f64>()?
+        * 1024.0)
+}
+
+/// The share of one core that all threads of `pid` use during `span`.
+fn processor_share(pid: u32, span: Duration) -> Result<f64> {
+    let mut clock = 0;
+    // SAFETY: `clock` is a valid place for the result.
+    let failed = unsafe { libc::clock_getcpuclockid(pid as libc::pid_t, &raw mut clock) };
+    anyhow::ensure!(failed == 0, "the agent has no processor clock");
+    let used = || {
+        let mut time = libc::timespec {
+            tv_sec: 0,
+            tv_nsec: 0,
+        };
+        // SAFETY: `time` is a valid place for the result.
+        let failed = unsafe { libc::clock_gettime(clock, &raw mut time) };
+        anyhow::ensure!(failed == 0, "the agent has ended");
+        Ok(time.tv_sec as f64 + time.tv_nsec as f64 * 1e-9)
+    };
+    let (start, before) = (Instant::now(), used()?);
+    std::thread::sleep(span);
+    Ok((used()? - before) / start.elapsed().as_secs_f64())
+}

@@ -1,0 +1,262 @@
+//! What the agent costs where it cannot help.
+
+mod decoys;
+
+use std::path::{Path, PathBuf};
+
+use anyhow::Result;
+use clap::ValueEnum;
+use serde::Serialize;
+use store::table::Table;
+
+use super::agent::{Agent, Lead};
+use super::lab::{self, Drive, Lab};
+use super::workloads::{self, Workload};
+use crate::disk::Speed;
+use crate::guard::Cgroup;
+use crate::report::{self, MIB};
+use crate::shell::Run;
+use crate::stats::Summary;
+
+/// The slowdown with everything cached, with a wrong table, and with too little memory
+#[derive(Debug, clap::Args)]
+pub struct Args {
+    /// The cases to measure
+    #[arg(long, value_delimiter = ',', default_value = "cached,wrong,memory")]
+    cases: Vec<Case>,
+
+    /// The programs to launch [default: all for `cached`, else gcc, pdflatex and script]
+    #[arg(long, value_delimiter = ',', value_parser = workloads::named)]
+    workloads: Vec<&'static Workload>,
+
+    /// The disks to launch from [default: network, and for `wrong` also hdd]
+    #[arg(long, value_delimiter = ',')]
+    disks: Vec<Speed>,
+
+    /// Rounds with and without the agent [default: 8 of 2 launches for `cached`, 2 on hdd, else 3]
+    #[arg(long, value_parser = clap::value_parser!(u32).range(1..))]
+    runs: Option<u32>,
+
+    #[command(flatten)]
+    lab: lab::Options,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum, Serialize)]
+#[serde(rename_all = "lowercase")]
+enum Case {
+    /// Everything is in the cache already
+    Cached,
+    /// Every prediction names a file that is not needed
+    Wrong,
+    /// A memory limit leaves room for half of what the program reads
+    Memory,
+}
+
+#[derive(Debug, Serialize)]
+struct Outcome {
+    case: Case,
+    disk: Speed,
+    workload: &'static str,
+    without_s: Summary,
+    with_s: Summary,
+    slowdown: f64,
+    fetched_bytes: Summary,
+}
+
+/// A launch's wall time, and the bytes that the agent fetched for it.
+type Timed = (f64, u64);
+
+pub fn run(args: Args) -> Result<()> {
+    let lab = Lab::open(args.lab)?;
+    let (mut all, mut few) = (args.workloads.clone(), args.workloads);
+    if all.is_empty() {
+        all.extend(&workloads::ALL);
+        few.extend(
+            ["gcc", "pdflatex", "script"]
+                .into_iter()
+                .flat_map(workloads::named),
+        );
+    }
+    let table = lab.auto_table(&all)?;
+    let mut outcomes = Vec::new();
+    for case in args.cases {
+        let (table, workloads, disks) = match case {
+            Case::Cached => (table.clone(), &all, vec![Speed::Local]),
+            Case::Wrong => (wrong(&lab, &table)?, &few, vec![Speed::Network, Speed::Hdd]),
+            Case::Memory => (table.clone(), &few, vec![Speed::Network]),
+        };
+        let as_given = !args.disks.is_empty() && case != Case::Cached;
+        for &speed in if as_given { &args.disks } else { &disks } {
+            let runs = args.runs.unwrap_or(match (case, speed) {
+                (Case::Cached, _) => 8,
+                (_, Speed::Hdd) => 2,
+                _ => 3,
+            });
+            let trial = Trial {
+                lab: &lab,
+                table: &table,
+                workloads,
+                case,
+                speed,
+                runs,
+            };
+            let measured = trial.run()?;
+            print(case, speed, &measured);
+            outcomes.extend(measured);
+        }
+    }
+    report::json("harm", &serde_json::json!({ "results": outcomes }))
+}
+
+fn wrong(lab: &Lab, right: &Path) -> Result<PathBuf> {
+    let drive = lab.attach(Speed::Local)?;
+    let root = drive.cold()?;
+    let mut table = Table::load(right)?;
+    decoys::mislead(&mut table, root.path())?;
+    let path = lab.path("wrong.table");
+    table.save(&path)?;
+    Ok(path)
+}
+
+struct Trial<'a> {
+    lab: &'a Lab,
+    table: &'a Path,
+    workloads: &'a [&'static Workload],
+    case: Case,
+    speed: Speed,
+    runs: u32,
+}
+
+impl Trial<'_> {
+    fn run(&self) -> Result<Vec<Outcome>> {
+        let drive = self.lab.attach(self.speed)?;
+        match self.case {
+            Case::Cached => self.cached(&drive),
+            Case::Wrong => self.alternate(self.runs, |agent, index| {
+                self.cold(&drive, agent, index, None)
+            }),
+            Case::Memory => {
+                let limits = self.workloads.iter().map(|it| tight_limit(&drive, it));
+                let limits = limits.collect::<Result<Vec<u64>>>()?;
+                self.alternate(self.runs, |agent, index| {
+                    self.cold(&drive, agent, index, Some(limits[index]))
+                })
+            }
+        }
+    }
+
+    fn cached(&self, drive: &Drive) -> Result<Vec<Outcome>> {
+        let root = drive.cold()?;
+        let launch = |agent: Option<&Agent>, index: usize| {
+            root.empty_tmp()?;
+            timed(agent, &mut root.command(&self.workloads[index].test()))
+        };
+        // The first round, with and without, fills the cache with all that either reads.
+        self.alternate(1, |agent, index| launch(agent, index))?;
+        self.alternate(self.runs, |agent, index| {
+            Ok([launch(agent, index)?, launch(agent, index)?].concat())
+        })
+    }
+
+    fn cold(
+        &self,
+        drive: &Drive,
+        agent: Option<&Agent>,
+        index: usize,
+        limit: Option<u64>,
+    ) -> Result<Vec<Timed>> {
+        let group = limit.map(Cgroup::with_memory_limit).transpose()?;
+        let root = drive.cold()?;
+        let mut command = root.command(&self.workloads[index].test());
+        let Some(group) = &group else {
+            return timed(agent, &mut command);
+        };
+        group.enter(&mut command)?;
+        // Pages are charged to whoever loads them, so from outside the agent would beat the limit.
+        let _visit = agent.map(|agent| group.admit(agent.id())).transpose()?;
+        timed(agent, &mut command)
+    }
+
+    /// Each round has a new agent, so that it cannot learn to hold back. The order alternates.
+    fn alternate(
+        &self,
+        rounds: u32,
+        launch: impl Fn(Option<&Agent>, usize) -> Result<Vec<Timed>>,
+    ) -> Result<Vec<Outcome>> {
+        let mut times = vec![[Vec::new(), Vec::new()]; self.workloads.len()];
+        for round in 0..rounds {
+            for with_agent in [round % 2 == 0, round % 2 == 1] {
+                let start = || Agent::start(self.lab, self.table, Lead::AtLaunch);
+                let agent = with_agent.then(start).transpose()?;
+                for (index, times) in times.iter_mut().enumerate() {
+                    times[usize::from(with_agent)].extend(launch(agent.as_ref(), index)?);
+                }
+            }
+        }
+        let outcome = |(workload, [without, with]): (&&Workload, &[Vec<Timed>; 2])| {
+            let [without_s, with_s] =
+                [without, with].map(|it| Summary::of(it.iter().map(|it| it.0)));
+            Outcome {
+                case: self.case,
+                disk: self.speed,
+                workload: workload.name,
+                without_s,
+                with_s,
+                slowdown: with_s.median / without_s.median - 1.0,
+                fetched_bytes: Summary::of(with.iter().map(|it| it.1 as f64)),
+            }
+        };
+        Ok(self.workloads.iter().zip(&times).map(outcome).collect())
+    }
+}
+
+fn timed(agent: Option<&Agent>, command: &mut std::process::Command) -> Result<Vec<Timed>> {
+    let fetched = || agent.map_or(Ok(0), |it| it.settled().map(|it| it.fetched_bytes));
+    let before = fetched()?;
+    // The same rest before every launch, since a processor that has just been idle is slower.
+    if agent.is_none() {
+        std::thread::sleep(Agent::SETTLING);
+    }
+    let seconds = command.time()?;
+    Ok(vec![(seconds, fetched()? - before)])
+}
+
+/// A cold launch's peak use of memory, less half of what it reads.
+fn tight_limit(drive: &Drive, workload: &Workload) -> Result<u64> {
+    let group = Cgroup::with_memory_limit(1 << 40)?;
+    let root = drive.cold()?;
+    let before = drive.disk.served()?.bytes;
+    let mut command = root.command(&workload.test());
+    group.enter(&mut command)?;
+    command.time()?;
+    let read = drive.disk.served()?.bytes - before;
+    Ok(group.peak_bytes()?.saturating_sub(read / 2))
+}
+
+fn print(case: Case, speed: Speed, outcomes: &[Outcome]) {
+    match case {
+        Case::Cached => println!("### Everything cached\n"),
+        Case::Wrong => println!("### A wholly wrong table on `{speed}`\n"),
+        Case::Memory => println!("### Too little memory on `{speed}`\n"),
+    }
+    let change = |share: f64| format!("{:+.1}%", share * 100.0);
+    let rows = outcomes.iter().map(|it| {
+        vec![
+            it.workload.to_owned(),
+            format!("{:.3}", it.without_s),
+            format!("{:.3}", it.with_s),
+            format!("{:.1}", it.fetched_bytes.median / MIB),
+            change(it.slowdown),
+        ]
+    });
+    let mean = outcomes.iter().map(|it| it.slowdown).sum::<f64>() / outcomes.len() as f64;
+    let last = ["mean", "", "", "", &format!("**{}**", change(mean))].map(String::from);
+    let header = [
+        "workload",
+        "no agent, s",
+        "agent, s",
+        "fetched, MiB",
+        "slower by",
+    ];
+    report::table(&header, rows.chain([last.to_vec()]));
+}

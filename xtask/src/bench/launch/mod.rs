@@ -1,0 +1,254 @@
+//! The headline benchmark: cold launches on each disk, with each prefetcher.
+
+mod preload;
+mod tables;
+mod vmtouch;
+mod wait;
+
+use std::collections::BTreeMap;
+use std::fmt;
+use std::path::PathBuf;
+use std::time::Instant;
+
+use anyhow::Result;
+use clap::ValueEnum;
+use serde::Serialize;
+
+use self::preload::Preload;
+use self::vmtouch::Vmtouch;
+use super::agent::{Agent, Lead};
+use super::lab::{self, Drive, Lab};
+use super::workloads::{self, Workload};
+use crate::disk::Speed;
+use crate::report;
+use crate::shell::Run;
+
+#[derive(Debug, clap::Args)]
+#[group(skip)]
+pub struct Args {
+    /// The disks to launch from
+    #[arg(long, value_delimiter = ',', default_value = "network,hdd,local")]
+    disks: Vec<Speed>,
+
+    /// The programs to launch [default: all]
+    #[arg(long, value_delimiter = ',', value_parser = workloads::named)]
+    workloads: Vec<&'static Workload>,
+
+    /// The prefetchers to compare; `none` and `warm` always run [default: all]
+    #[arg(long, value_delimiter = ',')]
+    contenders: Vec<Contender>,
+
+    /// Launches of each program with `none`, `warm` and `auto` [default: 7 on local, 3 on network, 2 on hdd]
+    #[arg(long, value_parser = clap::value_parser!(u32).range(1..))]
+    runs: Option<u32>,
+
+    /// Launches with the other contenders [default: --runs, or 3 on local, 2 on network, 1 on hdd]
+    #[arg(long, value_parser = clap::value_parser!(u32).range(1..))]
+    peer_runs: Option<u32>,
+
+    #[command(flatten)]
+    lab: lab::Options,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, ValueEnum, Serialize)]
+#[serde(rename_all = "kebab-case")]
+enum Contender {
+    None,
+    Warm,
+    Vmtouch,
+    Preload,
+    LastSuccessor,
+    Graph,
+    Auto,
+}
+
+impl Contender {
+    fn is_baseline(self) -> bool {
+        matches!(self, Self::None | Self::Warm)
+    }
+
+    fn is_agent(self) -> bool {
+        matches!(self, Self::LastSuccessor | Self::Graph | Self::Auto)
+    }
+}
+
+impl fmt::Display for Contender {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(self.to_possible_value().ok_or(fmt::Error)?.get_name())
+    }
+}
+
+/// One timed launch.
+#[derive(Clone, Debug, Serialize)]
+struct Launch {
+    disk: Speed,
+    workload: &'static str,
+    contender: Contender,
+    wall_s: f64,
+    read_wait_s: f64,
+    /// All that the disk served, to the program and to the prefetcher.
+    disk_requests: u64,
+    disk_bytes: u64,
+    fetched_bytes: u64,
+    /// As the agent counts them. The peers do not.
+    wasted_bytes: Option<u64>,
+    estimated_saving_s: Option<f64>,
+}
+
+/// What to run on every disk.
+struct Plan {
+    lab: Lab,
+    workloads: Vec<&'static Workload>,
+    contenders: Vec<Contender>,
+    tables: BTreeMap<Contender, PathBuf>,
+}
+
+pub fn run(args: Args) -> Result<()> {
+    let plan = Plan::prepare(Lab::open(args.lab)?, args.workloads, &args.contenders)?;
+    let mut means = Vec::new();
+    for &speed in &args.disks {
+        let (runs, peer_runs) = match speed {
+            Speed::Local => (7, 3),
+            Speed::Network => (3, 2),
+            Speed::Hdd => (2, 1),
+        };
+        let peer_runs = args.peer_runs.or(args.runs).unwrap_or(peer_runs);
+        let on_disk = plan.run(speed, args.runs.unwrap_or(runs), peer_runs)?;
+        let results = tables::Results::new(&on_disk, &plan.workloads, &plan.contenders);
+        results.print(speed);
+        means.push((speed, results.means()));
+        report::json(&format!("launch-{speed}"), &results.json())?;
+    }
+    tables::print_means(&means, &plan.contenders);
+    Ok(())
+}
+
+impl Plan {
+    fn prepare(
+        lab: Lab,
+        mut workloads: Vec<&'static Workload>,
+        chosen: &[Contender],
+    ) -> Result<Self> {
+        if workloads.is_empty() {
+            workloads.extend(&workloads::ALL);
+        }
+        let mut contenders = Contender::value_variants().to_vec();
+        contenders.retain(|it| it.is_baseline() || chosen.is_empty() || chosen.contains(it));
+        let mut tables = BTreeMap::new();
+        if contenders.iter().any(|it| it.is_agent()) {
+            let traces = lab.training_traces(&workloads)?;
+            for &contender in contenders.iter().filter(|it| it.is_agent()) {
+                let name = contender.to_string();
+                tables.insert(contender, lab.train(&traces, &name, &name)?);
+            }
+        }
+        if contenders.contains(&Contender::Vmtouch) {
+            vmtouch::prepare(&lab, &workloads)?;
+        }
+        if contenders.contains(&Contender::Preload) {
+            preload::prepare(&lab)?;
+        }
+        Ok(Self {
+            lab,
+            workloads,
+            contenders,
+            tables,
+        })
+    }
+
+    /// Contenders take turns, so that a drift of the machine's speed touches all alike.
+    fn run(&self, speed: Speed, runs: u32, peer_runs: u32) -> Result<Vec<Launch>> {
+        let drive = self.lab.attach(speed)?;
+        let mut launches = Vec::new();
+        for round in 1..=runs.max(peer_runs) {
+            for &contender in &self.contenders {
+                let is_peer = !contender.is_baseline() && contender != Contender::Auto;
+                // Warm launches follow the cold ones of `none`, which have filled the cache.
+                if contender == Contender::Warm || round > if is_peer { peer_runs } else { runs } {
+                    continue;
+                }
+                let start = Instant::now();
+                let agent = (self.tables.get(&contender))
+                    .map(|table| Agent::start(&self.lab, table, Lead::AtLaunch))
+                    .transpose()?;
+                for workload in &self.workloads {
+                    let turn = Turn {
+                        speed,
+                        drive: &drive,
+                        workload,
+                    };
+                    launches.extend(turn.take(&self.lab, contender, agent.as_ref())?);
+                }
+                let seconds = start.elapsed().as_secs();
+                eprintln!("xtask: {speed}, round {round}, {contender}: {seconds} s");
+            }
+        }
+        Ok(launches)
+    }
+}
+
+/// One workload on one disk.
+struct Turn<'a> {
+    speed: Speed,
+    drive: &'a Drive,
+    workload: &'static Workload,
+}
+
+impl Turn<'_> {
+    fn take(&self, lab: &Lab, contender: Contender, agent: Option<&Agent>) -> Result<Vec<Launch>> {
+        let words = self.workload.test();
+        let status_before = agent.map(Agent::status).transpose()?;
+        let root = self.drive.cold()?;
+        let disk = &self.drive.disk;
+        let before = disk.served()?;
+        let preload = (contender == Contender::Preload)
+            .then(|| Preload::load(&root, disk))
+            .transpose()?;
+        let mut fetched_bytes = disk.served()?.bytes - before.bytes;
+        let mut command = match &preload {
+            Some(preload) => preload.command(&root, &words),
+            None => root.command(&words),
+        };
+        let vmtouch = (contender == Contender::Vmtouch)
+            .then(|| Vmtouch::start(lab, self.workload))
+            .transpose()?;
+
+        let mut launch = self.launch(contender, wait::wall_and_wait(&mut command)?);
+
+        fetched_bytes += vmtouch.map_or(Ok(0), Vmtouch::stop)?;
+        if let Some((agent, before)) = agent.zip(status_before) {
+            let after = agent.settled()?;
+            fetched_bytes = after.fetched_bytes - before.fetched_bytes;
+            launch.wasted_bytes = Some(after.unused_bytes().saturating_sub(before.unused_bytes()));
+            launch.estimated_saving_s = Some(after.saved_s - before.saved_s);
+        }
+        let after = disk.served()?;
+        launch.fetched_bytes = fetched_bytes;
+        launch.disk_requests = after.requests - before.requests;
+        launch.disk_bytes = after.bytes - before.bytes;
+        let mut launches = vec![launch];
+        if contender == Contender::None {
+            root.empty_tmp()?;
+            root.command(&words).time()?;
+            root.empty_tmp()?;
+            let times = wait::wall_and_wait(&mut root.command(&words))?;
+            launches.push(self.launch(Contender::Warm, times));
+        }
+        Ok(launches)
+    }
+
+    fn launch(&self, contender: Contender, (wall_s, read_wait_s): (f64, f64)) -> Launch {
+        Launch {
+            disk: self.speed,
+            workload: self.workload.name,
+            contender,
+            wall_s,
+            read_wait_s,
+            disk_requests: 0,
+            disk_bytes: 0,
+            fetched_bytes: 0,
+            wasted_bytes: None,
+            estimated_saving_s: None,
+        }
+    }
+}
