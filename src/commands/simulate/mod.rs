@@ -1,6 +1,7 @@
 //! `forefetch simulate`.
 
 mod print;
+mod tip;
 
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -66,6 +67,9 @@ pub struct Args {
     /// How many sequential streams the device's own cache follows [default: the device's]
     #[arg(long, value_name = "N")]
     segments: Option<u32>,
+
+    #[command(flatten)]
+    tip: tip::Args,
 }
 
 #[derive(Debug, clap::Args)]
@@ -143,7 +147,11 @@ pub fn run(args: Args) -> Result<ExitCode> {
     let cases = cases(&args)?;
     setup.check(&cases)?;
     let trace = args.input.open()?;
-    let results = simulate_with_progress(&trace, &setup, &cases)?;
+    let mut results = match cases.is_empty() {
+        true => Vec::new(),
+        false => simulate_with_progress(&trace, &setup, &cases)?,
+    };
+    results.extend(args.tip.run(&trace, &setup, &args.caching.cache)?);
     if results.iter().all(|result| result.accesses == 0) {
         log::warn!(
             "the trace reads no file; --no-filter keeps pseudo file systems and temporary files"
@@ -195,7 +203,7 @@ fn cases(args: &Args) -> Result<Vec<Case>> {
     for path in &args.prefetching.table {
         sources.push(Source::Table(Arc::new(Table::load(path)?)));
     }
-    if sources.is_empty() {
+    if sources.is_empty() && !args.tip.is_asked_for() {
         sources.push(Source::Online(Spec::default()));
     }
     let mut cases = Vec::new();
