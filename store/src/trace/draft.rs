@@ -1,8 +1,8 @@
 //! Writing one Parquet file, so that it appears whole or not at all.
 
-use std::fs::{DirBuilder, File};
+use std::fs::{DirBuilder, File, Metadata};
 use std::io;
-use std::os::unix::fs::DirBuilderExt;
+use std::os::unix::fs::{DirBuilderExt, MetadataExt, fchown};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -11,6 +11,7 @@ use parquet::arrow::arrow_writer::{
     ArrowRowGroupWriterFactory, ArrowWriter, ArrowWriterOptions, compute_leaves,
 };
 use parquet::basic::{Compression, Encoding};
+use parquet::column::writer::ColumnCloseResult;
 use parquet::file::metadata::KeyValue;
 use parquet::file::properties::{EnabledStatistics, WriterProperties};
 use parquet::file::writer::SerializedFileWriter;
@@ -19,6 +20,7 @@ use tempfile::TempPath;
 use super::encode::{GROUP_PATH_BYTES, GROUP_ROWS, Rows, schema};
 use super::error::as_io;
 use super::layout::PARTIAL_SUFFIX;
+use super::segment::Segment;
 use super::{CREATED_BY, HOST_KEY, VERSION, VERSION_KEY, checksum};
 
 fn properties(host: &str) -> WriterProperties {
@@ -93,6 +95,37 @@ impl Draft {
             .map_err(as_io)
     }
 
+    /// Appends a row group of `segment` without decoding it, if it has the same columns.
+    pub fn copy(&mut self, segment: &Segment, index: usize) -> io::Result<bool> {
+        let from = &segment.groups()[index];
+        if from.schema_descr().columns() != self.writer.schema_descr().columns() {
+            return Ok(false);
+        }
+        let mut group = self.writer.next_row_group().map_err(as_io)?;
+        for column in from.columns() {
+            let chunk = ColumnCloseResult {
+                bytes_written: column.compressed_size() as u64,
+                rows_written: from.num_rows() as u64,
+                metadata: column.clone(),
+                bloom_filter: None,
+                column_index: None,
+                offset_index: None,
+            };
+            group.append_column(&segment.source, chunk).map_err(as_io)?;
+        }
+        group.close().map_err(as_io)?;
+        Ok(true)
+    }
+
+    /// Gives the file to whoever owns `original`, which it is to replace.
+    pub fn own_like(&self, original: &Metadata) -> io::Result<()> {
+        let file = self.writer.inner();
+        if file.metadata()?.uid() == original.uid() {
+            return Ok(());
+        }
+        fchown(file, Some(original.uid()), Some(original.gid()))
+    }
+
     pub fn bytes(&self) -> u64 {
         self.writer.bytes_written() as u64
     }
@@ -120,7 +153,7 @@ impl Closed {
 }
 
 /// Creates `folder` and its parents, durably and for their owner only.
-pub(super) fn create_folder(folder: &Path) -> io::Result<()> {
+pub fn create_folder(folder: &Path) -> io::Result<()> {
     let missing: Vec<&Path> = (folder.ancestors())
         .take_while(|above| !above.as_os_str().is_empty() && !above.exists())
         .collect();

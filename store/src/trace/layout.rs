@@ -4,7 +4,7 @@ use std::cmp::Reverse;
 use std::ffi::OsStr;
 use std::fmt::{self, Write};
 use std::path::{Path, PathBuf};
-use std::time::{Duration, UNIX_EPOCH};
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 use std::{fs, io};
 
 const DAY_NS: i64 = 86_400_000_000_000;
@@ -14,6 +14,16 @@ pub(super) const PARTIAL_SUFFIX: &str = ".partial";
 pub fn this_host() -> String {
     let uname = rustix::system::uname();
     uname.nodename().to_string_lossy().into_owned()
+}
+
+/// The hosts that have a folder in `trace`.
+pub fn hosts_in(trace: &Path) -> Vec<String> {
+    let entries = fs::read_dir(trace).into_iter().flatten().flatten();
+    let mut hosts: Vec<String> = entries
+        .filter_map(|entry| host_named(&entry.file_name()))
+        .collect();
+    hosts.sort();
+    hosts
 }
 
 /// Escapes the name as Hive does, so that it stays one path component.
@@ -31,10 +41,11 @@ pub(super) fn host_folder(host: &str) -> String {
 
 /// The host that the nearest `host=` folder above `segment` names.
 pub(super) fn host_of(segment: &Path) -> Option<String> {
-    let mut folders = segment.parent()?.iter().rev();
-    let mut parts = folders
-        .find_map(|folder| folder.to_str()?.strip_prefix("host="))?
-        .split('%');
+    segment.parent()?.iter().rev().find_map(host_named)
+}
+
+fn host_named(folder: &OsStr) -> Option<String> {
+    let mut parts = folder.to_str()?.strip_prefix("host=")?.split('%');
     let mut host = parts.next()?.as_bytes().to_vec();
     for part in parts {
         let escape = part.get(..2).map(|hex| u8::from_str_radix(hex, 16));
@@ -64,14 +75,18 @@ impl Day {
     }
 }
 
-/// The name of a segment: which writer made it, and which stretch of that writer's output it is.
+/// Segments that are written one after another, to end up as one file. It is named by the time
+/// at which it began, so that names sort in the order of writing.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Series(pub(super) u64);
+
+/// The name of a segment: its series, and which stretch of that it holds.
 ///
 /// A merged segment spans the serials of its parts. So parts that a crash left behind are known
 /// by their names alone, and are never read twice.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Span {
-    /// When the writer started, in nanoseconds, so that names sort in the order of writing.
-    pub writer: u64,
+    pub series: Series,
     pub first: u32,
     pub last: u32,
 }
@@ -81,7 +96,7 @@ impl Span {
         let name = segment.file_name()?.to_str()?;
         let mut fields = name.strip_suffix(".parquet")?.split('-');
         let span = Self {
-            writer: fields.next()?.parse().ok()?,
+            series: Series(fields.next()?.parse().ok()?),
             first: fields.next()?.parse().ok()?,
             last: fields.next()?.parse().ok()?,
         };
@@ -90,7 +105,7 @@ impl Span {
 
     pub fn replaces(self, part: Self) -> bool {
         self != part
-            && self.writer == part.writer
+            && self.series == part.series
             && self.first <= part.first
             && part.last <= self.last
     }
@@ -101,13 +116,21 @@ impl fmt::Display for Span {
         write!(
             f,
             "{:019}-{:06}-{:06}.parquet",
-            self.writer, self.first, self.last
+            self.series.0, self.first, self.last
         )
     }
 }
 
+/// The segments below `folder`, sound or not.
+pub fn segments_in(folder: &Path) -> io::Result<Vec<PathBuf>> {
+    let mut found = Vec::new();
+    find_segments(folder, &mut found)?;
+    found.sort_by_cached_key(|path| reading_order(path));
+    Ok(found)
+}
+
 /// Adds every `*.parquet` below `folder` to `found`, but for hidden files and folders.
-pub(super) fn find_segments(folder: &Path, found: &mut Vec<PathBuf>) -> io::Result<()> {
+fn find_segments(folder: &Path, found: &mut Vec<PathBuf>) -> io::Result<()> {
     for entry in fs::read_dir(folder)? {
         let entry = entry?;
         let path = entry.path();
@@ -132,10 +155,16 @@ pub(super) fn find_segments(folder: &Path, found: &mut Vec<PathBuf>) -> io::Resu
 
 /// Sorts segments by folder and then as they were written, with a merged one before its parts.
 pub(super) fn reading_order(segment: &Path) -> impl Ord + use<> {
-    let span = Span::of(segment).map(|span| (span.writer, span.first, Reverse(span.last)));
+    let span = Span::of(segment).map(|span| (span.series, span.first, Reverse(span.last)));
     (
         segment.parent().map(Path::to_owned),
         span,
         segment.to_owned(),
     )
+}
+
+/// When the day that a `date=` folder names ended.
+pub(super) fn end_of_day(folder: &Path) -> Option<SystemTime> {
+    let date = folder.file_name()?.to_str()?.strip_prefix("date=")?;
+    humantime::parse_rfc3339(&format!("{date}T23:59:59Z")).ok()
 }

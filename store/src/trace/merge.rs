@@ -31,15 +31,17 @@ pub(super) struct Events {
 }
 
 impl Events {
-    pub fn new(parts: Arc<[Part]>) -> Self {
+    pub fn new(parts: Arc<[Part]>, from_ns: i64) -> Self {
         let turns = parts.iter().enumerate().flat_map(|(part, of)| {
             let groups = of.times.iter().enumerate();
             groups.filter_map(move |(group, times)| {
-                times.map(|(time_ns, _)| Turn {
-                    time_ns,
-                    part,
-                    group,
-                })
+                times
+                    .filter(|&(_, last_ns)| last_ns >= from_ns)
+                    .map(|(time_ns, _)| Turn {
+                        time_ns,
+                        part,
+                        group,
+                    })
             })
         });
         Self {

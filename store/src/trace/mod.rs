@@ -10,17 +10,24 @@ mod encode;
 mod error;
 mod event;
 mod layout;
+mod lock;
 mod merge;
 mod reader;
+mod rewrite;
 mod segment;
 #[cfg(test)]
 mod tests;
+mod upkeep;
 mod writer;
 
+pub use draft::create_folder;
 pub use error::{Damaged, Error, Problem};
 pub use event::{Comm, Event, Flags, Op};
-pub use layout::this_host;
+pub use layout::{Series, hosts_in, segments_in, this_host};
+pub use lock::Lock;
 pub use reader::{Host, Trace};
+pub use rewrite::{Forgotten, forget};
+pub use upkeep::{Retention, Upkeep};
 pub use writer::Writer;
 
 /// Raised only when a column changes its meaning. Readers ignore columns and ops they do not know.

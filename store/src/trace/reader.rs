@@ -31,8 +31,7 @@ pub(super) struct Part {
 
 impl Part {
     fn check(path: &Path, hold: bool) -> Result<Self, Problem> {
-        let segment = Segment::open(Source::open(path)?)?;
-        segment.verify()?;
+        let segment = Segment::sound(path)?;
         let host = layout::host_of(path).or_else(|| segment.value(HOST_KEY).map(str::to_owned));
         let groups = segment.groups();
         Ok(Self {
@@ -65,7 +64,18 @@ impl Host {
 
     /// Streams the events in time order; those of equal time come in the order of writing.
     pub fn events(&self) -> impl Iterator<Item = Result<Event, Error>> + Send + use<> {
-        Events::new(self.parts.clone())
+        self.events_from(i64::MIN)
+    }
+
+    /// The same, without decoding the row groups that end before `time_ns`.
+    pub fn events_from(
+        &self,
+        time_ns: i64,
+    ) -> impl Iterator<Item = Result<Event, Error>> + Send + use<> {
+        let is_early = move |event: &Result<Event, _>| {
+            event.as_ref().is_ok_and(|event| event.time_ns < time_ns)
+        };
+        Events::new(self.parts.clone(), time_ns).skip_while(is_early)
     }
 }
 
@@ -162,7 +172,7 @@ fn list(paths: &[PathBuf]) -> Result<Vec<PathBuf>, Error> {
         let unreadable = |error| Error::read(path, error);
         let before = files.len();
         if path.metadata().map_err(unreadable)?.is_dir() {
-            layout::find_segments(path, &mut files).map_err(unreadable)?;
+            files.extend(layout::segments_in(path).map_err(unreadable)?);
         } else {
             files.push(path.clone());
         }

@@ -118,13 +118,20 @@ impl Segment {
         Ok(segment)
     }
 
+    /// Opens and verifies the file at `path`.
+    pub fn sound(path: &Path) -> Result<Self, Problem> {
+        let segment = Self::open(Source::open(path)?)?;
+        segment.verify()?;
+        Ok(segment)
+    }
+
     /// Whether it is as forefetch wrote it, and not another tool's copy.
     pub fn is_ours(&self) -> bool {
         self.footer.metadata().file_metadata().created_by() == Some(CREATED_BY)
     }
 
     /// Reads all of it, to find damage before any of its events is used.
-    pub fn verify(&self) -> Result<(), Problem> {
+    fn verify(&self) -> Result<(), Problem> {
         if !self.is_ours() {
             return (0..self.groups().len()).try_for_each(|index| self.read(index).map(drop));
         }

@@ -50,8 +50,7 @@ pub(super) fn read(path: &Path) -> Vec<Event> {
 }
 
 pub(super) fn segments(folder: &Path) -> Vec<PathBuf> {
-    let mut found = Vec::new();
-    layout::find_segments(folder, &mut found).unwrap();
+    let mut found = segments_in(folder).unwrap();
     found.sort();
     found
 }

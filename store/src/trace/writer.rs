@@ -1,46 +1,19 @@
 //! Writing one host's events into a trace.
 
-use std::fs::{File, TryLockError};
 use std::path::{Path, PathBuf};
-use std::time::{Duration, Instant, SystemTime};
+use std::sync::Arc;
+use std::time::SystemTime;
 use std::{io, mem};
+
+use rustix::fs::{Access, AtFlags, CWD};
 
 use super::draft::{Closed, Draft, create_folder};
 use super::encode::Rows;
-use super::layout::{self, Day, Span};
-use super::{Error, Event};
+use super::layout::{self, Day, Series, Span};
+use super::{Error, Event, Lock, Upkeep};
 
 /// Where a segment ends if nothing else has ended it.
 const SEGMENT_BYTES: u64 = 64 << 20;
-/// A writer that was killed a moment ago holds its lock until the kernel has cleared it away.
-const LOCK_PATIENCE: Duration = Duration::from_secs(1);
-
-/// The right to change one host's folder.
-struct Lock(File);
-
-impl Lock {
-    fn take(folder: &Path) -> Result<Self, Error> {
-        let file = File::open(folder).map_err(|cause| Error::write(folder, cause))?;
-        let start = Instant::now();
-        loop {
-            match file.try_lock() {
-                Ok(()) => return Ok(Self(file)),
-                Err(TryLockError::Error(cause)) => return Err(Error::write(folder, cause)),
-                Err(_) if start.elapsed() > LOCK_PATIENCE => {
-                    return Err(Error::Busy(folder.to_owned()));
-                }
-                Err(_) => std::thread::sleep(Duration::from_millis(20)),
-            }
-        }
-    }
-}
-
-impl Drop for Lock {
-    fn drop(&mut self) {
-        // Closing is not enough while a child that has yet to exec shares the descriptor.
-        let _closed_anyway = self.0.unlock();
-    }
-}
 
 /// Adds events to a trace. They may come in any order, though time order reads back cheapest.
 ///
@@ -53,7 +26,7 @@ pub struct Writer {
     rows: Rows,
     draft: Option<(Day, Draft)>,
     closed: Vec<Closed>,
-    _lock: Lock,
+    lock: Arc<Lock>,
 }
 
 impl Writer {
@@ -62,20 +35,18 @@ impl Writer {
         let trace = folder.as_ref();
         let folder = trace.join(layout::host_folder(host));
         create_folder(&folder).map_err(|cause| Error::write(trace, cause))?;
+        let as_we_are = AtFlags::EACCESS;
+        rustix::fs::accessat(CWD, &folder, Access::WRITE_OK, as_we_are)
+            .map_err(|cause| Error::write(trace, cause.into()))?;
         let lock = Lock::take(&folder)?;
-        let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
         Ok(Self {
             folder,
             host: host.to_owned(),
-            next: Span {
-                writer: now.as_nanos() as u64,
-                first: 0,
-                last: 0,
-            },
+            next: new_series(0),
             rows: Rows::default(),
             draft: None,
             closed: Vec::new(),
-            _lock: lock,
+            lock: lock.into(),
         })
     }
 
@@ -87,13 +58,28 @@ impl Writer {
         Ok(())
     }
 
-    /// Makes everything pushed so far durable and visible.
-    pub fn seal(&mut self) -> Result<(), Error> {
+    /// Makes everything pushed so far durable and visible, and returns the new segments.
+    pub fn seal(&mut self) -> Result<Vec<PathBuf>, Error> {
         self.publish().map_err(|cause| self.fail(cause))
     }
 
     pub fn finish(mut self) -> Result<(), Error> {
-        self.seal()
+        self.seal().map(drop)
+    }
+
+    /// The series that the next segments belong to. Those of one series are merged into one file.
+    pub fn series(&self) -> Series {
+        self.next.series
+    }
+
+    /// Begins a new series.
+    pub fn rotate(&mut self) {
+        self.next = new_series(self.next.series.0);
+    }
+
+    /// A handle for tidying this host's folder from another thread. It shares the lock.
+    pub fn upkeep(&self) -> Upkeep {
+        Upkeep::new(self.folder.clone(), self.lock.clone())
     }
 
     fn write_rows(&mut self) -> io::Result<()> {
@@ -118,18 +104,21 @@ impl Writer {
         Ok(())
     }
 
-    fn publish(&mut self) -> io::Result<()> {
+    fn publish(&mut self) -> io::Result<Vec<PathBuf>> {
         self.write_rows()?;
         if let Some((_, draft)) = self.draft.take() {
             self.closed.push(draft.close()?);
         }
-        for closed in mem::take(&mut self.closed) {
+        let publish = |closed: Closed| {
             let name = self.next.to_string();
             self.next.first += 1;
             self.next.last += 1;
-            closed.publish(name)?;
-        }
-        Ok(())
+            closed.publish(name)
+        };
+        mem::take(&mut self.closed)
+            .into_iter()
+            .map(publish)
+            .collect()
     }
 
     fn fail(&mut self, cause: io::Error) -> Error {
@@ -137,5 +126,14 @@ impl Writer {
         self.draft = None;
         self.closed.clear();
         Error::write(&self.folder, cause)
+    }
+}
+
+fn new_series(after: u64) -> Span {
+    let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+    Span {
+        series: Series((now.as_nanos() as u64).max(after + 1)),
+        first: 0,
+        last: 0,
     }
 }

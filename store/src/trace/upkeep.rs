@@ -1,0 +1,316 @@
+//! Keeping a host's folder small while it is being written: merging segments, and retention.
+//!
+//! A recorder seals a small segment every few seconds, so that a crash costs little. Merging
+//! turns those into few, well-compressed files. Only files with our own names are ever touched.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+use std::{fs, io};
+
+use foldhash::HashSet;
+
+use super::layout::{self, Series, Span};
+use super::rewrite::{self, Forgotten, Rewrite};
+use super::segment::Segment;
+use super::{Damaged, Error, Event, Lock};
+
+/// How many fresh segments of the series being written are merged at a time.
+const BATCH: usize = 32;
+const BLOCK_BYTES: u64 = 4096;
+
+/// How much of a trace to keep. The oldest files go first.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Retention {
+    pub age: Option<Duration>,
+    pub bytes: Option<u64>,
+}
+
+struct Stored {
+    path: PathBuf,
+    span: Span,
+    bytes: u64,
+    written: SystemTime,
+}
+
+impl Stored {
+    fn at(path: PathBuf) -> Option<Self> {
+        let status = path.symlink_metadata().ok()?;
+        let modified = status.modified().ok()?;
+        // Copying a trace makes its files new, but not its events.
+        let day_ended = path.parent().and_then(layout::end_of_day);
+        Some(Self {
+            span: Span::of(&path)?,
+            bytes: status.len(),
+            written: day_ended.map_or(modified, |ended| ended.min(modified)),
+            path,
+        })
+    }
+
+    fn is_followed_by(&self, next: &Self) -> bool {
+        self.path.parent() == next.path.parent()
+            && self.span.series == next.span.series
+            && self.span.last.checked_add(1) == Some(next.span.first)
+    }
+}
+
+pub struct Upkeep {
+    folder: PathBuf,
+    /// Segments that cannot be merged, and have been reported if they are damaged.
+    unfit: HashSet<PathBuf>,
+    _lock: Arc<Lock>,
+}
+
+impl Upkeep {
+    pub(super) fn new(folder: PathBuf, lock: Arc<Lock>) -> Self {
+        Self {
+            folder,
+            unfit: HashSet::default(),
+            _lock: lock,
+        }
+    }
+
+    /// Clears away what a crash has left. Call it before the writer's first event.
+    pub fn recover(&self) -> Result<(), Error> {
+        rewrite::remove_partials(&self.folder);
+        let stored = self.list()?;
+        for (index, whole) in stored.iter().enumerate() {
+            let is_part = |part: &&Stored| {
+                part.path.parent() == whole.path.parent() && whole.span.replaces(part.span)
+            };
+            let parts: Vec<_> = stored[index + 1..].iter().take_while(is_part).collect();
+            if !parts.is_empty() && Segment::sound(&whole.path).is_ok() {
+                parts.iter().try_for_each(|part| remove(&part.path))?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Merges each series but `open` into files of about `file_bytes`, and the fresh segments of
+    /// `open` once there are enough. Returns the damaged segments that it has not met before.
+    pub fn merge(&mut self, open: Option<Series>, file_bytes: u64) -> Result<Vec<Damaged>, Error> {
+        let mut stored = self.list()?;
+        stored.retain(|file| {
+            let is_merged = file.span.first != file.span.last;
+            !(self.unfit.contains(&file.path) || (is_merged && Some(file.span.series) == open))
+        });
+        let mut damaged = Vec::new();
+        // A gap ends a run, since the merged name would claim the segment that is missing.
+        for mut run in stored.chunk_by(Stored::is_followed_by) {
+            let enough = if Some(run[0].span.series) == open {
+                BATCH
+            } else {
+                2
+            };
+            while run.len() >= enough {
+                let mut bytes = 0;
+                let fits = |file: &&Stored| {
+                    let before = bytes;
+                    bytes += file.bytes;
+                    before < file_bytes
+                };
+                let count = run.iter().take_while(fits).count().max(1);
+                let done = if count > 1 {
+                    self.join(&run[..count], &mut damaged)?
+                } else {
+                    1
+                };
+                run = &run[done..];
+            }
+        }
+        Ok(damaged)
+    }
+
+    /// Merges `parts` up to the first that is unfit, and returns how many it has dealt with.
+    fn join(&mut self, parts: &[Stored], damaged: &mut Vec<Damaged>) -> Result<usize, Error> {
+        let first = &parts[0];
+        let unwritable = |cause| Error::write(&first.path, cause);
+        let mut rewrite = None;
+        let mut joined = 0;
+        for part in parts {
+            let segment = match Segment::sound(&part.path) {
+                Ok(segment) if segment.is_ours() => segment,
+                unfit => {
+                    let path = part.path.clone();
+                    self.unfit.insert(path.clone());
+                    damaged.extend(unfit.err().map(|problem| Damaged { path, problem }));
+                    break;
+                }
+            };
+            let rewrite = match &mut rewrite {
+                Some(rewrite) => rewrite,
+                none => none.insert(Rewrite::beside(&part.path, &segment).map_err(unwritable)?),
+            };
+            (rewrite.append(&segment)).map_err(|problem| rewrite::failure(&part.path, problem))?;
+            joined += 1;
+        }
+        if let Some(rewrite) = rewrite.filter(|_| joined > 1) {
+            let span = Span {
+                last: parts[joined - 1].span.last,
+                ..first.span
+            };
+            rewrite.publish(span.to_string()).map_err(unwritable)?;
+            parts[..joined]
+                .iter()
+                .try_for_each(|part| remove(&part.path))?;
+        }
+        Ok((joined + 1).min(parts.len()))
+    }
+
+    /// Removes the oldest segments beyond `retention`, and returns the size of the rest.
+    pub fn prune(&self, retention: Retention) -> Result<u64, Error> {
+        let mut stored = self.list()?;
+        stored.sort_by_key(|file| file.written);
+        let on_disk = |file: &Stored| file.bytes.next_multiple_of(BLOCK_BYTES);
+        let mut bytes: u64 = stored.iter().map(on_disk).sum();
+        for (index, file) in stored.iter().enumerate() {
+            let age = file.written.elapsed().unwrap_or_default();
+            let is_newest = index + 1 == stored.len();
+            if retention.age.is_none_or(|most| age <= most)
+                && (is_newest || retention.bytes.is_none_or(|most| bytes <= most))
+            {
+                return Ok(stored[index..].iter().map(|file| file.bytes).sum());
+            }
+            remove(&file.path)?;
+            bytes -= on_disk(file);
+            // Today's folder stays, since the writer may be about to use it.
+            if let Some(day) = file.path.parent()
+                && layout::end_of_day(day).is_some_and(|ended| ended < SystemTime::now())
+            {
+                let _not_empty_yet = fs::remove_dir(day);
+            }
+        }
+        Ok(0)
+    }
+
+    /// Removes the events that `unwanted` picks from every sealed segment.
+    pub fn forget(&self, unwanted: &dyn Fn(&Event) -> bool) -> Result<Forgotten, Error> {
+        rewrite::forget_locked(&self.folder, false, unwanted)
+    }
+
+    fn list(&self) -> Result<Vec<Stored>, Error> {
+        match layout::segments_in(&self.folder) {
+            Ok(paths) => Ok(paths.into_iter().filter_map(Stored::at).collect()),
+            Err(cause) if cause.kind() == io::ErrorKind::NotFound => Ok(Vec::new()),
+            Err(cause) => Err(Error::read(&self.folder, cause)),
+        }
+    }
+}
+
+fn remove(path: &Path) -> Result<(), Error> {
+    match fs::remove_file(path) {
+        Err(cause) if cause.kind() != io::ErrorKind::NotFound => Err(Error::write(path, cause)),
+        _ => Ok(()),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use tempfile::{TempDir, tempdir};
+
+    use super::super::tests::{read, sample, segments};
+    use super::super::{Trace, Writer};
+    use super::*;
+
+    /// A trace with a segment for each of `sizes`.
+    fn sealed(sizes: &[usize]) -> (TempDir, Writer, Vec<Event>) {
+        let folder = tempdir().unwrap();
+        let mut writer = Writer::create(folder.path(), "h").unwrap();
+        let events = sample(sizes.iter().sum());
+        let mut rest = events.iter();
+        for &size in sizes {
+            rest.by_ref()
+                .take(size)
+                .for_each(|event| writer.push(event).unwrap());
+            writer.seal().unwrap();
+        }
+        (folder, writer, events)
+    }
+
+    #[test]
+    fn small_and_large_segments_merge_into_one_under_a_reader() {
+        let (folder, writer, events) = sealed(&[5, 17_000, 5, 5]);
+        let reader = Trace::open(&[folder.path().to_owned()]).unwrap();
+        writer
+            .upkeep()
+            .merge(Some(writer.series()), u64::MAX)
+            .unwrap();
+        assert_eq!(segments(folder.path()).len(), 4);
+        writer.upkeep().merge(None, u64::MAX).unwrap();
+        assert_eq!(segments(folder.path()).len(), 1);
+        assert!(read(folder.path()) == events);
+        assert!(
+            reader
+                .hosts()
+                .flat_map(|host| host.events())
+                .map(Result::unwrap)
+                .eq(events)
+        );
+    }
+
+    #[test]
+    fn the_open_series_is_merged_in_batches() {
+        let (folder, writer, events) = sealed(&[1; BATCH]);
+        writer
+            .upkeep()
+            .merge(Some(writer.series()), u64::MAX)
+            .unwrap();
+        assert_eq!(
+            (segments(folder.path()).len(), read(folder.path())),
+            (1, events)
+        );
+    }
+
+    #[test]
+    fn a_crash_in_the_middle_of_a_merge_doubles_nothing() {
+        let (folder, writer, events) = sealed(&[3, 3, 3]);
+        let part = segments(folder.path()).remove(0);
+        let content = fs::read(&part).unwrap();
+        writer.upkeep().merge(None, u64::MAX).unwrap();
+        fs::write(&part, content).unwrap();
+        fs::write(part.with_file_name(".tmpAbc.partial"), "PAR1").unwrap();
+        assert_eq!(read(folder.path()), events);
+        writer.upkeep().recover().unwrap();
+        assert_eq!(fs::read_dir(part.parent().unwrap()).unwrap().count(), 1);
+        assert_eq!(read(folder.path()), events);
+    }
+
+    #[test]
+    fn merging_goes_around_a_damaged_segment_and_names_it_once() {
+        let (folder, writer, events) = sealed(&[1; 5]);
+        let victim = segments(folder.path()).remove(2);
+        fs::write(&victim, "PAR1").unwrap();
+        let mut upkeep = writer.upkeep();
+        assert_eq!(upkeep.merge(None, u64::MAX).unwrap()[0].path, victim);
+        assert!(upkeep.merge(None, u64::MAX).unwrap().is_empty());
+        assert_eq!(segments(folder.path()).len(), 3);
+        assert_eq!(read(folder.path()), [&events[..2], &events[3..]].concat());
+    }
+
+    #[test]
+    fn retention_removes_the_oldest_and_only_our_own() {
+        let (folder, writer, events) = sealed(&[1; 4]);
+        let notes = segments(folder.path())[0].with_file_name("notes.parquet");
+        fs::write(&notes, "mine").unwrap();
+        let bytes = Some(
+            2 * segments(folder.path())[0]
+                .metadata()
+                .unwrap()
+                .len()
+                .next_multiple_of(BLOCK_BYTES),
+        );
+        writer
+            .upkeep()
+            .prune(Retention { age: None, bytes })
+            .unwrap();
+        assert_eq!(read(folder.path()), events[2..]);
+        writer
+            .upkeep()
+            .prune(Retention {
+                age: Some(Duration::ZERO),
+                bytes,
+            })
+            .unwrap();
+        assert_eq!(segments(folder.path()), [notes]);
+    }
+}
