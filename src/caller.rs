@@ -14,13 +14,19 @@ const MAX_GROUPS: usize = 65_536;
 /// An entry of the user database.
 #[derive(Clone, Debug)]
 pub struct Account {
-    pub uid: u32,
+    uid: u32,
     name: CString,
     home: OsString,
 }
 
 impl Account {
-    pub fn named(name: &str) -> Option<Self> {
+    /// The id of the user with this name or number.
+    pub fn uid_of(user: &str) -> Result<u32, String> {
+        let uid = user.parse().ok().or_else(|| Some(Self::named(user)?.uid));
+        uid.ok_or_else(|| format!("there is no user `{user}`; give a name or a number"))
+    }
+
+    fn named(name: &str) -> Option<Self> {
         let name = CString::new(name).ok()?;
         // SAFETY: `find` passes valid places, and the buffer's true size.
         Self::find(|entry, buffer, found| unsafe {
@@ -94,6 +100,20 @@ impl Caller {
                 gid: id("SUDO_GID")?,
             })),
         }
+    }
+
+    /// Runs `work` on a thread that uses files as this user. So do the threads that it starts.
+    pub fn with_files<T: Send>(self, work: impl FnOnce() -> T + Send) -> T {
+        let as_caller = || {
+            // SAFETY: these change only the calling thread's ids, and touch no memory.
+            unsafe {
+                libc::setfsgid(self.gid);
+                libc::setfsuid(self.uid);
+            }
+            work()
+        };
+        let outcome = std::thread::scope(|scope| scope.spawn(as_caller).join());
+        outcome.unwrap_or_else(|panic| std::panic::resume_unwind(panic))
     }
 
     /// Makes `command` run with this user's ids, groups and home.

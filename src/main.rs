@@ -9,6 +9,7 @@ mod logging;
 mod output;
 mod scope;
 mod socket;
+mod units;
 
 use std::process::ExitCode;
 

@@ -1,10 +1,229 @@
 //! `forefetch record`.
 
-use std::process::ExitCode;
+use std::ffi::OsString;
+use std::io::{ErrorKind, IsTerminal};
+use std::path::PathBuf;
+use std::process::{Child, ExitCode};
+use std::time::{Duration, Instant};
 
+use anyhow::{Context, Result};
+use collector::probe::{Probe, Scope};
+use collector::recorder::{self, Exclusions, Progress, Recorder, Settings, pump};
+use indicatif::{HumanCount, ProgressBar, ProgressStyle};
+use serde_json::json;
+use store::trace::{self, Retention};
+use tokio::signal::unix::{SignalKind, signal};
+
+use crate::caller::{Account, Caller};
+use crate::scope::ScopeArgs;
+use crate::units::{budget, period};
+use crate::{child, output};
+
+/// Record which files are read, into a Parquet trace (needs root)
+///
+/// It watches the whole machine until Ctrl-C or --duration, unless narrowed by --under, --cgroup
+/// or a COMMAND. With a COMMAND it records that and its descendants, and passes on its input,
+/// output and exit status. Under sudo, COMMAND runs as the calling user, who also owns the trace.
 #[derive(Debug, clap::Args)]
-pub struct Args {}
+pub struct Args {
+    /// The folder to write; an existing trace is added to
+    #[arg(short, long, value_name = "TRACE")]
+    output: PathBuf,
 
-pub fn run(_args: Args) -> anyhow::Result<ExitCode> {
-    anyhow::bail!("record is not implemented yet")
+    /// Stop recording after this long, such as 90s or 24h; a COMMAND runs on to its end
+    #[arg(long, value_name = "TIME", value_parser = period)]
+    duration: Option<Duration>,
+
+    #[command(flatten)]
+    scope: ScopeArgs,
+
+    /// Leave out the paths that match GLOB, and all below them (repeatable)
+    #[arg(long, value_name = "GLOB")]
+    exclude: Vec<String>,
+
+    /// Leave out this user's processes, by name or number (repeatable)
+    #[arg(long, value_name = "USER", value_parser = Account::uid_of)]
+    exclude_user: Vec<u32>,
+
+    /// Leave out this program and what it starts, by name or path (repeatable)
+    #[arg(long, value_name = "PROGRAM", value_parser = clap::builder::NonEmptyStringValueParser::new())]
+    exclude_program: Vec<String>,
+
+    /// Delete this host's files once they are this old, such as 7d
+    #[arg(long, value_name = "TIME", value_parser = period)]
+    max_age: Option<Duration>,
+
+    /// Delete this host's oldest files to stay within this size, such as 1GiB
+    #[arg(long, value_name = "SIZE", value_parser = budget)]
+    max_size: Option<u64>,
+
+    /// Begin a new file this often
+    #[arg(long, value_name = "TIME", default_value = "1h", value_parser = period)]
+    rotate_every: Duration,
+
+    /// Begin a new file at this size
+    #[arg(long, value_name = "SIZE", default_value = "32MiB", value_parser = budget)]
+    rotate_size: u64,
+
+    /// Print the totals as JSON at the end
+    #[arg(long)]
+    json: bool,
+
+    /// The command to record, with its arguments
+    #[arg(last = true, value_name = "COMMAND")]
+    command: Vec<OsString>,
+}
+
+impl Args {
+    fn settings(&self) -> Result<Settings> {
+        Ok(Settings {
+            exclusions: Exclusions {
+                paths: Exclusions::globs(self.exclude.iter().map(String::as_str))?,
+                uids: self.exclude_user.clone(),
+                programs: self
+                    .exclude_program
+                    .iter()
+                    .map(|name| name.as_str().into())
+                    .collect(),
+            },
+            retention: Retention {
+                age: self.max_age,
+                bytes: self.max_size,
+            },
+            rotate_every: self.rotate_every,
+            rotate_bytes: self.rotate_size,
+        })
+    }
+
+    /// The trace belongs to whoever called sudo, unless only root can write there.
+    fn start_recorder(&self, settings: &Settings) -> Result<Recorder> {
+        let start = || Recorder::start(&self.output, &trace::this_host(), settings.clone(), None);
+        match Caller::of_sudo()?.map(|caller| caller.with_files(start)) {
+            Some(Err(recorder::Error::Trace(trace::Error::Write { cause, .. })))
+                if cause.kind() == ErrorKind::PermissionDenied =>
+            {
+                Ok(start()?)
+            }
+            started => Ok(started.unwrap_or_else(start)?),
+        }
+    }
+
+    async fn time_is_up(&self) {
+        match self.duration {
+            Some(duration) => tokio::time::sleep(duration).await,
+            None => std::future::pending().await,
+        }
+    }
+}
+
+pub fn run(args: Args) -> Result<ExitCode> {
+    let settings = args.settings()?;
+    let has_command = !args.command.is_empty();
+    let command = has_command
+        .then(|| child::command(&args.command))
+        .transpose()?;
+    let probe = Probe::attach(&Scope {
+        descendants_only: has_command,
+        ..args.scope.resolve()?
+    })?;
+    let recorder = args.start_recorder(&settings)?;
+    let runtime = tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .build()?;
+    let Some(command) = command else {
+        runtime.block_on(watch(&args, probe, &recorder))?;
+        report(&args, recorder.finish()?)?;
+        return Ok(ExitCode::SUCCESS);
+    };
+    let child = probe
+        .spawn(command)
+        .with_context(|| child::cannot_run(&args.command))?;
+    runtime.block_on(follow(&args, probe, recorder, child))
+}
+
+/// Records until a signal or the end of the duration.
+async fn watch(args: &Args, mut probe: Probe, recorder: &Recorder) -> Result<()> {
+    let mut interrupt = signal(SignalKind::interrupt())?;
+    let mut terminate = signal(SignalKind::terminate())?;
+    let until = async {
+        tokio::select! {
+            _ = interrupt.recv() => {}
+            _ = terminate.recv() => {}
+            () = args.time_is_up() => {}
+            () = show_progress(recorder) => {}
+        }
+    };
+    log::info!("recording to {}", args.output.display());
+    Ok(pump(&mut probe, &recorder.sink(), until).await?)
+}
+
+/// Records until `child` ends, or the duration does.
+async fn follow(
+    args: &Args,
+    mut probe: Probe,
+    recorder: Recorder,
+    child: Child,
+) -> Result<ExitCode> {
+    let mut waiter = tokio::task::spawn_blocking(move || child::wait(child));
+    let until = async {
+        tokio::select! {
+            status = &mut waiter => Some(status),
+            () = args.time_is_up() => None,
+        }
+    };
+    let ended = pump(&mut probe, &recorder.sink(), until).await?;
+    drop(probe);
+    let totals = recorder.finish();
+    let status = match ended {
+        Some(status) => status,
+        None => waiter.await,
+    };
+    report(args, totals?)?;
+    Ok(child::exit_code(status??))
+}
+
+/// Keeps a line up to date, if standard error is a terminal. It never ends.
+async fn show_progress(recorder: &Recorder) {
+    let style = ProgressStyle::with_template("{wide_msg}").expect("the template is valid");
+    let line = ProgressBar::no_length().with_style(style);
+    let mut before = (Instant::now(), 0);
+    while !line.is_hidden() {
+        tokio::time::sleep(Duration::from_millis(500)).await;
+        let now = recorder.progress();
+        let rate = (now.events - before.1) as f64 / before.0.elapsed().as_secs_f64();
+        before = (Instant::now(), now.events);
+        line.set_message(format!(
+            "{} events, {}/s, {} on disk, {} lost{}",
+            HumanCount(now.events),
+            HumanCount(rate as u64),
+            output::bytes(now.bytes),
+            HumanCount(now.lost),
+            if now.paused { ", paused" } else { "" },
+        ));
+    }
+    std::future::pending().await
+}
+
+fn report(args: &Args, totals: Progress) -> Result<()> {
+    let Progress {
+        events,
+        rows,
+        lost,
+        bytes,
+        ..
+    } = totals;
+    if lost > 0 {
+        log::warn!("{lost} events were lost; the trace counts them in its `lost` rows");
+    }
+    if args.json {
+        return output::json(
+            &json!({"events": events, "rows": rows, "lost": lost, "bytes": bytes}),
+        );
+    }
+    // What a command writes to a file or a pipe stays exactly its own.
+    if args.command.is_empty() || std::io::stderr().is_terminal() {
+        let (trace, bytes) = (args.output.display(), output::bytes(bytes));
+        log::info!("recorded {events} events, {lost} lost; {trace} holds {bytes}");
+    }
+    Ok(())
 }

@@ -1,0 +1,146 @@
+//! The bounded queue between whoever drains the probe and the scribe.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::sync::mpsc::{self, RecvTimeoutError};
+use std::time::Duration;
+
+use store::Name;
+use store::trace::{self, Event, Forgotten, Op};
+use tokio::sync::oneshot;
+
+use super::Settings;
+
+/// Beyond this, reads and faults are dropped, so that a flood of them leaves room for opens.
+const CROWDED_BYTES: usize = 24 << 20;
+const FULL_BYTES: usize = 32 << 20;
+
+pub(super) type ForgetReply = oneshot::Sender<Result<Forgotten, trace::Error>>;
+
+pub(super) enum Message {
+    /// With the memory that they take.
+    Events(Vec<Event>, usize),
+    Settings(Settings),
+    Forget(Name, ForgetReply),
+    Finish,
+}
+
+#[derive(Debug, Default)]
+struct Gauge {
+    bytes: AtomicUsize,
+    dropped: AtomicU64,
+}
+
+/// Takes events for a recorder, from any thread.
+#[derive(Clone)]
+pub struct Sink {
+    sender: mpsc::Sender<Message>,
+    gauge: Arc<Gauge>,
+}
+
+pub(super) struct Queue {
+    receiver: mpsc::Receiver<Message>,
+    gauge: Arc<Gauge>,
+}
+
+pub(super) fn new() -> (Sink, Queue) {
+    let (sender, receiver) = mpsc::channel();
+    let gauge = Arc::<Gauge>::default();
+    (
+        Sink {
+            sender,
+            gauge: gauge.clone(),
+        },
+        Queue { receiver, gauge },
+    )
+}
+
+/// How many events a row accounts for.
+pub(super) fn weight(event: &Event) -> u64 {
+    if event.op == Op::Lost {
+        event.length
+    } else {
+        1
+    }
+}
+
+fn is_bulk(event: &Event) -> bool {
+    matches!(event.op, Op::Read | Op::Fault)
+}
+
+impl Sink {
+    /// Never blocks. What does not fit is counted in the trace as lost.
+    pub fn send(&self, mut events: Vec<Event>) {
+        let queued = self.gauge.bytes.load(Relaxed);
+        if queued >= CROWDED_BYTES {
+            let unwanted = |event: &mut Event| queued >= FULL_BYTES || is_bulk(event);
+            let dropped = events.extract_if(.., unwanted).map(|event| weight(&event));
+            self.gauge.dropped.fetch_add(dropped.sum(), Relaxed);
+            events.shrink_to_fit();
+        }
+        if !events.is_empty() {
+            // Reads and faults share the name that the open brought.
+            let names = events.iter().filter(|event| !is_bulk(event));
+            let names: usize = names.map(|event| event.path.as_bytes().len()).sum();
+            let bytes = events.capacity() * size_of::<Event>() + names;
+            self.gauge.bytes.fetch_add(bytes, Relaxed);
+            self.post(Message::Events(events, bytes));
+        }
+    }
+
+    pub(super) fn post(&self, message: Message) {
+        let _reported_by_finish = self.sender.send(message);
+    }
+}
+
+impl Queue {
+    /// The next message, unless `patience` runs out first.
+    pub fn receive(&self, patience: Duration) -> Option<Message> {
+        match self.receiver.recv_timeout(patience) {
+            Ok(message) => {
+                if let Message::Events(_, bytes) = message {
+                    self.gauge.bytes.fetch_sub(bytes, Relaxed);
+                }
+                Some(message)
+            }
+            Err(RecvTimeoutError::Timeout) => None,
+            Err(RecvTimeoutError::Disconnected) => Some(Message::Finish),
+        }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.gauge.bytes.load(Relaxed) == 0
+    }
+
+    /// How many events were dropped since the last call.
+    pub fn take_dropped(&self) -> u64 {
+        self.gauge.dropped.swap(0, Relaxed)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_flood_of_reads_is_dropped_and_counted_before_any_open() {
+        let (sink, queue) = new();
+        let event = |op| Event {
+            op,
+            ..Event::default()
+        };
+        for _ in 0..400 {
+            let mut batch = vec![event(Op::Read); 1000];
+            batch[500] = event(Op::Open);
+            sink.send(batch);
+        }
+        let (mut opens, mut all) = (0, 0);
+        while let Some(Message::Events(events, _)) = queue.receive(Duration::ZERO) {
+            opens += events.iter().filter(|event| event.op == Op::Open).count();
+            all += events.len();
+        }
+        assert_eq!(opens, 400);
+        assert!(all * size_of::<Event>() < FULL_BYTES);
+        assert_eq!(all as u64 + queue.take_dropped(), 400_000);
+    }
+}
