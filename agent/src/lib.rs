@@ -28,6 +28,7 @@ use collector::probe::Probe;
 use store::table::Table;
 use store::trace::Event;
 
+pub use self::cache::evict::evict;
 use self::engine::{Command, Remote};
 pub use self::settings::{Battery, Settings};
 pub use self::socket::{DEFAULT_SOCKET, client};

@@ -1,10 +1,41 @@
 //! `forefetch manual`.
 
+use std::fs;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-#[derive(Debug, clap::Args)]
-pub struct Args {}
+use anyhow::{Context, Result};
+use clap::CommandFactory;
+use clap_complete::Shell;
 
-pub fn run(_args: Args) -> anyhow::Result<ExitCode> {
-    anyhow::bail!("manual is not implemented yet")
+/// Where Debian's shells look, below `/usr/share`.
+const COMPLETIONS: [(Shell, &str, &str); 3] = [
+    (Shell::Bash, "bash-completion/completions", "forefetch"),
+    (Shell::Fish, "fish/vendor_completions.d", "forefetch.fish"),
+    (Shell::Zsh, "zsh/vendor-completions", "_forefetch"),
+];
+
+/// Write the man pages and shell completions, for packagers
+#[derive(Debug, clap::Args)]
+pub struct Args {
+    /// The folder that stands for /usr/share
+    folder: PathBuf,
+}
+
+pub fn run(args: Args) -> Result<ExitCode> {
+    write(&args.folder).with_context(|| format!("cannot write to {}", args.folder.display()))?;
+    Ok(ExitCode::SUCCESS)
+}
+
+fn write(share: &Path) -> std::io::Result<()> {
+    let pages = share.join("man/man1");
+    fs::create_dir_all(&pages)?;
+    clap_mangen::generate_to(crate::Cli::command(), pages)?;
+    for (shell, folder, file) in COMPLETIONS {
+        let mut script = Vec::new();
+        clap_complete::generate(shell, &mut crate::Cli::command(), "forefetch", &mut script);
+        fs::create_dir_all(share.join(folder))?;
+        fs::write(share.join(folder).join(file), script)?;
+    }
+    Ok(())
 }

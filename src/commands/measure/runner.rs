@@ -1,0 +1,134 @@
+//! One run of the command: plain, recorded or prefetched.
+
+use std::ffi::OsString;
+use std::fs::File;
+use std::io::{self, Read, Seek, SeekFrom};
+use std::process::{Child, Command, Stdio};
+use std::sync::mpsc;
+use std::time::{Duration, Instant};
+
+use agent::{Agent, Battery, Options, Settings, Tap};
+use anyhow::{Context, Result, bail, ensure};
+use collector::probe::{Probe, Scope, Spawner};
+use indicatif::ProgressBar;
+use rustix::fs::{MemfdFlags, memfd_create};
+use store::table::Table;
+use store::trace::{Event, Op};
+
+use crate::child;
+
+/// One run's events are sorted in memory. This many take some 500 MiB.
+const MAX_EVENTS: usize = 4_000_000;
+/// How much of a failed command's last words is quoted.
+const COMPLAINT_BYTES: u64 = 300;
+
+pub struct Runner {
+    words: Vec<OsString>,
+    progress: ProgressBar,
+}
+
+impl Runner {
+    pub fn new(words: Vec<OsString>, progress: ProgressBar) -> Self {
+        Self { words, progress }
+    }
+
+    /// With neither probe nor agent.
+    pub fn plain(&self, label: &'static str) -> Result<Duration> {
+        self.time(label, |mut command| command.spawn())
+    }
+
+    /// What the command and its descendants did, in time order.
+    pub fn recorded(&self) -> Result<Vec<Event>> {
+        let (sender, batches) = mpsc::channel();
+        let mut seen = 0;
+        let tap = move |batch: &[Event]| {
+            if seen <= MAX_EVENTS {
+                let _nobody_listens = sender.send(batch.to_vec());
+            }
+            seen += batch.len();
+        };
+        let (agent, spawner) = watch(Table::default(), Some(Box::new(tap)))?;
+        self.time("learning", |command| spawner.spawn(command))?;
+        agent.stop();
+        let mut events: Vec<Event> = batches.try_iter().flatten().collect();
+        ensure!(
+            events.len() <= MAX_EVENTS,
+            "the command made over {MAX_EVENTS} file accesses; measure a shorter run of it"
+        );
+        if events.iter().any(|event| event.op == Op::Lost) {
+            self.progress.suspend(|| {
+                log::warn!(
+                    "some accesses came too fast to be recorded; the gain may be understated"
+                );
+            });
+        }
+        events.sort_by_key(|event| event.time_ns);
+        Ok(events)
+    }
+
+    /// The time with an agent that has `table`, and the bytes that it fetched.
+    pub fn prefetched(&self, table: Table, evict: impl FnOnce()) -> Result<(Duration, u64)> {
+        let (agent, spawner) = watch(table, None)?;
+        // Only now, since starting the agent could load a shared library again.
+        evict();
+        let time = self.time("prefetched", |command| spawner.spawn(command))?;
+        let status = agent.status().context("the agent has failed")?;
+        Ok((time, status.total.fetched_bytes))
+    }
+
+    fn time(
+        &self,
+        label: &'static str,
+        spawn: impl FnOnce(Command) -> io::Result<Child>,
+    ) -> Result<Duration> {
+        self.progress.set_message(label);
+        self.progress.inc(1);
+        let stderr = File::from(memfd_create("stderr", MemfdFlags::CLOEXEC)?);
+        let mut command = child::command(&self.words)?;
+        command.stdin(Stdio::null()).stdout(Stdio::null());
+        command.stderr(stderr.try_clone()?);
+        let start = Instant::now();
+        let running = spawn(command).with_context(|| child::cannot_run(&self.words))?;
+        let status = child::wait(running)?;
+        let time = start.elapsed();
+        if !status.success() {
+            bail!(
+                "{} failed ({status}){}; measure a command that succeeds each time, without input",
+                self.words[0].display(),
+                complaint(stderr).unwrap_or_default()
+            );
+        }
+        Ok(time)
+    }
+}
+
+/// An agent that sees only what the spawner starts, and fetches nothing before it has started.
+fn watch(table: Table, tap: Option<Tap>) -> Result<(Agent, Spawner)> {
+    let probe = Probe::attach(&Scope {
+        descendants_only: true,
+        ..Scope::default()
+    })?;
+    let spawner = probe.spawner();
+    let settings = Settings {
+        anticipate: false,
+        on_battery: Battery::Launches,
+        ..Settings::default()
+    };
+    let options = Options {
+        settings,
+        tap,
+        ..Options::default()
+    };
+    Ok((Agent::start(probe, table, options)?, spawner))
+}
+
+/// The last line of `stderr`, after a colon.
+fn complaint(mut stderr: File) -> Option<String> {
+    let from = stderr.metadata().ok()?.len();
+    let from = from.saturating_sub(COMPLAINT_BYTES);
+    stderr.seek(SeekFrom::Start(from)).ok()?;
+    let mut end = Vec::new();
+    stderr.take(COMPLAINT_BYTES).read_to_end(&mut end).ok()?;
+    let end = String::from_utf8_lossy(&end);
+    Some(format!(": {}", end.trim().lines().next_back()?))
+}

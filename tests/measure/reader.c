@@ -1,0 +1,19 @@
+/* Appends its user id to its first argument, reads the others, and fails if one is missing.
+ * Linked statically, it reads no file that the tests do not own. */
+#include <stdio.h>
+#include <unistd.h>
+
+int main(int argc, char **argv) {
+    static char block[4096];
+    FILE *log = fopen(argv[1], "a");
+    if (!log) return 2;
+    fprintf(log, "%d\n", getuid());
+    puts("chatter");
+    for (int i = 2; i < argc; i++) {
+        FILE *file = fopen(argv[i], "r");
+        if (!file) return perror(argv[i]), 3;
+        while (fread(block, 1, sizeof block, file)) {}
+        fclose(file);
+    }
+    return 0;
+}
