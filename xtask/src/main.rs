@@ -3,6 +3,7 @@
 #![allow(dead_code, reason = "each helper serves some of the tasks")]
 
 mod bench;
+mod demo;
 mod disk;
 mod guard;
 mod image;
@@ -11,6 +12,7 @@ mod project;
 mod report;
 mod shell;
 mod stats;
+mod test;
 
 use std::process::ExitCode;
 
@@ -20,6 +22,8 @@ use clap::Parser;
 #[derive(Debug, Parser)]
 #[command(name = "cargo xtask", bin_name = "cargo xtask")]
 enum Task {
+    Demo(demo::Args),
+    Test(test::Args),
     Bench(bench::Args),
     Probe(probe::Args),
 }
@@ -27,6 +31,8 @@ enum Task {
 impl Task {
     fn run(self) -> anyhow::Result<()> {
         match self {
+            Self::Demo(args) => demo::run(args),
+            Self::Test(args) => test::run(args),
             Self::Bench(args) => bench::run(args),
             Self::Probe(args) => probe::run(args),
         }

@@ -1,0 +1,172 @@
+//! `cargo xtask test`: all tests, with what they need.
+
+use std::ffi::OsString;
+use std::io::{BufRead, BufReader};
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+use std::{env, fs};
+
+use anyhow::{Context, Result, ensure};
+
+use crate::project;
+use crate::shell::{self, Run};
+
+#[rustfmt::skip]
+const PACKAGES: &[&str] = &[
+    // File systems that the probe and the agent are tried on.
+    "mount", "e2fsprogs", "xfsprogs", "btrfs-progs", "fuse3",
+    // Tracers and packers whose output is imported.
+    "strace", "fatrace", "gzip", "bzip2", "xz-utils", "zstd",
+    // Programs that are recorded, and a terminal for `top`.
+    "gcc", "libc6-dev", "make", "python3", "python3-venv", "util-linux", "tmux",
+];
+
+/// Other readers of Parquet, which must understand our traces.
+const PYTHON_PACKAGES: &[&str] = &["duckdb", "pyarrow"];
+
+/// Run all tests, after installing what they need
+#[derive(Debug, clap::Args)]
+pub struct Args {
+    /// Run only the tests whose names contain one of these
+    filters: Vec<String>,
+}
+
+pub fn run(args: Args) -> Result<()> {
+    shell::install(PACKAGES)?;
+    let path = search_path(&python_environment()?)?;
+    let cargo_test = || {
+        let mut cargo = project::cargo();
+        cargo.args(["test", "--workspace", "--locked", "--no-fail-fast"]);
+        cargo.env("PATH", &path);
+        cargo
+    };
+    if shell::is_root() {
+        return cargo_test().arg("--").args(&args.filters).run();
+    }
+    let mut failed = 0;
+    for binary in binaries(&mut cargo_test())? {
+        eprintln!("xtask: running {}", binary.file.display());
+        let (passed, left) = binary.run_as_user(&path, &args.filters)?;
+        failed += usize::from(!passed);
+        if !left.is_empty() {
+            eprintln!("xtask: running {} of its tests as root", left.len());
+            failed += usize::from(!binary.run_as_root(&path, &left)?);
+        }
+    }
+    cargo_test()
+        .args(["--doc", "--"])
+        .args(&args.filters)
+        .run()?;
+    ensure!(failed == 0, "tests failed; see above");
+    Ok(())
+}
+
+/// The `bin` folder of a virtual environment that has [`PYTHON_PACKAGES`].
+fn python_environment() -> Result<PathBuf> {
+    let folder = project::target().join("python");
+    let python = || Command::new(folder.join("bin/python3"));
+    let import = format!("import {}", PYTHON_PACKAGES.join(", "));
+    if python().args(["-c", &import]).read().is_err() {
+        let names = PYTHON_PACKAGES.join(" ");
+        eprintln!("xtask: installing {names} into {}", folder.display());
+        let mut create = Command::new("python3");
+        create.args(["-m", "venv", "--clear"]).arg(&folder).read()?;
+        python()
+            .args(["-m", "pip", "install", "--only-binary=:all:"])
+            .args(PYTHON_PACKAGES)
+            .read()?;
+    }
+    Ok(folder.join("bin"))
+}
+
+/// `PATH` with `first` in front, and with the folders of `mkfs` and its like.
+fn search_path(first: &Path) -> Result<OsString> {
+    let mut folders = vec![first.to_owned()];
+    folders.extend(env::split_paths(&env::var_os("PATH").unwrap_or_default()));
+    folders.extend(["/usr/sbin", "/sbin"].map(PathBuf::from));
+    Ok(env::join_paths(folders)?)
+}
+
+struct Binary {
+    file: PathBuf,
+    package: PathBuf,
+}
+
+/// Builds the test binaries.
+fn binaries(cargo_test: &mut Command) -> Result<Vec<Binary>> {
+    let messages = project::data()?.join("test-binaries.json");
+    cargo_test
+        .args(["--no-run", "--message-format=json-render-diagnostics"])
+        .stdout(fs::File::create(&messages)?)
+        .run()?;
+    let binary = |line: &str| {
+        let message: serde_json::Value = serde_json::from_str(line).ok()?;
+        message["profile"]["test"].as_bool()?.then_some(())?;
+        Some(Binary {
+            file: message["executable"].as_str()?.into(),
+            package: Path::new(message["manifest_path"].as_str()?)
+                .parent()?
+                .into(),
+        })
+    };
+    let binaries: Vec<_> = fs::read_to_string(messages)?
+        .lines()
+        .filter_map(binary)
+        .collect();
+    ensure!(!binaries.is_empty(), "cargo built no tests");
+    Ok(binaries)
+}
+
+impl Binary {
+    /// Whether its tests passed, and the names of those that said they could not run.
+    fn run_as_user(&self, path: &OsString, filters: &[String]) -> Result<(bool, Vec<String>)> {
+        let mut child = Command::new(&self.file)
+            .args(filters)
+            .current_dir(&self.package)
+            .env("CARGO_MANIFEST_DIR", &self.package)
+            .env("PATH", path)
+            .env_remove("CI")
+            .stderr(Stdio::piped())
+            .spawn()?;
+        let mut left = Vec::new();
+        let stderr = BufReader::new(child.stderr.take().context("no pipe")?);
+        for line in stderr.split(b'\n') {
+            let line = String::from_utf8_lossy(&line?).into_owned();
+            match not_run(&line) {
+                Some(name) => left.push(name.to_owned()),
+                None => eprintln!("{line}"),
+            }
+        }
+        Ok((child.wait()?.success(), left))
+    }
+
+    fn run_as_root(&self, path: &OsString, names: &[String]) -> Result<bool> {
+        let status = shell::as_root("env")
+            .arg(format!("PATH={}", path.display()))
+            .arg(format!("CARGO_MANIFEST_DIR={}", self.package.display()))
+            .args(env::var("CI").map(|value| format!("CI={value}")))
+            .arg(&self.file)
+            .arg("--exact")
+            .args(names)
+            .current_dir(&self.package)
+            .status()
+            .context("cannot start sudo; run this task as root")?;
+        Ok(status.success())
+    }
+}
+
+/// The test that `line` says was left out, in the words of `tests/common`.
+fn not_run(line: &str) -> Option<&str> {
+    let (_, rest) = line.split_once("NOT RUN: ")?;
+    Some(rest.split_once(" needs ")?.0)
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn a_test_that_was_left_out_is_recognised() {
+        let line = "NOT RUN: socket::only_root_can_push needs root; use `cargo xtask test`";
+        assert_eq!(super::not_run(line), Some("socket::only_root_can_push"));
+        assert_eq!(super::not_run("a test needs root"), None);
+    }
+}
