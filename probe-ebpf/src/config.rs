@@ -9,6 +9,8 @@ pub struct Config {
     pub ring_bytes: u64,
     /// The inode number of the cgroup to watch, or 0 for all.
     pub cgroup_id: u64,
+    /// The kernel maps a folio of at least this many pages whole.
+    pub whole_folio_pages: u64,
     pub cgroup_hierarchy: u32,
     /// The value of `DCACHE_MOUNTED`.
     pub mounted_flag: u32,
@@ -155,6 +157,9 @@ offsets! {
     vma_file: "vm_area_struct.vm_file",
     vma_shared: "vm_area_struct.shared.rb",
     mapping_vmas: "address_space.i_mmap.rb_root.rb_node",
+    mapping_pages: "address_space.i_pages.xa_head",
+    xarray_shift: "xa_node.shift",
+    xarray_slots: "xa_node.slots",
     folio_mapping: "folio.mapping",
     folio_index: "folio.index",
     binprm_file: "linux_binprm.file",

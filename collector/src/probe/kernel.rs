@@ -1,6 +1,7 @@
 //! What the running kernel offers the probe.
 
 use probe_ebpf::{ABSENT, Offsets};
+use procfs::KernelVersion;
 use rustix::thread::{CapabilitySet, capabilities};
 
 use super::Error;
@@ -64,6 +65,14 @@ pub(super) fn permitted() -> bool {
         let has = |wanted| held.effective.contains(wanted);
         has(CapabilitySet::SYS_ADMIN) || has(CapabilitySet::BPF | CapabilitySet::PERFMON)
     })
+}
+
+/// Linux 6.18 began to map any large folio whole. Before, it had to fill a page table.
+pub(super) fn whole_folio_pages() -> u64 {
+    match KernelVersion::current() {
+        Ok(version) if version < KernelVersion::new(6, 18, 0) => 512,
+        _ => 2,
+    }
 }
 
 /// Gives `look` the kernel's BTF, parsed and raw, and frees it afterwards.

@@ -53,6 +53,7 @@ pub(super) fn attach(scope: &Scope, ring_bytes: u32) -> Result<Loaded, Error> {
             token: RandomState::new().hash_one(0),
             ring_bytes: ring_bytes.into(),
             cgroup_id,
+            whole_folio_pages: kernel::whole_folio_pages(),
             cgroup_hierarchy,
             mounted_flag: kernel.mounted_flag,
             under: (!prefixes.is_empty()).into(),

@@ -11,11 +11,12 @@ use aya_ebpf::programs::BtfTracePointContext as Context;
 use forefetch_probe::{flag, kind};
 
 use crate::exec;
+use crate::folios::{HUGE, mapped_with};
 use crate::kernel::{Task, address_argument, now, read};
 use crate::maps::{Lane, thread_of};
 use crate::objects::File;
 use crate::report::Report;
-use crate::thread::{Mark, Thread, candidate, watched};
+use crate::thread::{Mark, Thread, watched};
 use crate::vma::Vma;
 
 pub const PAGE: u64 = 4096;
@@ -29,6 +30,9 @@ const WRITE: u64 = 2;
 #[repr(C)]
 pub struct Fault {
     address: u64,
+    writes: bool,
+    /// The latest mapping without a file that it faulted in. It may have been freed since.
+    heap: Vma,
     mapping: u64,
     page: u64,
     /// How many faults the thread had completed before this one.
@@ -64,18 +68,36 @@ pub fn trapped(lane: Lane, address: u64, error: u64) -> Option<()> {
         return None;
     }
     let task = Task::current();
-    if config!(filemap) != 0 {
-        candidate(task)?.fault.address = address;
+    let thread = watched(task)?;
+    let fault = &mut thread.fault;
+    (fault.address, fault.writes) = (address, error & WRITE != 0);
+    let filemap = config!(filemap) != 0;
+    // Most faults are in the heap, like the one before. If that has been unmapped since, the
+    // filemap tracepoints still report all but a huge page.
+    if filemap && (fault.writes || fault.heap.covers(address) && fault.heap.file().is_none()) {
         return None;
     }
-    let thread = watched(task)?;
     let vma = Vma::at(task, address)?;
-    let file = vma.file().filter(|file| file.has_contents())?;
+    let Some(file) = vma.file() else {
+        fault.heap = vma;
+        return None;
+    };
+    let (mapping, page) = (file.mapping(), vma.offset_of(address) / PAGE);
+    let (first, last) = mapped_with(vma, mapping, page);
+    let is_huge = last + 1 - first == HUGE && !fault.writes;
+    // A huge page is mapped without passing the filemap tracepoints.
+    if (filemap && !is_huge) || !file.has_contents() {
+        return None;
+    }
+    let span = match (is_huge, fault.writes) {
+        (true, _) => HUGE * PAGE,
+        (false, true) => PAGE,
+        (false, false) => AROUND,
+    };
     let now = now();
-    let page = vma.offset_of(address) / PAGE;
-    thread.fault.address = address;
-    thread.fault.start(task, file.mapping(), page, now);
-    let span = if error & WRITE == 0 { AROUND } else { PAGE };
+    if !filemap {
+        fault.start(task, mapping, page, now);
+    }
     let start = (address & !(span - 1)).max(vma.start());
     let mut report = Report::begin(lane, thread, kind::FAULT, now, now)?;
     report.range(vma.offset_of(start), span.min(vma.end() - start));
@@ -105,23 +127,32 @@ pub fn served(lane: Lane, context: &Context, last: u64) -> Option<()> {
     } else {
         thread.fault.mapping = 0;
     }
-    let file = file_of(task, thread, mapping)?;
+    let (vma, file) = mapped(task, thread, mapping)?;
+    let (first, last) = if thread.fault.writes {
+        (first, last)
+    } else {
+        (
+            mapped_with(vma, mapping, first).0,
+            mapped_with(vma, mapping, last).1,
+        )
+    };
     let mut report = Report::begin(lane, thread, kind::FAULT, start_ns, now)?;
     report.range(first * PAGE, (last + 1 - first) * PAGE);
     report.flag_if(waited, flag::WAITED);
     send(report, file)
 }
 
-/// The file through which the thread uses `mapping`.
+/// The mapping and file through which the thread uses `mapping`.
 ///
 /// The kernel fills mappings without a trap for `mlock` and `MAP_POPULATE`. Then any mapping of
 /// the file has to do, though it may be by another of the file's names.
 #[inline(always)]
-fn file_of(task: Task, thread: &Thread, mapping: u64) -> Option<File> {
+fn mapped(task: Task, thread: &Thread, mapping: u64) -> Option<(Vma, File)> {
+    let with_file = |vma: Vma| Some((vma, vma.file()?));
     Vma::at(task, thread.fault.address)
-        .and_then(Vma::file)
-        .filter(|file| file.mapping() == mapping)
-        .or_else(|| Vma::any_of(mapping)?.file())
+        .and_then(with_file)
+        .filter(|(_, file)| file.mapping() == mapping)
+        .or_else(|| with_file(Vma::any_of(mapping)?))
 }
 
 /// A page is about to be read from its device, or written.
@@ -143,7 +174,7 @@ pub fn inserted(context: &Context) -> Option<()> {
     if !thread.fault.awaits(task, mapping, page, page) {
         return None;
     }
-    let file = file_of(task, thread, mapping)?;
+    let (_, file) = mapped(task, thread, mapping)?;
     let now = now();
     let mut report = Report::begin(Lane::INSERT, thread, kind::FAULT, now, now)?;
     report.range(page * PAGE, PAGE);

@@ -18,6 +18,7 @@ mod calls;
 mod cgroup;
 mod exec;
 mod faults;
+mod folios;
 mod maps;
 mod names;
 mod objects;

@@ -12,13 +12,19 @@ const LEAF: u64 = 1;
 const WITH_GAPS: u64 = 3;
 
 #[derive(Clone, Copy)]
+#[repr(transparent)]
 pub struct Vma(u64);
 
 impl Vma {
     #[inline(always)]
     pub fn at(task: Task, address: u64) -> Option<Self> {
         let vma = Self(descend(task.address(at!(task_mm)), address));
-        (vma.start() <= address && address < vma.end()).then_some(vma)
+        vma.covers(address).then_some(vma)
+    }
+
+    #[inline(always)]
+    pub fn covers(self, address: u64) -> bool {
+        self.start() <= address && address < self.end()
     }
 
     /// Some process's mapping of the pages of an `address_space`.
@@ -41,7 +47,13 @@ impl Vma {
     /// The offset in the file of the byte that is mapped at `address`.
     #[inline(always)]
     pub fn offset_of(self, address: u64) -> u64 {
-        (read::<u64>(self.0, at!(vma_page)) << 12) + address - self.start()
+        let first = read::<u64>(self.0, at!(vma_page)) << 12;
+        first.wrapping_add(address.wrapping_sub(self.start()))
+    }
+
+    #[inline(always)]
+    pub fn address_of(self, offset: u64) -> u64 {
+        offset.wrapping_sub(self.offset_of(0))
     }
 
     #[inline(always)]

@@ -1,0 +1,79 @@
+//! Large folios. The kernel may map all of one on a single fault, and say nothing of the pages
+//! outside the fault's window. Their use then causes no fault, so they are reported with this one.
+
+use crate::faults::PAGE;
+use crate::kernel::read;
+use crate::vma::Vma;
+
+/// The pages that one page table covers.
+pub const HUGE: u64 = 512;
+const SLOTS: u64 = 64;
+/// Enough for a file of 256 TiB.
+const MOST_LEVELS: u32 = 6;
+
+/// The first and last page of the folio that holds `page`, if `vma` would map it whole.
+#[inline(always)]
+pub fn mapped_with(vma: Vma, mapping: u64, page: u64) -> (u64, u64) {
+    let pages = folio_pages(mapping, page);
+    if pages < config!(whole_folio_pages) {
+        return (page, page);
+    }
+    let first = page & !(pages - 1);
+    let start = vma.address_of(first * PAGE);
+    let last_byte = start.wrapping_add(pages * PAGE - 1);
+    let in_one_table = start / (HUGE * PAGE) == last_byte / (HUGE * PAGE);
+    if in_one_table && vma.start() <= start && last_byte < vma.end() {
+        (first, first + pages - 1)
+    } else {
+        (page, page)
+    }
+}
+
+/// The size of the cached folio that holds `page`, from the shape of the mapping's XArray.
+/// It is at most 1 if there is none.
+#[unsafe(no_mangle)]
+#[inline(never)]
+extern "C" fn folio_pages(mapping: u64, page: u64) -> u64 {
+    let mut entry: u64 = read(mapping, at!(mapping_pages));
+    if !is_node(entry) {
+        return 1;
+    }
+    for _ in 0..MOST_LEVELS {
+        let node = entry - 2;
+        let shift = read::<u8>(node, at!(xarray_shift));
+        let index = (page >> (shift % 64)) % SLOTS;
+        entry = slot(node, index);
+        if !is_node(entry) {
+            return slots_of_folio(node, index, entry) << (shift % 64);
+        }
+    }
+    1
+}
+
+/// How many slots the folio in `entry` fills. All but the first point back to that one.
+#[unsafe(no_mangle)]
+#[inline(never)]
+extern "C" fn slots_of_folio(node: u64, index: u64, entry: u64) -> u64 {
+    let first = if entry & 3 == 2 { entry >> 2 } else { index };
+    let mut slots = 1;
+    while slots < SLOTS && slot(node, (first + slots) % SLOTS) == first << 2 | 2 {
+        slots *= 2;
+    }
+    // An odd entry is what an evicted folio leaves behind.
+    let folio = slot(node, first % SLOTS);
+    if folio != 0 && folio & 3 == 0 {
+        slots
+    } else {
+        0
+    }
+}
+
+#[inline(always)]
+fn is_node(entry: u64) -> bool {
+    entry & 3 == 2 && entry > PAGE
+}
+
+#[inline(always)]
+fn slot(node: u64, index: u64) -> u64 {
+    read(node + 8 * index, at!(xarray_slots))
+}
