@@ -45,6 +45,8 @@ pub(super) struct Cache<'a> {
     hinted: Vec<Hinted>,
     /// The programs that hold any block.
     holders: BTreeSet<usize>,
+    /// The program that made the latest access, if it was hinted.
+    running: Option<usize>,
     accesses: f64,
     since_estimate: usize,
 }
@@ -61,6 +63,7 @@ impl<'a> Cache<'a> {
             after_hint: Lru::new(blocks, capacity),
             hinted: disclosure.lists.iter().map(|_| Hinted::default()).collect(),
             holders: BTreeSet::new(),
+            running: None,
             accesses: 1.0,
             since_estimate: 0,
         }
@@ -111,6 +114,7 @@ impl<'a> Cache<'a> {
 
     /// Learns from an unhinted access, before the block is fetched.
     pub fn count_unhinted(&mut self, block: BlockId) {
+        self.running = None;
         if !self.unhinted.credit(block) {
             self.after_hint.credit(block);
         }
@@ -118,6 +122,7 @@ impl<'a> Cache<'a> {
     }
 
     pub fn count_hinted(&mut self, program: usize) {
+        self.running = Some(program);
         self.hinted[program].accesses += 1.0;
         self.count();
     }
@@ -158,8 +163,12 @@ impl<'a> Cache<'a> {
     }
 
     /// A program's share of all accesses, which makes its estimates comparable with others'.
+    /// The running one counts in full, or a short program would end before it had earned a buffer.
     fn rate(&self, program: usize) -> f64 {
-        self.hinted[program].accesses / self.accesses
+        match self.running == Some(program) {
+            true => 1.0,
+            false => self.hinted[program].accesses / self.accesses,
+        }
     }
 
     fn next_use(&self, program: usize, block: BlockId) -> Option<Position> {

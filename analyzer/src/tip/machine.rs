@@ -55,8 +55,8 @@ pub(super) struct Machine<'a> {
     buffers: Vec<Buffer>,
     /// For each program, how far its list is known to be cached.
     checked: Vec<Position>,
-    /// For each program, the block after its last read.
-    sequel: Vec<BlockId>,
+    /// For each program, the blocks that it has last read in sequence.
+    runs: Vec<Range<BlockId>>,
     pub tally: Tally,
 }
 
@@ -74,7 +74,7 @@ impl<'a> Machine<'a> {
             array: Array::new(hardware.profile, hardware.disks, hardware.block_bytes),
             buffers: vec![Buffer::default(); blocks],
             checked: vec![0; programs],
-            sequel: vec![0; programs],
+            runs: vec![0..0; programs],
             tally: Tally {
                 wait_by_program: vec![Nanos(0); programs],
                 ..Tally::default()
@@ -93,13 +93,19 @@ impl<'a> Machine<'a> {
         self.array.pass(read.at + self.tally.wait);
         let began = self.array.now;
         self.count(read);
+        let run = &mut self.runs[read.program];
+        let goes_on = run.end == read.blocks.start && self.workload.continues(run.end);
+        *run = if goes_on {
+            run.start
+        } else {
+            read.blocks.start
+        }..read.blocks.end;
         match self.disclosure.positions[index] {
             Some(first) => (first..)
                 .zip(read.blocks.clone())
                 .for_each(|(position, block)| self.read_hinted(read.program, position, block)),
             None => (read.blocks.clone()).for_each(|block| self.read_unhinted(read, block)),
         }
-        self.sequel[read.program] = read.blocks.end;
         self.tally.wait += self.array.now - began;
         self.tally.wait_by_program[read.program] += self.array.now - began;
     }
@@ -128,10 +134,13 @@ impl<'a> Machine<'a> {
     fn read_unhinted(&mut self, read: &Read, block: BlockId) {
         self.cache.count_unhinted(block);
         if !self.cache.contains(block) {
-            let first = read.blocks.start;
-            let sequential = self.workload.blocks[first as usize].index == 0
-                || first == self.sequel[read.program];
-            let ahead = if sequential { self.readahead_blocks } else { 0 };
+            // Readahead starts at the beginning of a file or on a second read, and then grows.
+            let run = &self.runs[read.program];
+            let from_start = self.workload.blocks[run.start as usize].index == 0;
+            let ahead = match from_start || *run != read.blocks {
+                true => (2 * run.len() as u32).max(4).min(self.readahead_blocks),
+                false => 0,
+            };
             let limit = read.blocks.end.max(block.saturating_add(ahead));
             let mut end = block;
             while (end == block || end < limit && self.joins(end) && !self.cache.contains(end))
