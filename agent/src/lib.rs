@@ -9,6 +9,7 @@ mod budget;
 mod cache;
 mod device;
 mod engine;
+mod hints;
 mod lane;
 mod memory;
 mod mounts;
@@ -32,7 +33,7 @@ pub use self::cache::evict::evict;
 use self::engine::{Command, Remote};
 pub use self::settings::{Battery, Settings};
 pub use self::socket::{DEFAULT_SOCKET, client};
-pub use self::status::{Account, Latency, Program, Status, TableSummary};
+pub use self::status::{Account, HintAccount, Latency, Program, Status, TableSummary};
 
 /// Receives every batch of events, on the engine's thread. It must not block.
 pub type Tap = Box<dyn FnMut(&[Event]) + Send>;

@@ -34,17 +34,32 @@ const V2: Dialect = Dialect {
 ///
 /// Prefetched pages are charged to the agent's own cgroup, so its limits count too.
 pub fn allowance(root: &Path) -> u64 {
-    if is_stalled(&root.join("proc/pressure/memory")) {
+    let groups = cgroups(root, "self").unwrap_or_default();
+    let is_pressed = |(folder, dialect): &(PathBuf, &Dialect)| {
+        is_stalled(&folder.join("memory.pressure")) && spare_in_cgroup(folder, dialect).is_some()
+    };
+    if is_stalled(&root.join("proc/pressure/memory")) || groups.iter().any(is_pressed) {
         return 0;
     }
+    spare(root, &groups) / SHARE
+}
+
+/// The page cache that the limits of both the agent and process `pid` leave room for, unless that
+/// process has gone.
+pub fn spare_for(root: &Path, pid: u32) -> Option<u64> {
+    let mut groups = cgroups(root, &pid.to_string())?;
+    groups.extend(cgroups(root, "self").unwrap_or_default());
+    Some(spare(root, &groups))
+}
+
+fn spare(root: &Path, groups: &[(PathBuf, &Dialect)]) -> u64 {
     let info = read_to_string(root.join("proc/meminfo")).unwrap_or_default();
     let kibibytes = |key| field(&info, key).unwrap_or(0) << 10;
     let machine = kibibytes("MemAvailable:").saturating_sub(kibibytes("MemTotal:") / RESERVE);
-    let groups = own_cgroups(root);
     let limited = groups
         .iter()
         .filter_map(|(folder, dialect)| spare_in_cgroup(folder, dialect));
-    limited.fold(machine, u64::min) / SHARE
+    limited.fold(machine, u64::min)
 }
 
 /// Hands the allocator's free pages back, after a table's many small parts have been dropped.
@@ -56,9 +71,9 @@ pub fn return_freed() {
     }
 }
 
-/// The agent's memory cgroup and those above it.
-fn own_cgroups(root: &Path) -> Vec<(PathBuf, &'static Dialect)> {
-    let listing = read_to_string(root.join("proc/self/cgroup")).unwrap_or_default();
+/// A process's memory cgroup and those above it.
+fn cgroups(root: &Path, process: &str) -> Option<Vec<(PathBuf, &'static Dialect)>> {
+    let listing = read_to_string(root.join("proc").join(process).join("cgroup")).ok()?;
     let mut groups = Vec::new();
     for line in listing.lines() {
         let (top, dialect, path) = match line.splitn(3, ':').collect::<Vec<_>>()[..] {
@@ -71,7 +86,7 @@ fn own_cgroups(root: &Path) -> Vec<(PathBuf, &'static Dialect)> {
         let levels = Path::new(path.trim_start_matches('/')).ancestors();
         groups.extend(levels.map(|level| (root.join(top).join(level), dialect)));
     }
-    groups
+    Some(groups)
 }
 
 fn spare_in_cgroup(folder: &Path, dialect: &Dialect) -> Option<u64> {
@@ -88,9 +103,6 @@ fn spare_in_cgroup(folder: &Path, dialect: &Dialect) -> Option<u64> {
         .filter_map(|name| number(name))
         .min()
         .filter(|&limit| limit < UNLIMITED)?;
-    if is_stalled(&folder.join("memory.pressure")) {
-        return Some(0);
-    }
     let stat = read_to_string(folder.join("memory.stat")).ok()?;
     let cache: u64 = dialect
         .cache

@@ -51,6 +51,19 @@ impl From<&store::table::Table> for TableSummary {
     }
 }
 
+/// What has been done for hints. None of it counts in an [`Account`].
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct HintAccount {
+    /// The streams that are open.
+    pub streams: u64,
+    pub fetched_bytes: u64,
+    /// Fetched, and known to have gone unread.
+    pub wasted_bytes: u64,
+    /// Dropped from the cache again, to keep within a reader's memory.
+    pub released_bytes: u64,
+}
+
 /// Over the latest triggers that led to a fetch; zero before the first.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
@@ -80,6 +93,7 @@ pub struct Status {
     pub lost_events: u64,
     /// From the kernel's event to the first prefetch.
     pub trigger_latency_us: Latency,
+    pub hints: HintAccount,
     /// Why nothing is being fetched, if that is so.
     pub paused: Option<String>,
     /// The programs that wait or gain most. Only root is told.

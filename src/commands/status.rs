@@ -82,6 +82,18 @@ fn rows(status: &Status) -> Vec<(&'static str, String)> {
             ),
         ),
     ];
+    if status.hints != Default::default() {
+        let hints = status.hints;
+        let [fetched, wasted, released] = [
+            hints.fetched_bytes,
+            hints.wasted_bytes,
+            hints.released_bytes,
+        ]
+        .map(bytes);
+        let open = hints.streams;
+        let text = format!("{open} open; {fetched} fetched, {wasted} wasted, {released} released");
+        rows.push(("hints", text));
+    }
     let notes = [
         (
             "stale",

@@ -52,6 +52,14 @@ impl CachedFile {
         }
     }
 
+    /// Drops those of `pages` that are clean and not mapped.
+    pub fn release(&self, pages: Pages) {
+        if let Some(length) = NonZeroU64::new(pages.bytes()) {
+            let start = pages.byte_range().start;
+            let _ = rustix::fs::fadvise(&self.fd, start, Some(length), Advice::DontNeed);
+        }
+    }
+
     /// Returns when the last of `pages` has arrived.
     pub fn wait(&self, pages: Pages) {
         let last = pages.byte_range().end.saturating_sub(PAGE_BYTES);

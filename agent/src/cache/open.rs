@@ -5,10 +5,11 @@
 //! through `/proc`, so nothing can be swapped in between.
 
 use std::mem::MaybeUninit;
-use std::os::fd::{AsRawFd, OwnedFd};
+use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd};
 
 use rustix::fs::{CWD, FileType, Mode, OFlags, RawDir, ResolveFlags, Stat};
 use rustix::io::Errno;
+use store::Name;
 use store::table::Version;
 
 /// How many links are followed on the way to one file.
@@ -42,6 +43,18 @@ pub fn resolve(path: &[u8], will_block: &mut dyn FnMut()) -> Result<Handle, Errn
         }
         answer => answer,
     }?;
+    Ok(Handle {
+        stat: rustix::fs::fstat(&fd)?,
+        fd,
+    })
+}
+
+/// Resolves `path` as a process with this `root` would, links and all. Only for a caller that has
+/// no more rights than whoever gave the path.
+pub fn resolve_in(root: BorrowedFd<'_>, path: &[u8]) -> Result<Handle, Errno> {
+    let rules = ResolveFlags::IN_ROOT | ResolveFlags::NO_MAGICLINKS;
+    let flags = OFlags::PATH | OFlags::CLOEXEC;
+    let fd = rustix::fs::openat2(root, path, flags, Mode::empty(), rules)?;
     Ok(Handle {
         stat: rustix::fs::fstat(&fd)?,
         fd,
@@ -113,6 +126,17 @@ impl Handle {
 
     pub fn size(&self) -> u64 {
         self.stat.st_size as u64
+    }
+
+    /// Its device and inode numbers.
+    pub fn identity(&self) -> (u64, u64) {
+        (self.stat.st_dev, self.stat.st_ino)
+    }
+
+    /// Its path, with every link resolved.
+    pub fn path(&self) -> Option<Name> {
+        let link = format!("/proc/self/fd/{}", self.fd.as_raw_fd());
+        Some(Name::new(rustix::fs::readlink(link, []).ok()?.as_bytes()))
     }
 
     /// Whether this is the content that `version` was taken from, as far as that can tell.

@@ -42,6 +42,10 @@ impl Dispatcher {
         }
     }
 
+    pub fn commons(&self) -> Arc<crate::lane::Commons> {
+        Arc::clone(self.lanes.commons())
+    }
+
     pub fn settings(&self) -> &Settings {
         &self.settings
     }

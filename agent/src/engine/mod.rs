@@ -23,6 +23,7 @@ use store::trace::{Comm, Event, Flags, Op};
 
 use self::dispatch::Dispatcher;
 pub use self::remote::{Command, Remote};
+use crate::hints::Hints;
 use crate::mounts::Watch;
 use crate::{Battery, Settings, Status, Tap, lane, memory, power};
 
@@ -64,6 +65,7 @@ struct Engine {
     planner: Planner,
     superseded: Vec<Planner>,
     dispatcher: Dispatcher,
+    hints: Arc<Hints>,
     events: Vec<Event>,
     /// The probe holds more events than the last round took.
     backlog: bool,
@@ -81,12 +83,15 @@ pub fn start(
     settings: Settings,
     tap: Option<Tap>,
 ) -> io::Result<(Remote, JoinHandle<()>)> {
-    let (remote, commands, bell) = Remote::new()?;
     let mut mounts = Watch::open()?;
+    let dispatcher = Dispatcher::new(settings.clone(), mounts.read()?);
+    let hints = Arc::new(Hints::new(dispatcher.commons(), settings));
+    let (remote, commands, bell) = Remote::new(Arc::clone(&hints))?;
     let started = Instant::now();
     let mut engine = Engine {
         probe,
-        dispatcher: Dispatcher::new(settings, mounts.read()?),
+        dispatcher,
+        hints,
         mounts,
         commands,
         bell,
@@ -157,6 +162,7 @@ impl Engine {
         let is_cold = self.planner.is_following() && self.waited.elapsed() < REFRESH;
         let (pace, wake) = match () {
             () if self.dispatcher.is_busy() || is_cold => (PACE_FETCHING, Wake::Launches),
+            () if had_events && self.hints.is_following() => (PACE_FETCHING, Wake::Launches),
             () if had_events && self.planner.is_following() => (PACE_FOLLOWING, Wake::Launches),
             () if had_events => (PACE_WATCHING, Wake::Launches),
             () => (PACE_IDLE, Wake::Any),
@@ -198,6 +204,7 @@ impl Engine {
             if !events.is_empty() {
                 any = true;
                 self.handle(&events);
+                self.hints.observe(&events);
                 self.tap.iter_mut().for_each(|tap| tap(&events));
             }
             if !self.backlog {
@@ -252,8 +259,13 @@ impl Engine {
     fn refresh(&mut self, now: Instant) {
         let heeds_battery = self.dispatcher.settings().on_battery != Battery::Full;
         let on_battery = heeds_battery && power::on_battery(Path::new("/sys/class/power_supply"));
-        self.dispatcher
-            .refresh(memory::allowance(Path::new("/")), on_battery, now);
+        // Hints heed only the budget.
+        let spare_bytes = match on_battery && self.dispatcher.settings().on_battery == Battery::Off
+        {
+            true => 0,
+            false => memory::allowance(Path::new("/")),
+        };
+        self.dispatcher.refresh(spare_bytes, on_battery, now);
         self.refreshed = now;
     }
 
@@ -262,12 +274,14 @@ impl Engine {
         match command {
             Command::Table(planner, done) => drop(done.send(self.swap(*planner))),
             Command::Settings(settings) => {
+                self.hints.set_settings(settings.clone());
                 self.dispatcher.set_settings(settings);
                 self.refresh(Instant::now());
             }
             Command::WarmUp => self.dispatcher.warm_up(self.planner.table()),
             Command::Status(reply) => drop(reply.send(self.status())),
             Command::Stop => {
+                self.hints.stop();
                 self.dispatcher.cancel_all();
                 self.take_events();
                 return false;
@@ -312,6 +326,7 @@ impl Engine {
             uptime_s: self.started.elapsed().as_secs_f64(),
             table: self.planner.table().as_ref().into(),
             lost_events: self.lost_events,
+            hints: self.hints.account(),
             ..self.dispatcher.status()
         }
     }

@@ -8,6 +8,7 @@ use rustix::event::EventfdFlags;
 use store::planner::Planner;
 use store::table::Table;
 
+use crate::hints::Hints;
 use crate::{Settings, Status};
 
 pub enum Command {
@@ -24,10 +25,13 @@ pub struct Remote {
     commands: mpsc::Sender<Command>,
     /// Wakes the engine from its poll.
     bell: Arc<OwnedFd>,
+    pub hints: Arc<Hints>,
 }
 
 impl Remote {
-    pub(super) fn new() -> io::Result<(Self, mpsc::Receiver<Command>, Arc<OwnedFd>)> {
+    pub(super) fn new(
+        hints: Arc<Hints>,
+    ) -> io::Result<(Self, mpsc::Receiver<Command>, Arc<OwnedFd>)> {
         let bell = Arc::new(rustix::event::eventfd(
             0,
             EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK,
@@ -37,6 +41,7 @@ impl Remote {
             Self {
                 commands,
                 bell: Arc::clone(&bell),
+                hints,
             },
             receiver,
             bell,

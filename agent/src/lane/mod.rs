@@ -4,7 +4,7 @@
 //! cached. Pieces are then read in order of need, each with those that lie next to it on the
 //! device. Both stages have only so much in flight, so that a program's own reads get through.
 
-mod detached;
+pub mod detached;
 mod fetch;
 mod job;
 mod queue;

@@ -9,9 +9,10 @@ mod session;
 
 use serde::{Deserialize, Serialize};
 
+pub use forefetch_hint::DEFAULT_SOCKET;
+
 pub use self::listener::{Listener, Server};
 
-pub const DEFAULT_SOCKET: &str = "/run/forefetch/agent.sock";
 const VERSION: u32 = 1;
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -25,6 +26,8 @@ struct Envelope {
 #[serde(tag = "request", rename_all = "lowercase")]
 enum Request {
     Status,
+    /// The connection goes on as a stream of [hints](crate::hints).
+    Hint,
     /// A table of so many bytes follows.
     Push {
         bytes: u64,

@@ -17,10 +17,12 @@ const TABLE_TIME: Duration = Duration::from_secs(60);
 const STOPPING: &str = "the agent is stopping";
 
 pub fn serve(stream: UnixStream, peer: UCred, remote: &Remote) {
-    let outcome = read_request(&stream).and_then(|request| match request {
-        Request::Status => status(peer, remote),
-        Request::Push { bytes } => push(&stream, bytes, peer, remote),
-    });
+    let outcome = match read_request(&stream) {
+        Ok(Request::Status) => status(peer, remote),
+        Ok(Request::Push { bytes }) => push(&stream, bytes, peer, remote),
+        Ok(Request::Hint) => return crate::hints::serve(&stream, peer, &remote.hints),
+        Err(error) => Err(error),
+    };
     match outcome {
         Ok(reply) => answer(&stream, &reply),
         Err(error) => refuse(&stream, &error),

@@ -9,11 +9,12 @@ use std::sync::mpsc::{self, SyncSender};
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use forefetch_hint::{DEFAULT_SOCKET, Error, Hint, Stream};
+use forefetch_hint::{Error, Hint, Stream};
 use rustix::fs::{Access, access};
 
 use self::list::Batches;
 use crate::child;
+use crate::socket::SocketArg;
 
 /// The longest that the command is held back so that its first hints get there before it.
 const HEAD_START: Duration = Duration::from_millis(200);
@@ -37,9 +38,8 @@ pub struct Args {
     #[arg(long, value_name = "LIST", group = "hints")]
     from: Option<PathBuf>,
 
-    /// The agent's socket
-    #[arg(long, value_name = "PATH", default_value = DEFAULT_SOCKET)]
-    socket: PathBuf,
+    #[command(flatten)]
+    socket: SocketArg,
 
     /// The program that reads them, and its arguments
     #[arg(last = true)]
@@ -48,7 +48,7 @@ pub struct Args {
 
 pub fn run(args: Args) -> Result<ExitCode> {
     let batches = list::batches(&args.files, args.from.as_deref())?;
-    let stream = Stream::connect_to(&args.socket);
+    let stream = Stream::connect_to(&args.socket.path);
     let Some((program, arguments)) = args.command.split_first() else {
         return load(stream?, batches).map(|()| ExitCode::SUCCESS);
     };

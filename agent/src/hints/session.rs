@@ -1,0 +1,116 @@
+//! The connection's thread: lines in, answers out. A client that stalls holds up only this.
+
+use std::io::{self, BufReader};
+use std::net::Shutdown;
+use std::os::unix::net::UnixStream;
+use std::sync::Arc;
+use std::sync::mpsc::{self, Receiver, RecvTimeoutError};
+use std::time::Duration;
+
+use rustix::event::{PollFd, PollFlags, Timespec};
+use rustix::net::UCred;
+
+use super::peer::Peer;
+use super::protocol::{self, Answer};
+use super::stream::Stream;
+use super::{Hints, Link, Message, workers};
+
+/// How long a client may leave its answers unread.
+const WRITE_TIME: Duration = Duration::from_secs(5);
+/// How soon a client that hangs up in the middle of a request is noticed.
+const HANG_UP_CHECK: Duration = Duration::from_millis(50);
+
+/// Answers the first line of `socket`, which has been read, and serves the stream to its end.
+pub fn serve(socket: &UnixStream, credentials: UCred, hints: &Arc<Hints>) {
+    let opened = (socket.set_read_timeout(None))
+        .and_then(|()| socket.set_write_timeout(Some(WRITE_TIME)))
+        .and_then(|()| open(socket, credentials, hints));
+    let _client_has_gone = match opened {
+        Ok(link) => {
+            let ended = converse(socket, &link);
+            let _already_ended = link.inbox.send(Message::End);
+            ended
+        }
+        Err(error) => Answer::refusal("unavailable", error).send(socket),
+    };
+}
+
+fn open(socket: &UnixStream, credentials: UCred, hints: &Arc<Hints>) -> io::Result<Arc<Link>> {
+    let peer = Peer::of(socket, credentials)?;
+    workers::check(&peer).map_err(|error| {
+        io::Error::other(format!(
+            "it cannot open files with your rights ({error}); it needs CAP_SETUID, CAP_SETGID and CAP_SYS_PTRACE"
+        ))
+    })?;
+    let (inbox, messages) = mpsc::channel();
+    let link = Arc::new(Link {
+        inbox,
+        cgroups: std::fs::read_to_string(format!("/proc/{}/cgroup", peer.pid)).unwrap_or_default(),
+        backlog: 0.into(),
+        has_hints: false.into(),
+        has_missed_events: false.into(),
+    });
+    let registration = Registration {
+        hints: Arc::clone(hints),
+        link: Arc::clone(&link),
+        socket: socket.try_clone()?,
+    };
+    if !hints.register(&link) {
+        return Err(io::Error::other("it is stopping"));
+    }
+    let stream = Stream::new(Arc::clone(hints), Arc::clone(&link), peer);
+    std::thread::Builder::new()
+        .name("forefetch-hints".into())
+        .spawn(move || {
+            stream.run(&messages);
+            drop(registration);
+        })?;
+    Ok(link)
+}
+
+/// However a stream's thread ends, the engine forgets it and the connection's thread stops reading.
+struct Registration {
+    hints: Arc<Hints>,
+    link: Arc<Link>,
+    socket: UnixStream,
+}
+
+impl Drop for Registration {
+    fn drop(&mut self) {
+        self.hints.unregister(&self.link);
+        let _already_closed = self.socket.shutdown(Shutdown::Read);
+    }
+}
+
+fn converse(socket: &UnixStream, link: &Link) -> io::Result<()> {
+    Answer::ok().send(socket)?;
+    let mut input = BufReader::new(socket);
+    while let Some(request) = protocol::receive(&mut input) {
+        let (reply, answer) = mpsc::channel();
+        match request {
+            Ok(request) => drop(link.inbox.send(Message::Request(request, reply))),
+            Err(refusal) => return refusal.send(socket),
+        }
+        let Some(answer) = wait(socket, &answer) else {
+            break;
+        };
+        answer.send(socket)?;
+    }
+    Ok(())
+}
+
+/// `None` if the stream ends first, or the client does.
+fn wait(socket: &UnixStream, answer: &Receiver<Answer>) -> Option<Answer> {
+    loop {
+        match answer.recv_timeout(HANG_UP_CHECK) {
+            Err(RecvTimeoutError::Timeout) => {}
+            received => return received.ok(),
+        }
+        let mut hang_up = [PollFd::new(socket, PollFlags::empty())];
+        if rustix::event::poll(&mut hang_up, Some(&Timespec::default()))
+            .is_ok_and(|ready| ready > 0)
+        {
+            return None;
+        }
+    }
+}
