@@ -1,0 +1,129 @@
+//! `record -- COMMAND`, and the terminal.
+
+use std::fs::{self, File, Permissions};
+use std::os::unix::fs::{MetadataExt, PermissionsExt};
+use std::process::{Command, Stdio};
+
+use rustix::process::Signal;
+use store::trace::Op;
+
+use crate::Site;
+use crate::common::{self, Running, fails, needs_root, needs_tool, succeeds};
+
+#[test]
+fn input_output_and_status_pass_through_and_the_first_and_last_events_are_kept() {
+    if !needs_root() {
+        return;
+    }
+    let site = Site::new();
+    site.touch("input");
+    let input = File::open(site.files.join("input")).unwrap();
+    let script = "cat; echo oops >&2; : > last; exit 7";
+    let output = site
+        .record()
+        .args(["--", "sh", "-c", script])
+        .stdin(input)
+        .output()
+        .unwrap();
+    assert_eq!(output.status.code(), Some(7));
+    assert_eq!(
+        (&output.stdout[..], &output.stderr[..]),
+        (&b"content"[..], &b"oops\n"[..])
+    );
+    let events = site.events();
+    let (first, last) = (&events[0], events.last().unwrap());
+    assert_eq!(
+        (first.op, last.op, last.pid),
+        (Op::Launch, Op::Exit, first.pid)
+    );
+    assert_eq!(site.opened(), ["last"]);
+}
+
+#[test]
+fn sequential_reads_become_few_rows_with_the_same_bytes() {
+    if !needs_root() {
+        return;
+    }
+    let site = Site::new();
+    fs::write(site.files.join("big"), vec![0; 100_000]).unwrap();
+    succeeds(
+        site.record()
+            .args(["--", "dd", "if=big", "of=/dev/null", "bs=100"]),
+    );
+    let mut reads = site.events();
+    reads.retain(|event| event.op == Op::Read && event.path.as_path().ends_with("big"));
+    assert_eq!(reads.iter().map(|read| read.length).sum::<u64>(), 100_000);
+    assert!(reads.len() < 500, "{} rows for 1000 reads", reads.len());
+}
+
+#[test]
+fn a_signal_reaches_the_command_and_the_trace_is_still_written() {
+    if !needs_root() {
+        return;
+    }
+    let site = Site::new();
+    let script = ": > begun; exec sleep 100";
+    let mut recorder = Running::start(site.record().args(["--", "sh", "-c", script]));
+    site.wait_for_open("begun");
+    recorder.signal(Signal::TERM);
+    assert_eq!(recorder.wait().code(), Some(128 + 15));
+    assert_eq!(site.events().last().unwrap().op, Op::Exit);
+}
+
+#[test]
+fn under_sudo_the_command_and_the_trace_are_the_callers() {
+    if !needs_root() {
+        return;
+    }
+    let site = Site::new();
+    let temporary = tempfile::tempdir().unwrap();
+    fs::set_permissions(temporary.path(), Permissions::from_mode(0o777)).unwrap();
+    let roots = site.folder.path().join("roots");
+    fs::create_dir(&roots).unwrap();
+    for (trace, owner) in [(temporary.path().join("trace"), 4242), (roots, 0)] {
+        let mut record = common::forefetch();
+        record
+            .envs([("SUDO_UID", "4242"), ("SUDO_GID", "4243")])
+            .arg("record")
+            .arg("-o")
+            .arg(&trace);
+        assert_eq!(
+            succeeds(record.args(["--", "sh", "-c", "id -u; id -G"])),
+            "4242\n4243\n"
+        );
+        let segment = store::trace::segments_in(&trace).unwrap()[0]
+            .metadata()
+            .unwrap();
+        assert_eq!((segment.uid(), segment.mode() & 0o777), (owner, 0o600));
+    }
+}
+
+#[test]
+fn what_cannot_work_is_refused_in_one_line() {
+    if !needs_root() {
+        return;
+    }
+    let site = Site::new();
+    assert!(fails(site.record().args(["--", "./absent"])).contains("cannot run ./absent"));
+    assert!(fails(site.record().args(["--exclude", "/a[", "--", "true"])).contains("`/a[`"));
+    fs::remove_dir_all(&site.trace).unwrap();
+    fs::write(&site.trace, "mine").unwrap();
+    assert!(fails(site.record().args(["--", "true"])).contains("cannot write to the trace"));
+    assert_eq!(fs::read(&site.trace).unwrap(), b"mine");
+}
+
+#[test]
+fn a_terminal_shows_a_live_line_until_the_duration_is_over() {
+    if !needs_root() || !needs_tool("script") {
+        return;
+    }
+    let site = Site::new();
+    let line = "stty cols 80 rows 24; \"$BIN\" record -o ../trace --under . --duration 1500ms";
+    let mut script = Command::new("script");
+    script
+        .args(["-qec", line, "/dev/null"])
+        .current_dir(&site.files)
+        .stdin(Stdio::null());
+    let screen = succeeds(script.env("BIN", common::binary()).env("TERM", "xterm"));
+    assert!(screen.contains("/s, 0 B on disk, 0 lost"), "{screen:?}");
+}

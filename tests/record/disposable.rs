@@ -1,0 +1,44 @@
+//! Tests that watch or change the whole machine. `cargo xtask vm` runs them.
+
+use rustix::time::{ClockId, clock_gettime, clock_settime};
+
+use crate::Site;
+use crate::common::{Running, needs, needs_root};
+
+fn is_disposable() -> bool {
+    let marked = std::env::var_os("FOREFETCH_DISPOSABLE").is_some();
+    needs(
+        marked,
+        "a machine to throw away, marked by FOREFETCH_DISPOSABLE",
+    ) && needs_root()
+}
+
+fn step_clock(seconds: i64) {
+    let mut time = clock_gettime(ClockId::Realtime);
+    time.tv_sec += seconds;
+    clock_settime(ClockId::Realtime, time).unwrap();
+}
+
+#[test]
+#[ignore = "records the whole machine and sets its clock"]
+fn clock_steps_do_not_reorder_a_trace_of_the_whole_machine() {
+    if !is_disposable() {
+        return;
+    }
+    let site = Site::new();
+    let mut recorder = Running::start(&mut site.record());
+    recorder.wait_for_log("recording to");
+    for (name, seconds) in [("a", -86_400), ("b", 2 * 86_400), ("c", -86_400)] {
+        site.touch(name);
+        site.wait_for_open(name);
+        step_clock(seconds);
+    }
+    site.touch("d");
+    recorder.stop();
+    assert_eq!(site.opened(), ["a", "b", "c", "d"]);
+    assert!(
+        site.events()
+            .iter()
+            .all(|event| event.pid != recorder.pid() || event.path.is_empty())
+    );
+}
