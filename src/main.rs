@@ -8,6 +8,7 @@ mod input;
 mod logging;
 mod output;
 mod scope;
+mod service;
 mod socket;
 mod units;
 

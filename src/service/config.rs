@@ -1,0 +1,244 @@
+//! The service's optional TOML file. `config.toml`, beside this, shows every key.
+
+use std::fmt::Display;
+use std::fs::File;
+use std::io::{ErrorKind, Read};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use agent::Battery;
+use analyzer::predictors::Spec;
+use anyhow::{Context, Result, anyhow, ensure};
+use collector::recorder::{self, Exclusions};
+use serde::Deserialize;
+use store::trace::Retention;
+use toml::{Spanned, Value};
+
+use crate::caller::Account;
+use crate::units::{budget, period};
+
+pub const DEFAULT_PATH: &str = "/etc/forefetch/config.toml";
+const MAX_BYTES: u64 = 1 << 20;
+
+/// The file as it is written. Each value keeps its position, for the error message.
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Written {
+    #[serde(default)]
+    exclude: Vec<Spanned<Value>>,
+    #[serde(default)]
+    exclude_users: Vec<Spanned<Value>>,
+    #[serde(default)]
+    exclude_programs: Vec<Spanned<Value>>,
+    max_size: Option<Spanned<Value>>,
+    max_age: Option<Spanned<Value>>,
+    memory_budget: Option<Spanned<Value>>,
+    anticipate: Option<bool>,
+    warm_up: Option<bool>,
+    on_battery: Option<Battery>,
+    predictor: Option<Spanned<Value>>,
+    train_every: Option<Spanned<Value>>,
+    metrics: Option<Spanned<Value>>,
+}
+
+#[derive(Clone, Debug)]
+pub struct Config {
+    pub agent: agent::Settings,
+    exclusions: Exclusions,
+    pub max_size: u64,
+    pub max_age: Duration,
+    pub warm_up: bool,
+    pub predictor: Spec,
+    pub train_every: Duration,
+    pub metrics: Option<PathBuf>,
+}
+
+impl Config {
+    /// Reads `path`, or else the default file if there is one.
+    pub fn load(path: Option<&Path>) -> Result<Self> {
+        let named = path.unwrap_or(Path::new(DEFAULT_PATH));
+        let mut bytes = Vec::new();
+        match File::open(named).and_then(|file| file.take(MAX_BYTES + 1).read_to_end(&mut bytes)) {
+            Err(error) if path.is_none() && error.kind() == ErrorKind::NotFound => {}
+            read => drop(read.with_context(|| format!("cannot read {}", named.display()))?),
+        }
+        Self::parse(&bytes).with_context(|| format!("cannot use {}", named.display()))
+    }
+
+    fn parse(bytes: &[u8]) -> Result<Self> {
+        ensure!(bytes.len() as u64 <= MAX_BYTES, "it is larger than 1 MiB");
+        let source = Source(bytes);
+        let not_utf8 = |at| source.fault(at, "this is not UTF-8; save the file as UTF-8");
+        let text = str::from_utf8(bytes).map_err(|error| not_utf8(error.valid_up_to()))?;
+        if let Some(at) = text.find('\0') {
+            return Err(not_utf8(at));
+        }
+        let written: Written = toml::from_str(text).map_err(|error| {
+            source.fault(
+                error.span().map_or(0, |span| span.start),
+                error.message().trim(),
+            )
+        })?;
+
+        let glob = |text: &str| Exclusions::globs([text]).map(|_| text.to_owned());
+        let globs = source.each(&written.exclude, glob)?;
+        let program = |name: &str| match name {
+            "" => Err("give a program's name or path"),
+            name => Ok(name.into()),
+        };
+        let absolute = |path: &str| match path.starts_with('/') && !path.ends_with('/') {
+            true => Ok(path.into()),
+            false => Err("give the absolute path of a file"),
+        };
+        let exclusions = Exclusions {
+            paths: Exclusions::globs(globs.iter().map(String::as_str))?,
+            uids: source.each(&written.exclude_users, Account::uid_of)?,
+            programs: source.each(&written.exclude_programs, program)?,
+        };
+        let usual = agent::Settings::default();
+        Ok(Self {
+            agent: agent::Settings {
+                memory_budget: source.one(&written.memory_budget, budget)?,
+                anticipate: written.anticipate.unwrap_or(usual.anticipate),
+                on_battery: written.on_battery.unwrap_or(usual.on_battery),
+                exclude: exclusions.paths.clone(),
+                ..usual
+            },
+            exclusions,
+            max_size: source.one(&written.max_size, budget)?.unwrap_or(1 << 30),
+            max_age: (source.one(&written.max_age, period)?)
+                .unwrap_or(Duration::from_hours(7 * 24)),
+            warm_up: written.warm_up.unwrap_or(false),
+            predictor: source
+                .one(&written.predictor, str::parse)?
+                .unwrap_or_default(),
+            train_every: (source.one(&written.train_every, period)?)
+                .unwrap_or(Duration::from_mins(10)),
+            metrics: source.one(&written.metrics, absolute)?,
+        })
+    }
+
+    /// The traces get the disk space that `other_bytes` of state leave.
+    pub fn recorder(&self, other_bytes: u64) -> recorder::Settings {
+        recorder::Settings {
+            exclusions: self.exclusions.clone(),
+            retention: Retention {
+                age: Some(self.max_age),
+                bytes: Some(self.max_size.saturating_sub(other_bytes)),
+            },
+            ..recorder::Settings::default()
+        }
+    }
+}
+
+/// The file's content, for naming the line of a fault.
+struct Source<'a>(&'a [u8]);
+
+impl Source<'_> {
+    fn fault(&self, at: usize, message: impl Display) -> anyhow::Error {
+        let index = self
+            .0
+            .iter()
+            .take(at)
+            .filter(|&&byte| byte == b'\n')
+            .count();
+        let line = self
+            .0
+            .split(|&byte| byte == b'\n')
+            .nth(index)
+            .unwrap_or_default();
+        let line: String = String::from_utf8_lossy(line)
+            .trim()
+            .chars()
+            .take(60)
+            .collect();
+        anyhow!("line {} (`{line}`): {message}", index + 1)
+    }
+
+    /// A number is taken as its digits, so that a user or a size needs no quotes.
+    fn each<T, E: Display>(
+        &self,
+        values: &[Spanned<Value>],
+        parse: impl Fn(&str) -> Result<T, E>,
+    ) -> Result<Vec<T>> {
+        let parse = |value: &Spanned<Value>| {
+            let at = value.span().start;
+            let text = match value.get_ref() {
+                Value::String(text) => text.clone(),
+                Value::Integer(number) => number.to_string(),
+                _ => return Err(self.fault(at, "expected text in quotes")),
+            };
+            parse(&text).map_err(|error| self.fault(at, error))
+        };
+        values.iter().map(parse).collect()
+    }
+
+    fn one<T, E: Display>(
+        &self,
+        value: &Option<Spanned<Value>>,
+        parse: impl Fn(&str) -> Result<T, E>,
+    ) -> Result<Option<T>> {
+        Ok(self.each(value.as_slice(), parse)?.pop())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_sample_is_valid_and_shows_the_defaults() {
+        let sample = include_str!("config.toml")
+            .replace("# ", "## ")
+            .replace("\n#", "\n");
+        let sample = Config::parse(sample.as_bytes()).unwrap();
+        let defaults = |config: &Config| {
+            let agent = (config.agent.anticipate, config.agent.on_battery);
+            (
+                config.max_size,
+                config.max_age,
+                config.warm_up,
+                config.train_every,
+                agent,
+            )
+        };
+        assert_eq!(defaults(&sample), defaults(&Config::parse(b"").unwrap()));
+        assert_eq!(sample.agent.memory_budget, Some(256 << 20));
+        assert!(sample.exclusions.uids.contains(&1001));
+        assert!(sample.agent.exclude.is_match("/home/a/Private/b"));
+    }
+
+    #[test]
+    fn a_file_saved_on_windows_is_read() {
+        let config = Config::parse(b"\xef\xbb\xbfmax_size = \"2 MiB\"\r\n").unwrap();
+        assert_eq!(config.max_size, 2 << 20);
+    }
+
+    #[test]
+    fn a_wrong_key_or_value_is_named_with_its_line() {
+        for wrong in [
+            &b"max_sise = \"1GiB\""[..],
+            b"max_size = \"plenty\"",
+            b"max_size = 500",
+            b"max_age = \"0s\"",
+            b"warm_up = \"yes\"",
+            b"on_battery = \"half\"",
+            b"predictor = \"oracle\"",
+            b"exclude = [\"/a[\"]",
+            b"exclude = \"/a\"",
+            b"exclude_users = [\"no such user\"]",
+            b"metrics = \"here.prom\"",
+            b"anticipate = false",
+            b"train_every = 10m",
+            b"# caf\xe9",
+        ] {
+            let text = [b"anticipate = true\n\n", wrong, b"\n"].concat();
+            let message = Config::parse(&text).unwrap_err().to_string();
+            let expected = format!("line 3 (`{}`): ", String::from_utf8_lossy(wrong));
+            assert!(
+                message.starts_with(&expected) && !message.contains('\n'),
+                "{message}"
+            );
+        }
+    }
+}

@@ -1,0 +1,65 @@
+//! The service's figures as a Prometheus text file. It names no file, program or user.
+
+use std::fmt::Write as _;
+use std::fs::Permissions;
+use std::io::{self, Write as _};
+use std::os::unix::fs::PermissionsExt;
+use std::path::Path;
+
+use agent::Status;
+use collector::recorder::Progress;
+
+pub fn render(status: &Status, recorded: Progress, tables: u64) -> String {
+    let total = &status.total;
+    let flag = |set: bool| f64::from(u8::from(set));
+    #[rustfmt::skip]
+    let metrics = [
+        ("events_total", "Events recorded.", recorded.events as f64),
+        ("lost_events_total", "Events that could not be recorded.", recorded.lost as f64),
+        ("trace_bytes", "Size of the trace on disk.", recorded.bytes as f64),
+        ("recording_paused", "1 while the trace cannot be written.", flag(recorded.paused)),
+        ("tables_total", "Tables trained and swapped in.", tables as f64),
+        ("table_files", "Files that the table knows.", status.table.files as f64),
+        ("table_episodes", "Launches and bursts that the table knows.", status.table.episodes as f64),
+        ("triggers_total", "Launches, bursts and rules recognised.", total.triggers as f64),
+        ("fetched_bytes_total", "Bytes prefetched from devices.", total.fetched_bytes as f64),
+        ("used_bytes_total", "Prefetched bytes that were used.", total.used_bytes as f64),
+        ("late_bytes_total", "Used bytes that came after their need.", total.late_bytes as f64),
+        ("wasted_bytes_total", "Prefetched bytes that went unused.", total.wasted_bytes as f64),
+        ("pending_bytes", "Prefetched bytes that await their use.", status.pending_bytes as f64),
+        ("budget_bytes", "The most bytes that may be pending.", status.budget_bytes as f64),
+        ("saved_seconds_total", "Estimated waiting that programs were spared.", total.saved_s),
+        ("waited_seconds_total", "Waiting for devices that programs still did.", total.waited_s),
+        ("prefetching_paused", "1 while the agent holds back.", flag(status.paused.is_some())),
+    ];
+    let mut text = String::new();
+    for (name, help, value) in metrics {
+        let kind = if name.ends_with("_total") {
+            "counter"
+        } else {
+            "gauge"
+        };
+        let name = format!("forefetch_{name}");
+        let _infallible = writeln!(
+            text,
+            "# HELP {name} {help}\n# TYPE {name} {kind}\n{name} {value}"
+        );
+    }
+    text
+}
+
+/// Replaces `path` atomically. It is not synced, which would keep a disk awake for nothing.
+pub fn write(path: &Path, text: &str, mode: u32) -> io::Result<()> {
+    if path.metadata().is_ok_and(|old| !old.is_file()) {
+        return Err(io::Error::other("it exists and is not a regular file"));
+    }
+    let folder = path.parent().unwrap_or(Path::new("."));
+    let mut file = tempfile::Builder::new()
+        .prefix(".forefetch-")
+        .tempfile_in(folder)?;
+    file.write_all(text.as_bytes())?;
+    file.as_file()
+        .set_permissions(Permissions::from_mode(mode))?;
+    file.persist(path)?;
+    Ok(())
+}

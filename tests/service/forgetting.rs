@@ -1,0 +1,84 @@
+//! `forefetch forget`.
+
+use std::fs;
+
+use store::table::Table;
+use store::trace::Event;
+
+use crate::Machine;
+use crate::common::{
+    fails, forefetch, json, needs_root, read_trace, scratch, succeeds, write_trace,
+};
+
+#[test]
+fn a_running_service_forgets_for_good_and_a_stopped_one_too() {
+    if !needs_root() {
+        return;
+    }
+    let machine = Machine::new();
+    let (more, data) = (machine.path("program.more"), machine.data());
+    let mut service = machine.start();
+    machine.teach();
+    // This launch is still on its way to the trace.
+    machine.launch();
+    let removed = json(machine.client("forget").arg(&more));
+    assert!(
+        removed["events"].as_u64() > Some(0) && removed["table_files"] == 1,
+        "{removed}"
+    );
+    assert!(!machine.has_recorded(&more) && !machine.has_saved(&more));
+    service.stop();
+    assert!(!machine.has_recorded(&more) && !machine.has_saved(&more));
+    assert!(machine.has_recorded(&data) && machine.has_saved(&data));
+
+    assert!(fails(machine.client("forget").arg(&data)).contains("--state-dir"));
+    let mut forget = machine.client("forget");
+    succeeds(
+        forget
+            .current_dir(machine.folder.path())
+            .args(["--state-dir", "state", "./"]),
+    );
+    assert!(!machine.has_recorded(&data) && !machine.has_saved(&data));
+}
+
+#[test]
+fn a_trace_and_a_table_of_ones_own_can_be_cleaned() {
+    let folder = scratch();
+    let (trace, table) = (folder.path().join("trace"), folder.path().join("table"));
+    let paths = ["/home/a/x", "/home/ab", "/home/a", "/etc/y"].repeat(20);
+    let open = |(path, time_ns): (&&str, i64)| Event {
+        time_ns,
+        path: (*path).into(),
+        ..Event::default()
+    };
+    let events: Vec<Event> = paths.iter().zip(0..).map(open).collect();
+    write_trace(&trace, "h", events.clone());
+    succeeds(
+        forefetch()
+            .arg("train")
+            .arg(&trace)
+            .arg("-o")
+            .arg(&table)
+            .args(["--predictor", "graph"]),
+    );
+
+    let mut forget = forefetch();
+    forget
+        .args(["forget", "/home/a/", "--trace"])
+        .arg(&trace)
+        .arg("--table")
+        .arg(&table);
+    assert_eq!(
+        json(&mut forget),
+        serde_json::json!({"events": 40, "table_files": 2})
+    );
+    assert!(
+        read_trace(&trace)
+            .iter()
+            .eq(events.iter().skip(1).step_by(2))
+    );
+    assert_eq!(Table::load(&table).unwrap().files.len(), 2);
+
+    fs::write(trace.join("bad.parquet"), "PAR1 /home/a").unwrap();
+    assert!(fails(&mut forget).contains("may still hold the name"));
+}

@@ -1,0 +1,76 @@
+//! The TOML file, and the metrics that it can place.
+
+use std::fs;
+
+use rustix::process::Signal;
+use store::trace::Event;
+
+use crate::Machine;
+use crate::common::{fails, needs_root, wait_until, write_trace};
+
+#[test]
+fn a_reload_applies_good_settings_and_keeps_them_against_bad_ones() {
+    if !needs_root() {
+        return;
+    }
+    let machine = Machine::new();
+    let mut service = machine.start();
+    let metrics = machine.path("forefetch.prom");
+    machine.configure(&format!("exclude = ['*.more']\nmetrics = {metrics:?}"));
+    service.signal(Signal::HUP);
+    service.wait_for_log("reloaded");
+    machine.configure("exclude = []\nmax_size = 'plenty'");
+    service.signal(Signal::HUP);
+    service.wait_for_log("line 2 (`max_size = 'plenty'`)");
+    machine.teach();
+    machine.expect_prefetch();
+    service.stop();
+    let more = machine.path("program.more");
+    assert!(!machine.has_recorded(&more) && !machine.has_saved(&more));
+
+    let metrics = fs::read_to_string(metrics).unwrap();
+    let fetched = metrics
+        .lines()
+        .find_map(|line| line.strip_prefix("forefetch_fetched_bytes_total "));
+    assert!(
+        fetched.unwrap().parse::<u64>().unwrap() >= 1 << 20,
+        "{metrics}"
+    );
+    // Starting with the defaults instead would record what the user meant to exclude.
+    assert!(fails(&mut machine.run()).contains("line 2"));
+}
+
+#[test]
+fn the_state_is_brought_within_its_size_whatever_the_machine_was_called() {
+    if !needs_root() {
+        return;
+    }
+    let machine = Machine::new();
+    let mut random = fastrand::Rng::with_seed(1);
+    let time_ns = std::time::UNIX_EPOCH.elapsed().unwrap().as_nanos() as i64;
+    for _ in 0..10 {
+        let event = |_| Event {
+            time_ns,
+            latency_ns: random.u64(..1 << 60),
+            ..Event::default()
+        };
+        write_trace(
+            &machine.path("state/trace"),
+            "old-name",
+            (0..6000).map(event),
+        );
+    }
+    let bytes = || -> u64 {
+        let segments = store::trace::segments_in(&machine.path("state/trace")).unwrap();
+        segments
+            .iter()
+            .flat_map(fs::metadata)
+            .map(|status| status.len())
+            .sum()
+    };
+    assert!(bytes() > 400 << 10);
+    machine.configure("max_size = '256KiB'");
+    let _service = machine.start();
+    wait_until("pruning", || bytes() < 192 << 10);
+    assert!(bytes() > 0);
+}
