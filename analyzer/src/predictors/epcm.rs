@@ -8,6 +8,7 @@
 
 use store::table::Micros;
 
+use super::key::chain;
 use super::recent::Recent;
 use super::{
     Key, Kind, Learned, Parameter, Prediction, Predictor, Reference, Streams, blend, rank,
@@ -65,7 +66,7 @@ struct Epcm {
 }
 
 fn extend(path: u64, file: Key) -> u64 {
-    (path.rotate_left(23) ^ file.0).wrapping_mul(0x9e37_79b9_7f4a_7c15)
+    chain(path, file.0)
 }
 
 impl Node {

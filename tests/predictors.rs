@@ -1,0 +1,164 @@
+//! `train`, `evaluate` and `groups`, as a user runs them.
+
+mod common;
+
+use std::process::Command;
+
+use serde_json::Value;
+use store::table::{Stream, Table};
+use store::trace::Event;
+use tempfile::TempDir;
+
+const EXAMPLE: &str = "ABABABACABACABADADADA";
+
+/// A folder to run the binary in.
+struct Scratch(TempDir);
+
+impl Scratch {
+    /// With a trace `t` of the letters of `text`.
+    fn with(text: &str) -> Self {
+        let scratch = Self(common::scratch());
+        scratch.add("t", "one", "/data", text);
+        scratch
+    }
+
+    /// One process of `host` opens a file in `folder` for each letter, a second apart.
+    fn add(&self, trace: &str, host: &str, folder: &str, text: &str) {
+        let events = text.chars().zip(0..).map(|(letter, second)| Event {
+            time_ns: second * 1_000_000_000,
+            pid: 7,
+            path: format!("{folder}/{letter}").as_str().into(),
+            ..Event::default()
+        });
+        common::write_trace(&self.0.path().join(trace), host, events);
+    }
+
+    fn command(&self, arguments: &str) -> Command {
+        let mut command = common::forefetch();
+        command.current_dir(&self.0).args(arguments.split(' '));
+        command
+    }
+
+    fn text(&self, arguments: &str) -> String {
+        common::succeeds(&mut self.command(arguments))
+    }
+
+    fn json(&self, arguments: &str) -> Value {
+        common::json(&mut self.command(arguments))
+    }
+
+    /// References, correct and incorrect of the best result.
+    fn counts(&self, arguments: &str) -> [u64; 3] {
+        let report = self.json(arguments);
+        ["references", "correct", "incorrect"]
+            .map(|key| report["results"][0][key].as_u64().unwrap())
+    }
+
+    fn assert_refused(&self, arguments: &str, cause: &str) {
+        let output = self.command(arguments).output().unwrap();
+        let message = String::from_utf8_lossy(&output.stderr);
+        assert!(!output.status.success(), "{arguments}");
+        let first_line = message.lines().next().unwrap();
+        assert!(first_line.contains(cause), "{arguments}: {message}");
+    }
+
+    fn table(&self, name: &str) -> Table {
+        Table::load(&self.0.path().join(name)).unwrap()
+    }
+}
+
+#[test]
+fn a_sweep_is_ranked_for_each_alpha() {
+    let scratch = Scratch::with(EXAMPLE);
+    let report = scratch.json("evaluate t --predictor fss:m=1..20 --alpha 0,1");
+    let results = report["results"].as_array().unwrap();
+    assert_eq!(results.len(), 40);
+    let rate = |result: &Value| result["effective_success_rate"].as_f64();
+    for ranked in results.chunks(20) {
+        assert!(ranked.is_sorted_by(|a, b| rate(a) >= rate(b)));
+    }
+    let third = results
+        .iter()
+        .rfind(|r| r["predictor"] == "fss:m=3")
+        .unwrap();
+    assert_eq!([&third["correct"], &third["incorrect"]], [4, 5]);
+    assert!((rate(third).unwrap() * 21.0 + 1.0).abs() < 1e-9);
+
+    let table = scratch.text("evaluate t --predictor fss:m=1..20");
+    assert!(
+        table.lines().nth(2).unwrap().starts_with("fss:m=1 "),
+        "{table}"
+    );
+}
+
+#[test]
+fn every_way_of_splitting_tests_on_the_later_period_alone() {
+    let scratch = Scratch::with("ABABABACACAB");
+    for when in ["50%", "6s", "1970-01-01T00:00:06Z"] {
+        let counts = scratch.counts(&format!(
+            "evaluate t --predictor last-successor --split {when}"
+        ));
+        assert_eq!(counts, [6, 2, 2], "{when}");
+    }
+    scratch.add("later", "one", "/data", "BAB");
+    let counts = scratch.counts("evaluate t --predictor last-successor --test later");
+    assert_eq!(counts, [3, 2, 0]);
+    scratch.assert_refused("evaluate t --split 1h", "no reference lies after");
+}
+
+#[test]
+fn one_table_is_trained_on_many_hosts() {
+    let scratch = Scratch::with("AB");
+    scratch.add("t", "two", "/data", "CD");
+    scratch.add("u", "three", "/data", "EF");
+    let report = scratch.json("train t u -o table --predictor last-successor --stream process");
+    assert_eq!([&report["hosts"], &report["rules"]], [3, 3]);
+    assert_eq!(scratch.table("table").stream, Stream::Process);
+}
+
+#[test]
+fn training_goes_on_from_a_table_of_the_same_predictor() {
+    let scratch = Scratch::with("AB");
+    scratch.add("u", "one", "/data", "CD");
+    scratch.text("train t -o table --predictor ppm");
+    scratch.text("train u -o table --predictor ppm --resume table");
+    scratch.assert_refused("train u -o table --resume table", "trained with ppm");
+    assert_eq!(scratch.table("table").rules.len(), 2);
+}
+
+#[test]
+fn a_trace_with_nothing_to_learn_is_refused_and_the_old_table_stays() {
+    let scratch = Scratch::with(EXAMPLE);
+    scratch.text("train t -o table");
+    let before = scratch.table("table");
+    scratch.add("pseudo", "one", "/proc", EXAMPLE);
+    std::fs::create_dir(scratch.0.path().join("void")).unwrap();
+    for command in ["train -o table", "evaluate", "groups -o table"] {
+        scratch.assert_refused(&format!("{command} pseudo"), "--no-filter");
+        scratch.assert_refused(&format!("{command} void"), "is empty");
+    }
+    assert_eq!(scratch.table("table"), before);
+    assert_eq!(scratch.counts("evaluate pseudo --no-filter")[0], 21);
+}
+
+#[test]
+fn bad_arguments_are_refused_with_their_cause() {
+    let scratch = Scratch::with(EXAMPLE);
+    scratch.assert_refused("train t -o t", "is a folder");
+    scratch.assert_refused("train t -o part.parquet", "part of a trace");
+    scratch.assert_refused("train t -o nowhere/table", "cannot write");
+    scratch.assert_refused("train t -o table --predictor fss:m=1..3", "one value");
+    scratch.assert_refused("evaluate t --alpha -1", "a number from 0");
+    scratch.assert_refused("evaluate t --predictor lru", "choose from");
+}
+
+#[test]
+fn groups_are_written_as_lists_and_as_a_table() {
+    let scratch = Scratch::with("ABC1ABC2ABC3");
+    let report = scratch.json("groups t -m 2 -o table --lists lists");
+    assert_eq!(report["groups"][0]["lifetime_s"], 3.0);
+    let list = std::fs::read_to_string(scratch.0.path().join("lists/group-0001.txt")).unwrap();
+    assert_eq!(list, "/data/A\n/data/B\n/data/C\n");
+    assert_eq!(scratch.table("table").rules.len(), 3);
+    assert!(scratch.text("groups t").starts_with("no groups"));
+}
