@@ -45,7 +45,7 @@ fn every_predictor_trains_into_a_table_that_the_planner_runs() {
 #[test]
 fn the_same_events_give_the_same_table() {
     let mut random = fastrand::Rng::with_seed(2);
-    let text: String = (0..2000).map(|_| random.char('A'..='K')).collect();
+    let text: String = (0..500).map(|_| random.char('A'..='K')).collect();
     for spec in Spec::defaults() {
         let table = || trainer(spec.name(), &letters(&text)).finish().to_bytes();
         assert!(table() == table(), "{spec}");

@@ -166,6 +166,10 @@ impl Ballot {
         (self.candidates.iter()).filter_map(|candidate| Some((candidate.file?, candidate.chance)))
     }
 
+    pub fn favourite(&self) -> Option<(Key, f32)> {
+        self.chances().max_by(|a, b| a.1.total_cmp(&b.1))
+    }
+
     pub fn chance_of(&self, file: Key) -> f32 {
         let found = self.chances().find(|&(candidate, _)| candidate == file);
         found.map_or(0.0, |(_, chance)| chance)

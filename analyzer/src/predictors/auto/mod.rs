@@ -9,6 +9,7 @@
 
 mod ballot;
 mod contexts;
+mod correction;
 mod family;
 mod followers;
 pub(crate) mod habits;
@@ -23,6 +24,7 @@ mod timing;
 
 use self::ballot::Ballot;
 use self::contexts::Contexts;
+use self::correction::Correction;
 use self::family::Families;
 use self::process::{Opened, Process, Seen};
 use self::relatives::Relatives;
@@ -50,6 +52,7 @@ struct Auto {
     opened: Opened,
     timing: Timing,
     ballot: Ballot,
+    correction: Correction,
     /// The process that `ballot` is about, until anything changes.
     polled: Option<u64>,
     alpha: Option<f64>,
@@ -82,7 +85,20 @@ impl Predictor for Auto {
         let alpha = self.alpha.unwrap_or(USUAL_ALPHA);
         // A guess pays when p > alpha (1 - p).
         let pays = (alpha / (1.0 + alpha)) as f32;
-        for (file, probability) in self.ballot.chances().filter(|&(_, chance)| chance > pays) {
+        let Some(favourite) = self.ballot.favourite() else {
+            return;
+        };
+        let corrected = self.correction.apply(process, favourite);
+        // The others share what is left, in the same proportions as before.
+        let rest = (1.0 - corrected) / (1.0 - favourite.1).max(1e-3);
+        let chances = self
+            .ballot
+            .chances()
+            .map(|(file, chance)| match file == favourite.0 {
+                true => (file, corrected),
+                false => (file, (chance * rest).min(1.0 - corrected)),
+            });
+        for (file, probability) in chances.filter(|&(_, chance)| chance > pays) {
             predictions.push(Prediction {
                 file,
                 probability,
@@ -98,6 +114,9 @@ impl Predictor for Auto {
     fn learn(&mut self, process: &mut Process, next: &Reference<'_>) {
         self.poll(process);
         let seen = Seen::of(next);
+        if let Some(favourite) = self.ballot.favourite() {
+            self.correction.learn(process, favourite, next.file);
+        }
         self.ballot.learn(next.file);
         self.contexts.learn(process, next.file);
         self.relatives
@@ -133,5 +152,6 @@ impl Predictor for Auto {
             + self.opened.bytes()
             + self.timing.bytes()
             + self.ballot.bytes()
+            + self.correction.bytes()
     }
 }

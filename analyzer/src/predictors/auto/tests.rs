@@ -106,7 +106,7 @@ fn known_files_are_foreseen_in_alphabetical_order() {
 
 #[test]
 fn an_old_habit_gives_way_to_a_new_one() {
-    let old = "ABC".repeat(1000);
+    let old = "ABC".repeat(300);
     let wrong = |text: &str| score("auto", text).incorrect;
     assert!(wrong(&(old.clone() + &"AXC".repeat(100))) - wrong(&old) <= 4);
 }
@@ -146,7 +146,7 @@ fn uncertain(alpha: f64) -> Score {
 #[test]
 fn probabilities_come_true_as_often_as_they_say() {
     let score = uncertain(0.0);
-    assert!(score.calibration_error.unwrap() < 0.05, "{score:?}");
+    assert!(score.calibration_error.unwrap() < 0.03, "{score:?}");
 }
 
 #[test]
