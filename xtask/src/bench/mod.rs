@@ -5,7 +5,9 @@ mod footprint;
 mod harm;
 mod lab;
 mod launch;
+mod predictors;
 mod sequence;
+mod train;
 pub mod workloads;
 
 use anyhow::Result;
@@ -26,6 +28,8 @@ enum Name {
     Sequence(sequence::Args),
     Harm(harm::Args),
     Footprint(footprint::Args),
+    Train(train::Args),
+    Predictors(predictors::Args),
 }
 
 pub fn run(args: Args) -> Result<()> {
@@ -36,5 +40,7 @@ pub fn run(args: Args) -> Result<()> {
         Name::Sequence(args) => sequence::run(args),
         Name::Harm(args) => harm::run(args),
         Name::Footprint(args) => footprint::run(args),
+        Name::Train(args) => train::run(args),
+        Name::Predictors(args) => predictors::run(args),
     }
 }
