@@ -91,10 +91,16 @@ fn print(summary: &Summary, trace: &Path) -> Result<()> {
         count(summary.files, "file"),
         count(summary.skipped_lines, "line"),
     ))?;
-    if summary.untimed_events > 0 {
-        output::line("The input has no times, so only the order of events is kept.")?;
+    match summary.untimed_events {
+        0 => Ok(()),
+        all if all == summary.events => {
+            output::line("The input has no times, so only the order of events is kept.")
+        }
+        some => output::line(format_args!(
+            "Of {} without a time, only the order is kept.",
+            count(some, "event")
+        )),
     }
-    Ok(())
 }
 
 fn warn_of_losses(summary: &Summary) {

@@ -8,14 +8,16 @@ use std::ops::Range;
 
 use store::Name;
 
-use super::call::{Action, Birth, Call, Kind};
+use super::call::{Action, Birth, Call};
+use super::kind::Kind;
+use super::noise::{self, is_known, shape, usual_shape};
 use super::pids::Pids;
 use super::syntax::{self, Body, Leader};
 use crate::import::Error;
 use crate::import::lines::Lines;
 use crate::import::sink::Sink;
 use crate::import::spool::Spool;
-use crate::import::text::{self, Clock, Timeline, digits, number};
+use crate::import::text::{self, Clock, Timeline};
 
 const NOT_STRACE: &str = "not strace's output";
 /// How far into a line strace's part is looked for, behind a program's own output.
@@ -95,27 +97,13 @@ pub(super) fn read(lines: &mut Lines, spool: &mut Spool, sink: &mut Sink) -> Res
     })
 }
 
-/// The shape of a line that is beyond doubt strace's.
-pub(super) fn shape(line: &[u8]) -> Option<(Clock, bool)> {
-    let (leader, body) = syntax::line(line)?;
-    let certain = match body {
-        Body::Call(_, rest) => {
-            syntax::arguments(rest).1.is_some() || rest.ends_with(b"<unfinished ...>")
-        }
-        _ => true,
-    };
-    certain.then_some((leader.clock, leader.pid_column))
-}
-
-fn usual_shape(lines: &Lines) -> Option<(Clock, bool)> {
-    let shapes: Vec<_> = lines.sample().filter_map(shape).take(15).collect();
-    let votes = |shape: &&(Clock, bool)| shapes.iter().filter(|other| other == shape).count();
-    shapes.iter().rev().max_by_key(votes).copied()
-}
-
 impl Reader<'_> {
     fn line(&mut self, text: &[u8], number: u64) -> Result<(), Error> {
-        let text = self.without_message(text);
+        let (text, attached) = noise::without_message(text);
+        if let Some(pid) = attached {
+            self.pids
+                .attached(pid, self.first_time.is_none() && text.is_empty());
+        }
         // Stacks from `-k`, and dumps from `-e read=`.
         if text.is_empty() || text.starts_with(b"> /") || text.starts_with(b"| 0") {
             return Ok(());
@@ -151,31 +139,6 @@ impl Reader<'_> {
     fn parse<'t>(&self, text: &'t [u8]) -> Option<(Leader<'t>, Body<'t>)> {
         syntax::line(text)
             .filter(|(leader, _)| Some((leader.clock, leader.pid_column)) == self.shape)
-    }
-
-    /// Takes `strace: Process 12 attached` off the end of a line.
-    fn without_message<'t>(&mut self, text: &'t [u8]) -> &'t [u8] {
-        let endings = [&b" attached"[..], b" detached", b" threads"];
-        let at = endings.iter().any(|ending| text.ends_with(ending));
-        let Some(at) = at
-            .then(|| memchr::memmem::rfind(text, b"Process "))
-            .flatten()
-        else {
-            return text;
-        };
-        let Some(pid) = number(digits(&text[at + b"Process ".len()..]).0) else {
-            return text;
-        };
-        if !text.ends_with(b" detached") {
-            self.pids
-                .attached(pid, self.first_time.is_none() && at <= b"strace: ".len());
-        }
-        let before = &text[..at];
-        let speakers = [&b"/usr/bin/strace: "[..], b"strace: "];
-        speakers
-            .iter()
-            .find_map(|name| before.strip_suffix(*name))
-            .unwrap_or(before)
     }
 
     fn entry(&mut self, leader: Leader, body: Body, line: u64) -> Result<(), Error> {
@@ -344,12 +307,5 @@ impl Reader<'_> {
             };
             self.sink.skip_at(&self.file, begun.line, reason);
         }
-    }
-}
-
-fn is_known(body: Body) -> bool {
-    match body {
-        Body::Call(name, _) => Kind::of(name).is_some(),
-        _ => true,
     }
 }

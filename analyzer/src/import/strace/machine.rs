@@ -7,7 +7,7 @@ use store::trace::{Comm, Event, Flags, Op};
 use super::call::{Action, At, Call, Fd, Status};
 use super::merge::Member;
 use super::task::Task;
-use crate::import::text::Clock;
+use crate::import::text::{Clock, resolve};
 
 #[derive(Default)]
 pub(super) struct Machine {
@@ -16,7 +16,8 @@ pub(super) struct Machine {
     /// The folder that each family began in.
     origins: HashMap<usize, Vec<u8>>,
     default_origin: Vec<u8>,
-    first_status: HashMap<Name, Status>,
+    /// With the family that saw it, since a name may still be relative to its origin.
+    first_status: HashMap<Name, (usize, Status)>,
     status: HashMap<Name, Status>,
     events: Vec<Event>,
 }
@@ -24,10 +25,20 @@ pub(super) struct Machine {
 impl Machine {
     /// A machine at the beginning again, which knows what this one found out.
     pub fn restart(self, default_origin: Option<Vec<u8>>) -> Self {
+        let default_origin = default_origin.unwrap_or_default();
+        let mut status = HashMap::default();
+        for (path, (family, first)) in self.first_status {
+            let origin = self.origins.get(&family).unwrap_or(&default_origin);
+            let whole = Name::new(&resolve(origin, path.as_bytes()));
+            // A name was relative only before it was known in full, so that sighting is the first.
+            if whole != path || !status.contains_key(&whole) {
+                status.insert(whole, first);
+            }
+        }
         Self {
             origins: self.origins,
-            default_origin: default_origin.unwrap_or_default(),
-            status: self.first_status,
+            default_origin,
+            status,
             ..Self::default()
         }
     }
@@ -206,14 +217,17 @@ impl Scene<'_> {
 
     fn exec(&mut self, at: &At) {
         let path = self.locate(at);
+        let before = self.task.comm;
+        if self.blank.errno == 0 {
+            self.task.exec(path.as_bytes());
+            self.blank.comm = self.task.comm;
+        }
         let launch = self.emit(Op::Launch, path.clone());
         (launch.errno, launch.latency_ns) = (0, 0);
-        if self.blank.errno != 0 {
-            self.emit(Op::Lookup, path);
-            return;
+        // The trace's first process has no earlier name.
+        if before != Comm::default() {
+            launch.comm = before;
         }
-        self.task.exec(path.as_bytes());
-        self.blank.comm = self.task.comm;
         self.emit(Op::Exec, path);
     }
 
@@ -228,7 +242,7 @@ impl Scene<'_> {
             self.machine
                 .first_status
                 .entry(path.clone())
-                .or_insert(status);
+                .or_insert((self.member.family, status));
             self.machine.status.insert(path.clone(), status);
         }
         if !at.path.is_empty() {

@@ -1,14 +1,16 @@
 //! The output of strace, in any of its forms.
 //!
-//! Each file is first read into calls (`syntax`, `call`, `log`). A call means little by itself:
+//! Each file is first read into calls (`syntax`, `noise`, `kind`, `log`). A call means little by itself:
 //! its descriptor or relative path depends on what its task and that task's ancestors did, and
 //! with `-ff` they lie in other files. So the calls of all files are then merged (`merge`) and
 //! acted out (`machine`).
 
 mod call;
+mod kind;
 mod log;
 mod machine;
 mod merge;
+mod noise;
 mod pids;
 mod syntax;
 mod task;
@@ -28,7 +30,7 @@ use super::{Error, source};
 const FIRST_MADE_UP_PID: u32 = 1 << 22;
 
 pub(super) fn recognises(line: &[u8]) -> bool {
-    log::shape(line).is_some()
+    noise::shape(line).is_some()
 }
 
 /// The files read so far.

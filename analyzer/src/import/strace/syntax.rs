@@ -60,11 +60,12 @@ fn leader(text: &[u8]) -> (Leader<'_>, &[u8]) {
     let mut leader = Leader::default();
     let mut rest = text;
     let bracketed = text.strip_prefix(b"[pid").map(<[u8]>::trim_ascii_start);
-    if let Some((pid, comm, after)) = pid(bracketed.unwrap_or(text))
+    if let Some((numbered, after)) = pid(bracketed.unwrap_or(text))
         && let (Some(_), [b']', after @ ..]) | (None, [b' ' | b'\t', after @ ..]) =
             (bracketed, after)
     {
-        (leader.pid, leader.comm, leader.pid_column) = (Some(pid), comm, bracketed.is_none());
+        leader = numbered;
+        leader.pid_column = bracketed.is_none();
         rest = after.trim_ascii_start();
     }
     if let Some((clock, stamp, after @ [b' ' | b'\t', ..])) = text::timestamp(rest) {
@@ -83,14 +84,19 @@ fn leader(text: &[u8]) -> (Leader<'_>, &[u8]) {
 }
 
 /// A pid has at most 7 digits, which tells it from seconds since the epoch.
-fn pid(text: &[u8]) -> Option<(u32, Option<&[u8]>, &[u8])> {
+fn pid(text: &[u8]) -> Option<(Leader<'_>, &[u8])> {
     let (pid, rest) = digits(text);
     let pid = number(pid).filter(|_| pid.len() <= 7)?;
+    let leader = |comm| Leader {
+        pid: Some(pid),
+        comm,
+        ..Leader::default()
+    };
     let Some(named) = rest.strip_prefix(b"<") else {
-        return Some((pid, None, rest));
+        return Some((leader(None), rest));
     };
     let end = memchr::memchr(b'>', clip(named, MAX_NAME))?;
-    Some((pid, Some(&named[..end]), &named[end + 1..]))
+    Some((leader(Some(&named[..end])), &named[end + 1..]))
 }
 
 /// The arguments of a call, and what follows `) = ` if the text gets that far.

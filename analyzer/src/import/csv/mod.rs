@@ -1,15 +1,20 @@
 //! A table with the trace's own column names, of which only `path` is required.
 
-use std::io::{self, Read};
+mod feed;
+mod value;
+
+use std::io::Read;
 
 use ::csv::{ByteRecord, ReaderBuilder, Terminator};
 use store::Name;
 use store::trace::{Comm, Event, Flags, Op};
 
+use self::feed::Feed;
+use self::value::Value;
 use super::lines::Lines;
 use super::sink::Sink;
-use super::text::{self, unquote};
-use super::{Error, MAX_LINE_BYTES, Problem};
+use super::text::unquote;
+use super::{Error, Problem};
 
 const MOST_TITLE_LINES: usize = 20;
 /// Beside these, each flag has a column of its own name.
@@ -206,141 +211,4 @@ fn event(cells: &[&[u8]], columns: &Columns, sink: &mut Sink) -> Result<(Event, 
     }
     event.path = exact.unwrap_or(event.path);
     Ok((event, timed))
-}
-
-struct Value<'a> {
-    column: &'static str,
-    cell: &'a [u8],
-}
-
-impl Value<'_> {
-    fn is_null(&self) -> bool {
-        let spellings = ["", "null", "na", "n/a", "nan", "none", "\\n"];
-        spellings
-            .iter()
-            .any(|null| self.cell.eq_ignore_ascii_case(null.as_bytes()))
-    }
-
-    fn is_not(&self, wanted: &'static str) -> Problem {
-        Problem::Value {
-            column: self.column,
-            value: Name::new(&self.cell[..self.cell.len().min(60)]),
-            wanted,
-        }
-    }
-
-    /// pandas writes `12.0` in a column that has gaps. `12.000` may be twelve thousand, and
-    /// `1.7E+18` has lost its digits, so those are refused.
-    fn integer<T: std::str::FromStr>(&self) -> Result<T, Problem> {
-        let whole = match self.cell {
-            [whole @ .., b'.' | b',', b'0'] | [whole @ .., b'.' | b',', b'0', b'0'] => whole,
-            whole => whole,
-        };
-        text::number(whole).ok_or_else(|| {
-            self.is_not(
-                "a whole number in range; write plain digits, without separators or an exponent",
-            )
-        })
-    }
-
-    fn time(&self) -> Result<i64, Problem> {
-        let time = self.integer()?;
-        (time >= 0)
-            .then_some(time)
-            .ok_or_else(|| self.is_not("zero or more"))
-    }
-
-    /// The stored columns are signed.
-    fn amount(&self) -> Result<u64, Problem> {
-        self.time().map(i64::unsigned_abs)
-    }
-
-    fn boolean(&self) -> Result<bool, Problem> {
-        match &self.cell.to_ascii_lowercase()[..] {
-            b"true" | b"t" | b"yes" | b"1" => Ok(true),
-            b"false" | b"f" | b"no" | b"0" => Ok(false),
-            _ => Err(self.is_not("true or false")),
-        }
-    }
-
-    fn op(&self) -> Result<Op, Problem> {
-        Op::parse(&String::from_utf8_lossy(self.cell).to_ascii_lowercase()).ok_or_else(|| {
-            self.is_not(
-                "one of open, launch, exec, read, fault, map, lookup, list, fork, exit and lost",
-            )
-        })
-    }
-
-    /// Binary as DuckDB (`/a\xFF`) and Python (`b'/a\xff'`) write it.
-    fn bytes(&self) -> Vec<u8> {
-        match self.cell {
-            [b'b', b'\'' | b'"', inner @ .., b'\'' | b'"'] => text::unescape(inner),
-            plain => text::unescape(plain),
-        }
-    }
-}
-
-/// Hands the CSV reader one line at a time, so that each record's line and text are known.
-struct Feed<'a, 'b> {
-    lines: &'a mut Lines<'b>,
-    /// The text of the record being read, of which `unsent` bytes are still to go.
-    record: Vec<u8>,
-    unsent: usize,
-    first_line: u64,
-    /// Every line is sent with its end, so only a record with an open quote meets the file's.
-    ended: bool,
-    failure: Option<Error>,
-}
-
-impl<'a, 'b> Feed<'a, 'b> {
-    fn new(lines: &'a mut Lines<'b>) -> Self {
-        Self {
-            lines,
-            record: Vec::new(),
-            unsent: 0,
-            first_line: 0,
-            ended: false,
-            failure: None,
-        }
-    }
-
-    fn take_line(&mut self) -> Result<(), Error> {
-        if self.record.is_empty() {
-            self.ended = !self.lines.advance_to_text()?;
-            self.first_line = self.lines.number();
-        } else if self.record.len() > MAX_LINE_BYTES {
-            return Err(self.lines.refuse_at(self.first_line, Problem::Quote));
-        } else {
-            self.ended = !self.lines.advance()?;
-        }
-        if !self.ended {
-            self.record.extend(self.lines.line());
-            self.record.push(b'\n');
-            self.unsent = self.lines.line().len() + 1;
-        }
-        Ok(())
-    }
-
-    /// Blanks around a cell are padding, unless they were within its quotes.
-    fn meant<'c>(&self, cell: &'c [u8]) -> &'c [u8] {
-        let bare = unquote(cell);
-        let quoted =
-            || memchr::memmem::find(&self.record, &[b"\"", cell, b"\""].concat()).is_some();
-        if bare.len() < cell.len() && cell.starts_with(b"/") && quoted() {
-            cell
-        } else {
-            bare
-        }
-    }
-}
-
-impl Read for Feed<'_, '_> {
-    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        if self.unsent == 0 && self.failure.is_none() {
-            self.failure = self.take_line().err();
-        }
-        let sent = (&self.record[self.record.len() - self.unsent..]).read(buffer)?;
-        self.unsent -= sent;
-        Ok(sent)
-    }
 }
