@@ -75,6 +75,11 @@ pub fn duration(span: Duration) -> String {
     }
 }
 
+/// [`duration`] of a figure in seconds.
+pub fn seconds(seconds: f64) -> String {
+    duration(Duration::try_from_secs_f64(seconds).unwrap_or_default())
+}
+
 /// A share of 1 as a percentage.
 pub fn percent(share: f64) -> String {
     format!("{:.1}%", share * 100.0)

@@ -5,6 +5,7 @@
 pub mod calibrate;
 pub mod episodes;
 pub mod evaluate;
+pub mod explain;
 pub mod groups;
 pub mod import;
 pub mod model;

@@ -1,1 +1,232 @@
-//! Not implemented yet.
+//! What a trace holds: how much, who waited for what, and how much warning an open gives.
+
+mod histogram;
+#[cfg(test)]
+mod tests;
+
+use std::collections::BTreeMap;
+
+use foldhash::HashMap;
+use serde::Serialize;
+use store::trace::{Comm, Event, Flags, Op};
+use store::{Name, PageSet, filter};
+
+pub use self::histogram::Bar;
+use self::histogram::Histogram;
+
+/// Opens that wait for their first read, for traces that record no exits.
+const MAX_PROCESSES: usize = 1 << 15;
+const MAX_UNREAD: usize = 1 << 10;
+
+#[derive(Clone, Debug, Default, Serialize)]
+pub struct Stats {
+    pub hosts: u64,
+    /// Summed over the hosts. None if the trace has no times.
+    pub duration_s: Option<f64>,
+    pub events: u64,
+    /// Events of pseudo files, devices and temporary files, which no other figure counts.
+    pub filtered_events: u64,
+    pub lost_events: u64,
+    pub ops: BTreeMap<&'static str, u64>,
+    pub opens: u64,
+    pub failed_opens: u64,
+    pub processes: u64,
+    /// Files that were opened, executed or read.
+    pub distinct_files: u64,
+    /// The size of the pages that were used, each counted once.
+    pub distinct_bytes: u64,
+    #[serde(flatten)]
+    pub total: Usage,
+    /// Those that wait most, or else those with the most references.
+    pub programs: Vec<Entry>,
+    pub files: Vec<Entry>,
+    pub open_to_first_read: Vec<Bar>,
+    pub open_to_open: Vec<Bar>,
+}
+
+#[derive(Clone, Copy, Debug, Default, Serialize)]
+pub struct Usage {
+    /// Successful opens and execs.
+    pub references: u64,
+    pub read_bytes: u64,
+    /// The time in reads and page faults.
+    pub read_wait_s: f64,
+    /// The time in opens, look-ups and listings.
+    pub metadata_wait_s: f64,
+    /// The part of those two in calls that the probe saw go to the device.
+    pub device_wait_s: f64,
+}
+
+#[derive(Clone, Debug, Serialize)]
+pub struct Entry {
+    pub name: Name,
+    #[serde(flatten)]
+    pub usage: Usage,
+}
+
+impl Usage {
+    pub fn wait_s(&self) -> f64 {
+        self.read_wait_s + self.metadata_wait_s
+    }
+
+    fn add(&mut self, event: &Event) {
+        self.references += u64::from(event.is_reference());
+        if event.pages().is_some() {
+            self.read_bytes = self.read_bytes.saturating_add(event.length);
+        }
+        let seconds = event.latency_ns as f64 / 1e9;
+        match event.op {
+            Op::Read | Op::Fault => self.read_wait_s += seconds,
+            Op::Open | Op::Lookup | Op::List => self.metadata_wait_s += seconds,
+            _ => return,
+        }
+        if event.flags.contains(Flags::WAITED) {
+            self.device_wait_s += seconds;
+        }
+    }
+}
+
+#[derive(Default)]
+struct FileUsage {
+    usage: Usage,
+    pages: PageSet,
+}
+
+/// What is forgotten between hosts.
+#[derive(Default)]
+struct Host {
+    span_ns: Option<(i64, i64)>,
+    latest_reference_ns: Option<i64>,
+    /// For each process, the files that it has opened and not read yet, and when.
+    unread: HashMap<u32, HashMap<Name, i64>>,
+}
+
+/// Gathers [`Stats`] in one pass.
+#[derive(Default)]
+pub struct Collector {
+    filtered: bool,
+    stats: Stats,
+    ops: HashMap<Op, u64>,
+    programs: HashMap<Comm, Usage>,
+    files: HashMap<Name, FileUsage>,
+    host: Host,
+    to_first_read: Histogram,
+    to_open: Histogram,
+}
+
+impl Collector {
+    pub fn new(filtered: bool) -> Self {
+        Self {
+            filtered,
+            ..Self::default()
+        }
+    }
+
+    /// Takes the next event, unfiltered.
+    pub fn observe(&mut self, event: &Event) {
+        let timed = !event.flags.contains(Flags::UNTIMED);
+        if timed {
+            self.host.span_ns.get_or_insert((event.time_ns, 0)).1 = event.time_ns;
+        }
+        if self.filtered && !filter::keeps(event) {
+            self.stats.filtered_events += 1;
+            return;
+        }
+        self.stats.events += 1;
+        *self.ops.entry(event.op).or_default() += 1;
+        if event.op == Op::Lost {
+            self.stats.lost_events = self.stats.lost_events.saturating_add(event.length);
+            return;
+        }
+        self.follow_process(event, timed);
+        if event.path.is_empty() {
+            return;
+        }
+        self.stats.failed_opens += u64::from(event.op == Op::Open && event.errno != 0);
+        self.stats.total.add(event);
+        self.programs.entry(event.comm).or_default().add(event);
+        // Names that were only looked for would swamp the files that exist.
+        if event.is_reference() || event.pages().is_some() {
+            let file = self.files.entry(event.path.clone()).or_default();
+            file.usage.add(event);
+            file.pages.extend(event.pages());
+        }
+    }
+
+    fn follow_process(&mut self, event: &Event, timed: bool) {
+        let host = &mut self.host;
+        if host.unread.len() >= MAX_PROCESSES {
+            host.unread.clear();
+        }
+        let unread = host.unread.entry(event.pid).or_insert_with(|| {
+            self.stats.processes += u64::from(event.pid != 0);
+            HashMap::default()
+        });
+        if event.op == Op::Exit {
+            host.unread.remove(&event.pid);
+        } else if timed && event.is_reference() {
+            if let Some(before) = host.latest_reference_ns.replace(event.time_ns) {
+                self.to_open.add(event.time_ns.saturating_sub(before));
+            }
+            if unread.len() >= MAX_UNREAD {
+                unread.clear();
+            }
+            unread.insert(event.path.clone(), event.time_ns);
+        } else if event.pages().is_some()
+            && let Some(opened) = unread.remove(&event.path)
+        {
+            self.to_first_read.add(event.time_ns.saturating_sub(opened));
+        }
+    }
+
+    /// The next event is another host's.
+    pub fn end_stream(&mut self) {
+        self.stats.hosts += 1;
+        if let Some((first, last)) = std::mem::take(&mut self.host).span_ns {
+            *self.stats.duration_s.get_or_insert(0.0) += last.saturating_sub(first) as f64 / 1e9;
+        }
+    }
+
+    /// The figures, with the `top` programs and files.
+    pub fn finish(self, top: usize) -> Stats {
+        let named = self
+            .programs
+            .iter()
+            .filter(|(comm, _)| !comm.as_bytes().is_empty());
+        let sizes = self.files.values().map(|file| file.pages.bytes());
+        Stats {
+            ops: self
+                .ops
+                .iter()
+                .map(|(op, &count)| (op.as_str(), count))
+                .collect(),
+            opens: self.ops.get(&Op::Open).copied().unwrap_or(0),
+            distinct_files: self.files.len() as u64,
+            distinct_bytes: sizes.fold(0, u64::saturating_add),
+            programs: ranked(
+                named.map(|(comm, &usage)| (Name::new(comm.as_bytes()), usage)),
+                top,
+            ),
+            files: ranked(
+                self.files
+                    .into_iter()
+                    .map(|(name, file)| (name, file.usage)),
+                top,
+            ),
+            open_to_first_read: self.to_first_read.bars(),
+            open_to_open: self.to_open.bars(),
+            ..self.stats
+        }
+    }
+}
+
+fn ranked(all: impl Iterator<Item = (Name, Usage)>, top: usize) -> Vec<Entry> {
+    let mut entries: Vec<Entry> = all.map(|(name, usage)| Entry { name, usage }).collect();
+    entries.sort_unstable_by(|a, b| {
+        (b.usage.wait_s().total_cmp(&a.usage.wait_s()))
+            .then(b.usage.references.cmp(&a.usage.references))
+            .then_with(|| a.name.cmp(&b.name))
+    });
+    entries.truncate(top);
+    entries
+}
