@@ -1,10 +1,123 @@
 //! `forefetch report`.
 
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
+use std::sync::Arc;
+use std::time::Duration;
 
+use analyzer::report::{self, Options};
+use anyhow::{Context, Result, ensure};
+use indicatif::ProgressBar;
+use store::Name;
+use store::table::Table;
+
+use crate::caller::Caller;
+use crate::device::{self, DeviceArgs};
+use crate::input::Input;
+use crate::output;
+
+/// Write one web page on what prefetching would save on a trace
+///
+/// The page opens with the verdict, then compares predictors, cache sizes and settings. It is
+/// self-contained, and it names files and programs from the trace.
 #[derive(Debug, clap::Args)]
-pub struct Args {}
+pub struct Args {
+    #[command(flatten)]
+    input: Input,
 
-pub fn run(_args: Args) -> anyhow::Result<ExitCode> {
-    anyhow::bail!("report is not implemented yet")
+    /// The page to write; - is standard output [default: report.html, or none with --json]
+    #[arg(short, long, value_name = "FILE")]
+    output: Option<PathBuf>,
+
+    /// The cache of the run that is short of memory [default: about half of what the trace reads]
+    #[arg(long, value_name = "SIZE", value_parser = device::size)]
+    cache: Option<u64>,
+
+    /// Simulate the cold start with this table, not with one trained on the trace itself
+    #[arg(long, value_name = "TABLE")]
+    table: Option<PathBuf>,
+
+    /// Print the page's figures as JSON
+    #[arg(long)]
+    json: bool,
+
+    #[command(flatten)]
+    device: DeviceArgs,
+}
+
+pub fn run(args: Args) -> Result<ExitCode> {
+    let page = args.output.or((!args.json).then(|| "report.html".into()));
+    let to_stdout = page.as_ref().is_some_and(|page| page.as_os_str() == "-");
+    ensure!(
+        !(to_stdout && args.json),
+        "the page and the JSON cannot share standard output; give -o a file"
+    );
+    let page = page.filter(|_| !to_stdout);
+    let cannot_write =
+        |page: &PathBuf| format!("cannot write the page {}", Name::from(page.as_path()));
+    if let Some(page) = &page {
+        let has_folder = std::path::absolute(page)?
+            .parent()
+            .is_some_and(|folder| folder.is_dir());
+        ensure!(
+            has_folder && !page.is_dir(),
+            "{}; name a file in a folder that exists",
+            cannot_write(page)
+        );
+    }
+    let names = args
+        .input
+        .traces
+        .iter()
+        .map(|trace| trace.file_name().unwrap_or(trace.as_os_str()));
+    let options = Options {
+        title: Name::new(
+            names
+                .collect::<Vec<_>>()
+                .join(", ".as_ref())
+                .as_encoded_bytes(),
+        ),
+        profile: args.device.profile()?,
+        filtered: args.input.filtered(),
+        cache_bytes: args.cache,
+        table: args
+            .table
+            .as_deref()
+            .map(Table::load)
+            .transpose()?
+            .map(Arc::new),
+    };
+    let trace = args.input.open()?;
+    let spinner = ProgressBar::new_spinner();
+    spinner.enable_steady_tick(Duration::from_millis(200));
+    let report = report::study(&trace, &options, |step| {
+        spinner.set_message(step.to_owned())
+    });
+    spinner.finish_and_clear();
+    let report = report?;
+    if let Some(page) = &page {
+        save(page, &report.to_html()).with_context(|| cannot_write(page))?;
+    }
+    match page {
+        _ if args.json => output::json(&report)?,
+        None => output::raw(report.to_html().as_bytes())?,
+        Some(page) => {
+            let verdict = report.verdict().join("\n").replace('\u{a0}', " ");
+            output::line(format_args!(
+                "{verdict}\nWrote {}.",
+                Name::from(page.as_path())
+            ))?;
+        }
+    }
+    Ok(ExitCode::SUCCESS)
+}
+
+/// The page names files from the trace, so only its owner may read it. After sudo that is the
+/// caller, whose browser is to show it.
+fn save(page: &Path, html: &str) -> Result<()> {
+    store::atomic::write(page, html.as_bytes(), 0o600)?;
+    if let Some(caller) = Caller::of_sudo()? {
+        std::os::unix::fs::lchown(page, Some(caller.uid), Some(caller.gid))?;
+    }
+    Ok(())
 }

@@ -1,0 +1,104 @@
+use store::trace::{Comm, Event, Op, Trace, Writer};
+
+use super::*;
+
+const HOSTILE: &str = "<script>alert('&\")</script>";
+
+/// A program that reads the same files at each launch, thinking in between.
+fn launches(runs: u32, files: u32) -> Vec<Event> {
+    let mut events = Vec::new();
+    for pid in 1..=runs {
+        let mut step = 0;
+        let mut push = |op, path: String, length| {
+            step += 1;
+            events.push(Event {
+                time_ns: i64::from(pid) * 60_000_000_000 + step * 10_000_000,
+                op,
+                pid,
+                comm: Comm::new(b"<img src=x>"),
+                path: path.as_str().into(),
+                length,
+                ..Event::default()
+            });
+        };
+        push(Op::Exec, "/bin/program".into(), 0);
+        for file in 0..files {
+            push(Op::Open, format!("/{HOSTILE}/{file}{HOSTILE}"), 0);
+            push(Op::Read, format!("/{HOSTILE}/{file}{HOSTILE}"), 16_384);
+        }
+        push(Op::Exit, String::new(), 0);
+    }
+    events
+}
+
+fn report(events: &[Event], table: Option<Table>) -> Result<Report, Error> {
+    let folder = tempfile::tempdir().unwrap();
+    let mut writer = Writer::create(folder.path(), "test").unwrap();
+    events.iter().for_each(|event| writer.push(event).unwrap());
+    writer.finish().unwrap();
+    let options = Options {
+        title: HOSTILE.into(),
+        profile: Profile {
+            name: HOSTILE.into(),
+            ..Profile::find("hdd".as_ref()).unwrap()
+        },
+        filtered: true,
+        cache_bytes: None,
+        table: table.map(Arc::new),
+    };
+    study(
+        &Trace::open(&[folder.path().into()]).unwrap(),
+        &options,
+        |_| {},
+    )
+}
+
+#[test]
+fn a_repeated_launch_gains_and_its_names_stay_text() {
+    let report = report(&launches(4, 20), None).unwrap();
+    assert!(
+        report.cold_start.wait.saved_share() > 0.5,
+        "{:?}",
+        report.cold_start
+    );
+    assert!(report.verdict()[0].contains("would save"));
+    assert_eq!(report.cold_start.programs[0].name, "<img src=x>");
+    assert_eq!(
+        (report.relations[0].count, report.relations[0].chance),
+        (4, 1.0)
+    );
+    assert!(report.curves[0].read_wait_s.is_sorted_by(|a, b| a >= b));
+    let page = report.to_html();
+    assert!(page.contains("&#60;script&#62;alert(&#39;&#38;&#34;)") && page.contains("&#60;img"));
+    assert!(!page.contains("<script") && !page.contains("<img"));
+    assert!(page.find("would save") < page.find("<svg"));
+}
+
+#[test]
+fn a_table_that_knows_nothing_saves_nothing() {
+    let report = report(&launches(2, 20), Some(Table::default())).unwrap();
+    assert_eq!(report.cold_start.wait.saved_s(), 0.0);
+    assert!(report.verdict()[0].contains("hardly change"));
+}
+
+#[test]
+fn a_trace_of_one_event_makes_a_page_and_one_of_no_reference_does_not() {
+    let events = launches(1, 0);
+    let page = report(&events[..1], None).unwrap().to_html();
+    assert!(page.contains("No file followed another") && !page.contains("NaN"));
+    assert!(matches!(report(&events[1..], None), Err(Error::Empty)));
+}
+
+#[test]
+fn figures_read_as_people_write_them() {
+    let times = [0.0, 0.000_012_3, 0.25, 1.0, 12.34, 600.0]
+        .map(|seconds| html::time(seconds).replace('\u{a0}', " "));
+    assert_eq!(
+        times,
+        ["0 s", "12.3 µs", "250 ms", "1 s", "12.3 s", "10 min"]
+    );
+    assert_eq!(
+        [html::count(1_234_567), html::percent(-0.001)],
+        ["1,234,567", "0%"]
+    );
+}
