@@ -12,7 +12,7 @@ mod engine;
 mod hints;
 mod lane;
 mod memory;
-mod mounts;
+pub mod mounts;
 mod power;
 mod settings;
 mod socket;
@@ -30,6 +30,7 @@ use store::table::Table;
 use store::trace::Event;
 
 pub use self::cache::evict::evict;
+pub use self::device::disk_folder;
 use self::engine::{Command, Remote};
 pub use self::settings::{Battery, Settings};
 pub use self::socket::{DEFAULT_SOCKET, client};

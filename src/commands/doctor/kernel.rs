@@ -1,0 +1,176 @@
+//! Whether the probe can run, and how well.
+
+use collector::probe::{self, Error, Probe, Scope, Support, Tracepoint};
+
+use super::{Check, Level};
+
+const OLDEST_TESTED: (u32, u32) = (6, 1);
+
+pub fn checks() -> Vec<Check> {
+    let uname = rustix::system::uname();
+    let mut checks = vec![version(
+        &uname.release().to_string_lossy(),
+        &uname.machine().to_string_lossy(),
+    )];
+    checks.extend(support(&probe::support()));
+    if checks.iter().all(|check| check.level != Level::Fail) {
+        checks.push(trial());
+    }
+    let setting = std::fs::read_to_string("/proc/sys/kernel/io_uring_disabled");
+    if setting.is_ok_and(|setting| setting.trim() == "2") {
+        checks.push(Check::note(
+            "io_uring",
+            "switched off, so reads of files that are neighbours on disk are not merged",
+            "sysctl kernel.io_uring_disabled=1 allows it for root alone",
+        ));
+    }
+    checks
+}
+
+/// An old number is no failure by itself: distributions carry features back.
+fn version(release: &str, machine: &str) -> Check {
+    let mut numbers = release
+        .split(|c: char| !c.is_ascii_digit())
+        .map(|part| part.parse().unwrap_or(0));
+    let found = (numbers.next().unwrap_or(0), numbers.next().unwrap_or(0));
+    let finding = format!("Linux {release} on {machine}");
+    let (major, minor) = OLDEST_TESTED;
+    match found >= OLDEST_TESTED {
+        true => Check::ok("kernel", finding),
+        false => Check::note(
+            "kernel",
+            finding,
+            format!("upgrade to {major}.{minor} or later; older kernels are untested"),
+        ),
+    }
+}
+
+fn support(support: &Support) -> Vec<Check> {
+    let mut checks = vec![match &support.obstacle {
+        Some(error @ Error::NoBtf(_)) => Check::of_error("BTF", Level::Fail, error),
+        _ => Check::ok("BTF", "the kernel describes its types"),
+    }];
+    checks.push(match support.permitted {
+        true => Check::ok("privileges", "this process may load the probe"),
+        false => Check::fail(
+            "privileges",
+            "this process may not load the probe",
+            "run as root, or grant CAP_BPF and CAP_PERFMON",
+        ),
+    });
+    checks.extend(tracepoints(&support.tracepoints));
+    checks.extend(match &support.obstacle {
+        None | Some(Error::NoBtf(_) | Error::MissingTracepoint(_)) => None,
+        Some(error) => Some(Check::of_error("probe", Level::Fail, error)),
+    });
+    checks
+}
+
+/// One check for each consequence of what is missing.
+fn tracepoints(all: &[Tracepoint]) -> Vec<Check> {
+    let missing: Vec<&Tracepoint> = all.iter().filter(|point| !point.present).collect();
+    if missing.is_empty() && !all.is_empty() {
+        return vec![Check::ok(
+            "tracepoints",
+            format!("all {} are there", all.len()),
+        )];
+    }
+    let check = |group: &[&Tracepoint]| {
+        let names = group
+            .iter()
+            .map(|point| point.name)
+            .collect::<Vec<_>>()
+            .join(", ");
+        match group[0].without {
+            Some(loss) => Check::note(
+                "tracepoints",
+                format!("no {names}, so {loss}"),
+                "nothing is needed; a newer kernel records more",
+            ),
+            None => {
+                let error = Error::MissingTracepoint(group[0].name);
+                Check {
+                    finding: format!("no {names}"),
+                    ..Check::of_error("tracepoints", Level::Fail, &error)
+                }
+            }
+        }
+    };
+    missing
+        .chunk_by(|a, b| a.without == b.without)
+        .map(check)
+        .collect()
+}
+
+/// Lockdown, seccomp and security modules show only in the attempt. The probe is to follow this
+/// process's children, of which there are none, so it sees nobody's files.
+fn trial() -> Check {
+    let scope = Scope {
+        descendants_only: true,
+        ..Scope::default()
+    };
+    match Probe::attach(&scope) {
+        Ok(_) => Check::ok("probe", "it loads and attaches"),
+        Err(error) => Check::of_error("probe", Level::Fail, &error),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn problems(
+        tracepoints: Vec<Tracepoint>,
+        obstacle: Option<Error>,
+    ) -> Vec<(&'static str, Level, String)> {
+        let checks = support(&Support {
+            permitted: true,
+            tracepoints,
+            obstacle,
+        });
+        let problem = |check: Check| Some((check.name, check.level, check.remedy?));
+        checks.into_iter().filter_map(problem).collect()
+    }
+
+    #[test]
+    fn versions_compare_as_numbers() {
+        let levels = [
+            "5.15.0-91-generic",
+            "6.0",
+            "6.1.0-18-amd64",
+            "6.18",
+            "10.0-rc1",
+        ]
+        .map(|release| version(release, "").level);
+        assert_eq!(
+            levels,
+            [Level::Note, Level::Note, Level::Ok, Level::Ok, Level::Ok]
+        );
+    }
+
+    #[test]
+    fn a_kernel_without_btf_fails_once_with_the_option_to_set() {
+        let found = problems(Vec::new(), Some(Error::NoBtf("not found".into())));
+        assert!(
+            matches!(&found[..], [("BTF", Level::Fail, remedy)] if remedy.contains("CONFIG_DEBUG_INFO_BTF"))
+        );
+    }
+
+    #[test]
+    fn only_a_tracepoint_without_a_substitute_is_a_failure() {
+        let absent = |name, without| Tracepoint {
+            name,
+            present: false,
+            without,
+        };
+        let points = vec![
+            absent("sys_exit", None),
+            absent("a", Some("less")),
+            absent("b", Some("less")),
+        ];
+        let found = problems(points, Some(Error::MissingTracepoint("sys_exit")));
+        assert!(
+            matches!(&found[..], [(_, Level::Fail, remedy), (_, Level::Note, _)] if remedy.contains("CONFIG_"))
+        );
+    }
+}

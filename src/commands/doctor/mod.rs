@@ -1,0 +1,155 @@
+//! `forefetch doctor`.
+
+mod disks;
+mod kernel;
+
+use std::path::Path;
+use std::process::ExitCode;
+
+use agent::client;
+use anyhow::Result;
+use serde::Serialize;
+use store::Name;
+
+use crate::output;
+use crate::socket::SocketArg;
+
+/// Check the kernel, privileges and disks, and say what to do about each problem
+///
+/// It changes nothing, and fails only if recording and prefetching cannot work as it was run.
+#[derive(Debug, clap::Args)]
+pub struct Args {
+    #[command(flatten)]
+    socket: SocketArg,
+
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize)]
+#[serde(rename_all = "lowercase")]
+enum Level {
+    Ok,
+    /// It works, but could work better.
+    Note,
+    Fail,
+}
+
+#[derive(Debug, Serialize)]
+struct Check {
+    name: &'static str,
+    level: Level,
+    finding: String,
+    remedy: Option<String>,
+}
+
+impl Check {
+    fn ok(name: &'static str, finding: impl Into<String>) -> Self {
+        Self {
+            name,
+            level: Level::Ok,
+            finding: finding.into(),
+            remedy: None,
+        }
+    }
+
+    fn note(name: &'static str, finding: impl Into<String>, remedy: impl Into<String>) -> Self {
+        Self {
+            level: Level::Note,
+            remedy: Some(remedy.into()),
+            ..Self::ok(name, finding)
+        }
+    }
+
+    fn fail(name: &'static str, finding: impl Into<String>, remedy: impl Into<String>) -> Self {
+        Self {
+            level: Level::Fail,
+            ..Self::note(name, finding, remedy)
+        }
+    }
+
+    /// Our errors read "cause; remedy".
+    fn of_error(name: &'static str, level: Level, error: &dyn std::error::Error) -> Self {
+        let message = error.to_string();
+        let (finding, remedy) = message
+            .rsplit_once("; ")
+            .unwrap_or((&message, "run again with -v"));
+        Self {
+            level,
+            ..Self::note(name, finding, remedy)
+        }
+    }
+}
+
+#[derive(Serialize)]
+struct Diagnosis {
+    ok: bool,
+    checks: Vec<Check>,
+}
+
+pub fn run(args: Args) -> Result<ExitCode> {
+    let mut checks = kernel::checks();
+    checks.push(agent(&args.socket.path));
+    checks.extend(disks::checks());
+    let ok = checks.iter().all(|check| check.level != Level::Fail);
+    let diagnosis = Diagnosis { ok, checks };
+    if args.json {
+        output::json(&diagnosis)?;
+    } else {
+        print(&diagnosis)?;
+    }
+    Ok(if ok {
+        ExitCode::SUCCESS
+    } else {
+        ExitCode::FAILURE
+    })
+}
+
+fn agent(socket: &Path) -> Check {
+    match client::status(socket) {
+        Ok(status) => match status.paused {
+            Some(reason) => Check::note(
+                "agent",
+                format!("paused: {}", Name::from(reason.as_str())),
+                "it goes on by itself when that has passed",
+            ),
+            None => Check::ok(
+                "agent",
+                format!(
+                    "process {} is serving, and knows {} files",
+                    status.pid, status.table.files
+                ),
+            ),
+        },
+        Err(client::Error::NoAgent { .. }) => Check::note(
+            "agent",
+            format!("none is listening on {}", Name::from(socket)),
+            "start one with `systemctl start forefetch` or `forefetch run`",
+        ),
+        Err(error) => Check::of_error("agent", Level::Note, &error),
+    }
+}
+
+fn print(diagnosis: &Diagnosis) -> Result<()> {
+    for check in &diagnosis.checks {
+        let level = match check.level {
+            Level::Ok => "ok",
+            Level::Note => "note",
+            Level::Fail => "FAIL",
+        };
+        output::line(format_args!(
+            "{level:<6}{:<13}{}",
+            check.name, check.finding
+        ))?;
+        if let Some(remedy) = &check.remedy {
+            output::line(format_args!("{:<19}-> {remedy}", ""))?;
+        }
+    }
+    output::line(match diagnosis.ok {
+        true => "\nforefetch can record and prefetch here.",
+        false => {
+            "\nforefetch cannot record or prefetch like this. The commands that read traces work regardless."
+        }
+    })
+}
