@@ -85,7 +85,7 @@ pub fn start(
 ) -> io::Result<(Remote, JoinHandle<()>)> {
     let mut mounts = Watch::open()?;
     let dispatcher = Dispatcher::new(settings.clone(), mounts.read()?);
-    let hints = Arc::new(Hints::new(dispatcher.commons(), settings));
+    let hints = Arc::new(Hints::new(dispatcher.commons(), probe.scope(), settings));
     let (remote, commands, bell) = Remote::new(Arc::clone(&hints))?;
     let started = Instant::now();
     let mut engine = Engine {

@@ -269,7 +269,7 @@ impl Fetcher {
         if file
             .facts
             .as_ref()
-            .is_some_and(|facts| facts.identity == *identity)
+            .is_some_and(|facts| facts.is_watched && facts.identity == *identity)
         {
             self.held_bytes += fetched
                 .runs()

@@ -24,6 +24,8 @@ pub struct Identity {
 pub struct Facts {
     pub identity: Identity,
     pub resolved: Name,
+    /// Whether the probe reports reads of it. If not, others may be using any of its pages.
+    pub is_watched: bool,
     pub size: u64,
     pub extents: Extents,
 }

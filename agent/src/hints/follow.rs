@@ -139,7 +139,7 @@ impl Follower {
     }
 
     /// Whether no read has matched a hint yet.
-    pub fn is_blind(&self) -> bool {
+    fn is_blind(&self) -> bool {
         self.matches == 0
     }
 

@@ -103,6 +103,7 @@ impl Access {
         let facts = Facts {
             identity: identity(&handle),
             resolved,
+            is_watched: false,
             size: handle.size(),
             extents: extents.unwrap_or_default(),
         };

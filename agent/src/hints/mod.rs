@@ -19,6 +19,7 @@ mod readers;
 mod release;
 mod room;
 mod session;
+mod sight;
 mod stream;
 mod window;
 mod workers;
@@ -28,6 +29,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 use std::sync::mpsc::Sender;
 use std::sync::{Arc, Mutex};
 
+use collector::probe::Scope;
 use foldhash::HashMap;
 use store::trace::{Event, Op};
 
@@ -66,6 +68,7 @@ struct Counters {
 /// All streams. No method waits for one of them, or for a file system.
 pub struct Hints {
     commons: Arc<Commons>,
+    scope: Scope,
     settings: Mutex<Arc<Settings>>,
     /// `None` once the agent has stopped.
     links: Mutex<Option<Vec<Arc<Link>>>>,
@@ -74,9 +77,10 @@ pub struct Hints {
 }
 
 impl Hints {
-    pub fn new(commons: Arc<Commons>, settings: Settings) -> Self {
+    pub fn new(commons: Arc<Commons>, scope: &Scope, settings: Settings) -> Self {
         Self {
             commons,
+            scope: scope.clone(),
             settings: Arc::new(settings).into(),
             links: Some(Vec::new()).into(),
             users: Mutex::default(),

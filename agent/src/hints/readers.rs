@@ -10,63 +10,85 @@ use super::peer::Peer;
 
 /// The time between searches for descendants that no event has shown. It doubles up to the second.
 const SEARCHES: [Duration; 2] = [Duration::from_millis(10), Duration::from_secs(2)];
+const GENERATIONS: usize = 64;
+const MOST_STRANGERS: usize = 4096;
 
 pub struct Readers {
     peer: Peer,
     pids: HashSet<u32>,
+    /// Processes whose descent has been looked up.
+    strangers: HashSet<u32>,
     /// The reader of the latest hinted read.
     pub latest: u32,
     /// What the kernel had counted at the start, and what events have accounted for since.
-    explained_bytes: u64,
+    explained_bytes: Option<u64>,
     next_search: Instant,
     interval: Duration,
 }
 
 impl Readers {
     pub fn new(peer: Peer) -> Self {
-        let mut readers = Self {
+        Self {
             pids: [peer.pid].into_iter().collect(),
+            strangers: HashSet::default(),
             latest: peer.pid,
             peer,
-            explained_bytes: 0,
-            next_search: Instant::now() + SEARCHES[0],
+            explained_bytes: None,
+            next_search: Instant::now(),
             interval: SEARCHES[0],
-        };
-        readers.search();
-        readers.explained_bytes = readers.counted_bytes();
-        readers
+        }
     }
 
     pub fn peer(&self) -> u32 {
         self.peer.pid
     }
 
-    /// Takes any event, and returns whether it is a reader's.
-    pub fn observe(&mut self, event: &Event) -> bool {
+    /// Takes any event.
+    pub fn observe(&mut self, event: &Event) {
         if event.op == Op::Exit {
             self.pids.remove(&event.pid);
+            self.strangers.remove(&event.pid);
         } else if self.pids.contains(&event.ppid) {
             self.pids.insert(event.pid);
         }
-        let is_reader = self.pids.contains(&event.pid) && self.peer.may_watch(event.uid);
-        if is_reader && event.op == Op::Read {
+        if event.op == Op::Read && self.pids.contains(&event.pid) {
             self.explain(event.length);
         }
-        is_reader
+    }
+
+    pub fn is_reader(&mut self, event: &Event) -> bool {
+        // A narrowed probe does not report the forks of processes that have read nothing yet.
+        if !self.pids.contains(&event.pid) && self.strangers.insert(event.pid) {
+            let parent = |&pid: &u32| Some(Process::new(pid as i32).ok()?.stat().ok()?.ppid as u32);
+            let mut ancestors = std::iter::successors(Some(event.ppid), parent).take(GENERATIONS);
+            if ancestors.any(|pid| self.pids.contains(&pid)) {
+                self.pids.extend([event.ppid, event.pid]);
+            }
+            if self.strangers.len() > MOST_STRANGERS {
+                self.strangers.clear();
+            }
+        }
+        self.pids.contains(&event.pid) && self.peer.may_watch(event.uid)
     }
 
     pub fn explain(&mut self, bytes: u64) {
-        self.explained_bytes = self.explained_bytes.saturating_add(bytes);
+        self.explained_bytes = self.explained_bytes.map(|sum| sum.saturating_add(bytes));
+    }
+
+    /// Takes all that has been read by the next [`Self::unexplained_bytes`] as explained.
+    pub fn explain_all(&mut self) {
+        self.explained_bytes = None;
     }
 
     /// What the readers have read out of the probe's sight.
     pub fn unexplained_bytes(&mut self, now: Instant) -> u64 {
         if now >= self.next_search {
             self.search();
-            self.interval = (self.interval * 2).min(SEARCHES[1]);
             self.next_search = now + self.interval;
+            self.interval = (self.interval * 2).min(SEARCHES[1]);
         }
-        self.counted_bytes().saturating_sub(self.explained_bytes)
+        let counted = self.counted_bytes();
+        counted.saturating_sub(*self.explained_bytes.get_or_insert(counted))
     }
 
     /// A parent's count takes in those of its children as they end.

@@ -51,6 +51,7 @@ pub struct Probe {
     decoder: Decoder,
     clock: Clock,
     spawner: Spawner,
+    scope: Scope,
     wake: Wake,
     reported_lost: u64,
 }
@@ -75,6 +76,7 @@ impl Probe {
             spawner: Spawner {
                 token: scope.descendants_only.then_some(loaded.token),
             },
+            scope: scope.clone(),
             loaded,
             decoder: Decoder::default(),
             clock: Clock::new(),
@@ -91,6 +93,10 @@ impl Probe {
     /// A handle that can start commands while another thread owns the probe.
     pub fn spawner(&self) -> Spawner {
         self.spawner.clone()
+    }
+
+    pub fn scope(&self) -> &Scope {
+        &self.scope
     }
 
     /// The time on the clock that events are stamped with.
