@@ -10,7 +10,7 @@ use crate::common::{needs, needs_root, wait_until};
 use crate::rig::{MIB, Rig, wait_until_cached};
 
 /// Dropping a reply answers it with an error.
-struct Stalled(Arc<Mutex<Vec<ReplyEntry>>>);
+pub struct Stalled(pub Arc<Mutex<Vec<ReplyEntry>>>);
 
 impl Filesystem for Stalled {
     fn lookup(&mut self, _: &Request<'_>, _: u64, _: &OsStr, reply: ReplyEntry) {
@@ -18,7 +18,7 @@ impl Filesystem for Stalled {
     }
 }
 
-struct Release(Arc<Mutex<Vec<ReplyEntry>>>);
+pub struct Release(pub Arc<Mutex<Vec<ReplyEntry>>>);
 
 impl Drop for Release {
     fn drop(&mut self) {

@@ -3,6 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use crate::common::{evict, needs, needs_root, wait_until};
+use crate::limited::Limited;
 use crate::rig::{MIB, Rig, cached_bytes, start_agent, wait_until_cached};
 
 #[test]
@@ -121,34 +122,6 @@ fn a_trigger_whose_guesses_keep_going_unused_is_ignored() {
     });
     assert_eq!(fetched, [MIB, MIB, MIB, 0]);
     assert_eq!(rig.figure("suppressed_triggers"), 1);
-}
-
-/// A memory cgroup of whichever version the machine has.
-struct Limited(PathBuf);
-
-impl Limited {
-    fn new(bytes: usize) -> Option<Self> {
-        let kinds = [
-            ("/sys/fs/cgroup/memory", "memory.limit_in_bytes"),
-            ("/sys/fs/cgroup", "memory.max"),
-        ];
-        let (top, limit) = kinds
-            .into_iter()
-            .find(|(top, _)| Path::new(top).join("cgroup.procs").exists())?;
-        let folder = Path::new(top).join(format!("forefetch-test-{}", std::process::id()));
-        std::fs::create_dir(&folder).ok()?;
-        let limited = Self(folder);
-        std::fs::write(limited.0.join(limit), bytes.to_string()).ok()?;
-        Some(limited)
-    }
-}
-
-impl Drop for Limited {
-    fn drop(&mut self) {
-        wait_until("the cgroup to be empty", || {
-            std::fs::remove_dir(&self.0).is_ok()
-        });
-    }
 }
 
 #[test]
