@@ -3,6 +3,7 @@
 mod agent;
 mod footprint;
 mod harm;
+mod hints;
 mod lab;
 mod launch;
 mod predictors;
@@ -27,6 +28,7 @@ pub struct Args {
 enum Name {
     Sequence(sequence::Args),
     Harm(harm::Args),
+    Hints(hints::Args),
     Footprint(footprint::Args),
     Train(train::Args),
     Predictors(predictors::Args),
@@ -39,6 +41,7 @@ pub fn run(args: Args) -> Result<()> {
     match name {
         Name::Sequence(args) => sequence::run(args),
         Name::Harm(args) => harm::run(args),
+        Name::Hints(args) => hints::run(args),
         Name::Footprint(args) => footprint::run(args),
         Name::Train(args) => train::run(args),
         Name::Predictors(args) => predictors::run(args),
