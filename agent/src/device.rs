@@ -14,8 +14,9 @@ use crate::power::{attribute, whole_disk};
 /// The longest that a program's own read should have to queue behind prefetches.
 const QUEUE_S: f64 = 0.032;
 const DEPTHS: std::ops::RangeInclusive<usize> = 2..=32;
-/// The latency is the least of this many of the latest requests; the others stood in a queue.
-const SAMPLES: usize = 512;
+/// The latency is the lower quartile of this many requests that the agent had alone in flight.
+/// Slower ones queued behind a program's, and the very quickest never reached the device.
+const SAMPLES: usize = 32;
 /// How far each request moves the estimate of the time between completions.
 const RATE: f64 = 0.1;
 /// What `POSIX_FADV_WILLNEED` accepts on a device that says nothing.
@@ -107,18 +108,20 @@ impl Device {
         ((QUEUE_S / self.interval_s) as usize).clamp(*DEPTHS.start(), *DEPTHS.end())
     }
 
-    /// Takes in that `requests` of `bytes` in all took `elapsed`, among `in_flight` altogether.
-    pub fn measured(&mut self, requests: usize, bytes: u64, elapsed: Duration, in_flight: usize) {
+    /// Takes in that requests for `bytes` took `elapsed`, with `in_flight` at the device in all.
+    pub fn measured(&mut self, bytes: u64, elapsed: Duration, in_flight: usize) {
         let elapsed_s = elapsed.as_secs_f64().max(1e-6);
         self.interval_s += (elapsed_s / in_flight.max(1) as f64 - self.interval_s) * RATE;
         // A slow transfer says nothing, but a quick one proves what the device can do.
         self.cost.bytes_per_s = self.cost.bytes_per_s.max(0.5 * bytes as f64 / elapsed_s);
-        if requests == 1 {
+        if in_flight == 1 {
             if self.latencies.len() == SAMPLES {
                 self.latencies.pop_front();
             }
             self.latencies.push_back(elapsed_s);
-            self.cost.latency_s = self.latencies.iter().copied().fold(f64::MAX, f64::min);
+            let mut sorted: Vec<f64> = self.latencies.iter().copied().collect();
+            sorted.sort_by(f64::total_cmp);
+            self.cost.latency_s = sorted[sorted.len() / 4];
         }
         self.cost.occupancy_s = self.interval_s.min(self.cost.latency_s);
     }
@@ -134,7 +137,7 @@ mod tests {
         for round in 0..200 {
             let in_flight = if round == 0 { 1 } else { device.depth() };
             let elapsed = Duration::from_millis(latency_ms * in_flight.div_ceil(overlap) as u64);
-            device.measured(1, 4096, elapsed, in_flight);
+            device.measured(4096, elapsed, in_flight);
         }
         device
     }

@@ -192,7 +192,7 @@ impl Fetcher {
                     .map(|run| run.bytes())
                     .sum();
                 if let Some(device) = device.filter(|_| bytes > 0) {
-                    device.measured(1, bytes, elapsed, in_flight);
+                    device.measured(bytes, elapsed, in_flight);
                 }
                 self.hints.counters.fetched_bytes.fetch_add(bytes, Relaxed);
                 self.reading -= 1;

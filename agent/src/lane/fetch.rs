@@ -258,5 +258,5 @@ pub(super) fn read(
     shared
         .state()
         .device
-        .measured(awaited.len(), bytes, elapsed, in_flight);
+        .measured(bytes, elapsed, in_flight);
 }
