@@ -23,12 +23,13 @@ pub struct Recipe<'a> {
 }
 
 impl Recipe<'_> {
-    /// The ext4 image, built if it is not there. Delete it to have it built again. Needs root.
+    /// The ext4 image, built if it is not there. Delete it to have it built again.
     pub fn image(&self) -> Result<PathBuf> {
         let image = project::data()?.join(self.file);
         if image.exists() {
             return Ok(image);
         }
+        ensure!(shell::is_root(), "building {} needs root", image.display());
         shell::install(&["mmdebstrap", "e2fsprogs"])?;
         eprintln!("xtask: building {}; this takes minutes", image.display());
         let scratch = Scratch::new()?;

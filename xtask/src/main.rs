@@ -3,15 +3,19 @@
 #![allow(dead_code, reason = "each helper serves some of the tasks")]
 
 mod bench;
+mod deb;
 mod demo;
 mod disk;
 mod guard;
+mod guest;
 mod image;
+mod install_check;
 mod probe;
 mod project;
 mod report;
 mod shell;
 mod stats;
+mod systemd;
 mod test;
 
 use std::process::ExitCode;
@@ -25,6 +29,9 @@ enum Task {
     Demo(demo::Args),
     Test(test::Args),
     Bench(bench::Args),
+    Deb(deb::Args),
+    Systemd(systemd::Args),
+    InstallCheck(install_check::Args),
     Probe(probe::Args),
 }
 
@@ -34,6 +41,9 @@ impl Task {
             Self::Demo(args) => demo::run(args),
             Self::Test(args) => test::run(args),
             Self::Bench(args) => bench::run(args),
+            Self::Deb(args) => deb::run(args),
+            Self::Systemd(args) => systemd::run(args),
+            Self::InstallCheck(args) => install_check::run(args),
             Self::Probe(args) => probe::run(args),
         }
     }

@@ -1,6 +1,7 @@
 //! `cargo xtask bench [NAME]`: one file for each benchmark.
 
 mod agent;
+mod boot;
 mod footprint;
 mod harm;
 mod hints;
@@ -32,6 +33,7 @@ enum Name {
     Footprint(footprint::Args),
     Train(train::Args),
     Predictors(predictors::Args),
+    Boot(boot::Args),
 }
 
 pub fn run(args: Args) -> Result<()> {
@@ -45,5 +47,6 @@ pub fn run(args: Args) -> Result<()> {
         Name::Footprint(args) => footprint::run(args),
         Name::Train(args) => train::run(args),
         Name::Predictors(args) => predictors::run(args),
+        Name::Boot(args) => boot::run(args),
     }
 }

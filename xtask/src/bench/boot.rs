@@ -1,0 +1,99 @@
+//! Whether warming up at boot wins: QEMU boots from a throttled disk, and a user gets to work.
+
+use anyhow::{Context, Result};
+use serde::Serialize;
+
+use crate::guard::Scratch;
+use crate::guest::Guest;
+use crate::stats::Summary;
+use crate::{deb, project, report};
+
+const TRAINING_BOOTS: usize = 3;
+
+/// Prints the seconds until the boot is over, and those that the user's first programs take.
+const SESSION: &str = r#"read -r booted _ </proc/uptime
+sleep "$pause"
+read -r began _ </proc/uptime
+setpriv --reuid user --regid user --init-groups env --chdir /home/user HOME=/home/user sh -ec '
+    python3 -c "import argparse, json, logging, sqlite3"
+    perl -MPod::Man -e 1
+    git init --quiet project
+    rm -r project'
+read -r ended _ </proc/uptime
+echo "$booted $began $ended"
+"#;
+
+/// Each way to boot, and the script that makes the next boot go that way.
+#[rustfmt::skip]
+const WAYS: [(&str, &str); 3] = [
+    ("no service", "systemctl disable --quiet forefetch"),
+    ("`warm_up = false`", "systemctl enable --quiet forefetch; echo 'warm_up = false' >/etc/forefetch/config.toml"),
+    ("`warm_up = true`", "systemctl enable --quiet forefetch; echo 'warm_up = true' >/etc/forefetch/config.toml"),
+];
+
+/// A boot in QEMU and the first programs after it, with and without warming up
+#[derive(Debug, clap::Args)]
+pub struct Args {
+    /// The read requests that the disk serves in a second
+    #[arg(long, default_value_t = 60)]
+    requests: u32,
+
+    /// The seconds that the user takes to log in
+    #[arg(long, default_value_t = 5)]
+    pause: u32,
+
+    /// Boots of each kind
+    #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u32).range(1..))]
+    runs: u32,
+}
+
+#[derive(Serialize)]
+struct Outcome {
+    way: &'static str,
+    boot_s: Summary,
+    programs_s: Summary,
+    total_s: Summary,
+}
+
+pub fn run(args: Args) -> Result<()> {
+    let binary = project::forefetch_as_root()?;
+    let scratch = Scratch::new()?;
+    let package = deb::build(&binary, scratch.path())?;
+    let guest = Guest::new()?;
+    let boot = |next: &str, throttle| {
+        let script = format!("pause={}\n{SESSION}{next}", args.pause);
+        times(&guest.boot(&script, &[], throttle)?)
+    };
+    eprintln!("xtask: installing and training");
+    guest.boot("dpkg --install ./*.deb", &[&package], None)?;
+    for left in (0..TRAINING_BOOTS).rev() {
+        boot(if left == 0 { WAYS[0].1 } else { "" }, None)?;
+    }
+    let mut runs = WAYS.map(|_| Vec::new());
+    for turn in 0..args.runs as usize * WAYS.len() {
+        let (way, next) = (turn % WAYS.len(), (turn + 1) % WAYS.len());
+        let (boot_s, programs_s) = boot(WAYS[next].1, Some(args.requests))?;
+        eprintln!("xtask: {}: {boot_s:.1} s + {programs_s:.1} s", WAYS[way].0);
+        runs[way].push((boot_s, programs_s));
+    }
+
+    let outcome = |((way, _), runs): (&(&'static str, _), &Vec<(f64, f64)>)| Outcome {
+        way,
+        boot_s: Summary::of(runs.iter().map(|run| run.0)),
+        programs_s: Summary::of(runs.iter().map(|run| run.1)),
+        total_s: Summary::of(runs.iter().map(|run| run.0 + run.1)),
+    };
+    let outcomes: Vec<Outcome> = WAYS.iter().zip(&runs).map(outcome).collect();
+    let rows = outcomes.iter().map(|it| {
+        let figures = [it.boot_s, it.programs_s, it.total_s].map(|it| format!("{it:.1}"));
+        std::iter::once(it.way.to_owned()).chain(figures).collect()
+    });
+    report::table(&["", "boot, s", "first programs, s", "both, s"], rows);
+    report::json("boot", &serde_json::json!({ "results": outcomes }))
+}
+
+fn times(output: &str) -> Result<(f64, f64)> {
+    let figures: Vec<f64> = output.split_whitespace().flat_map(str::parse).collect();
+    let [booted, began, ended] = *figures.first_chunk().context("the guest gave no times")?;
+    Ok((booted, ended - began))
+}

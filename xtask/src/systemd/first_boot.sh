@@ -1,0 +1,26 @@
+dpkg --install ./*.deb >/dev/null
+check "the service is running" '[ $(service ActiveState) = active ] && forefetch status >/dev/null'
+check "it is enabled" '[ $(service UnitFileState) = enabled ]'
+check "only root can read its state" '[ $(stat -c %U:%a /var/lib/forefetch) = root:700 ]'
+check "it has no network" \
+    '[ $(readlink /proc/$(service MainPID)/ns/net) != $(readlink /proc/1/ns/net) ]'
+check "man pages and completions are there" \
+    '[ -s /usr/share/man/man1/forefetch-run.1.gz -a -s /usr/share/bash-completion/completions/forefetch ]'
+systemd-analyze security forefetch | tail -n 1
+
+# So that after the reboot nothing but a launch can explain a prefetch.
+printf 'warm_up = false\nanticipate = false\n' >>/etc/forefetch/config.toml
+systemctl reload forefetch
+
+# The program reads its data only once its input has ended.
+chmod 700 /home/user
+as_user sh -ec 'cd /home/user
+    head -c 2M /dev/urandom >data
+    head -c 2M /dev/urandom >hinted
+    printf "#!/bin/sh\nread -r _\ncksum /home/user/data\n" >report
+    chmod +x report'
+for _ in 1 2 3; do
+    as_user /home/user/report </dev/null >/dev/null
+    sleep 2
+done
+check "it has never had to be restarted" '[ $(service NRestarts) = 0 -a $(service ActiveState) = active ]'

@@ -1,0 +1,32 @@
+//! `cargo xtask systemd`: the package's whole life, in QEMU.
+
+use anyhow::Result;
+
+use crate::guard::Scratch;
+use crate::guest::Guest;
+use crate::{deb, project};
+
+const CHECKS: &str = include_str!("checks.sh");
+const BOOTS: [&str; 2] = [
+    include_str!("first_boot.sh"),
+    include_str!("second_boot.sh"),
+];
+
+/// In QEMU: install the package, learn a program, reboot, prefetch for it, remove and purge
+#[derive(Debug, clap::Args)]
+pub struct Args {}
+
+pub fn run(_: Args) -> Result<()> {
+    let binary = project::forefetch_as_root()?;
+    let scratch = Scratch::new()?;
+    let package = deb::build(&binary, scratch.path())?;
+    let guest = Guest::new()?;
+    for (script, number) in BOOTS.iter().zip(1..) {
+        eprintln!("xtask: boot {number}");
+        print!(
+            "{}",
+            guest.boot(&[CHECKS, script].concat(), &[&package], None)?
+        );
+    }
+    Ok(())
+}

@@ -1,0 +1,27 @@
+check "the service is running again" '[ $(service ActiveState) = active ]'
+check "the program's data is not in memory" '[ $(cached /home/user/data) = 0 ]'
+mkfifo input
+as_user /home/user/report <input >/dev/null &
+exec 3>input
+check "its launch fetches the data before it reads them" '[ $(cached /home/user/data) = 2097152 ]'
+exec 3>&-
+wait
+check "status counts them as used" \
+    'forefetch status --json | python3 -c "import json, sys; exit(json.load(sys.stdin)[\"used_bytes\"] < 2 << 20)"'
+
+check "a file to hint is not in memory" '[ $(cached /home/user/hinted) = 0 ]'
+as_user forefetch hint /home/user/hinted
+check "a user's hint is served" '[ $(cached /home/user/hinted) -gt 0 ]'
+check "nothing was logged as a warning or worse" \
+    '[ -z "$(journalctl --quiet --priority warning --identifier forefetch)" ]'
+
+before=$(service MainPID)
+dpkg --install ./*.deb >/dev/null
+check "an upgrade restarts it" '[ $(service ActiveState) = active -a $(service MainPID) != $before ]'
+
+last=$(service MainPID)
+dpkg --remove forefetch >/dev/null
+check "removing the package stops it" '[ ! -e /proc/$last -a ! -e /run/forefetch ]'
+check "and keeps its state" '[ -n "$(ls /var/lib/forefetch)" ]'
+dpkg --purge forefetch >/dev/null
+check "purging leaves nothing" '[ -z "$(find /etc /usr /var/lib -xdev -name "*forefetch*")" ]'
