@@ -18,11 +18,11 @@ const PACKAGES: &[&str] = &[
     // Tracers and packers whose output is imported.
     "strace", "fatrace", "gzip", "bzip2", "xz-utils", "zstd",
     // Programs that are recorded, and a terminal for `top`.
-    "gcc", "libc6-dev", "make", "python3", "python3-venv", "util-linux", "tmux",
+    "gcc", "libc6-dev", "make", "python3", "python3-venv", "util-linux", "bsdutils", "tmux",
 ];
 
-/// Other readers of Parquet, which must understand our traces.
-const PYTHON_PACKAGES: &[&str] = &["duckdb", "pyarrow"];
+/// Another reader of Parquet, which must understand our traces.
+const PYTHON_PACKAGES: &[&str] = &["duckdb"];
 
 /// Run all tests, after installing what they need
 #[derive(Debug, clap::Args)]
@@ -33,11 +33,11 @@ pub struct Args {
 
 pub fn run(args: Args) -> Result<()> {
     shell::install(PACKAGES)?;
-    let path = search_path(&python_environment()?)?;
+    let environment = environment()?;
     let cargo_test = || {
         let mut cargo = project::cargo();
         cargo.args(["test", "--workspace", "--locked", "--no-fail-fast"]);
-        cargo.env("PATH", &path);
+        cargo.envs(environment.clone());
         cargo
     };
     if shell::is_root() {
@@ -46,11 +46,11 @@ pub fn run(args: Args) -> Result<()> {
     let mut failed = 0;
     for binary in binaries(&mut cargo_test())? {
         eprintln!("xtask: running {}", binary.file.display());
-        let (passed, left) = binary.run_as_user(&path, &args.filters)?;
+        let (passed, left) = binary.run_as_user(&environment, &args.filters)?;
         failed += usize::from(!passed);
         if !left.is_empty() {
             eprintln!("xtask: running {} of its tests as root", left.len());
-            failed += usize::from(!binary.run_as_root(&path, &left)?);
+            failed += usize::from(!binary.run_as_root(&environment, &left)?);
         }
     }
     cargo_test()
@@ -61,8 +61,8 @@ pub fn run(args: Args) -> Result<()> {
     Ok(())
 }
 
-/// The `bin` folder of a virtual environment that has [`PYTHON_PACKAGES`].
-fn python_environment() -> Result<PathBuf> {
+/// The interpreter of a virtual environment that has [`PYTHON_PACKAGES`].
+fn python() -> Result<PathBuf> {
     let folder = project::target().join("python");
     let python = || Command::new(folder.join("bin/python3"));
     let import = format!("import {}", PYTHON_PACKAGES.join(", "));
@@ -76,15 +76,16 @@ fn python_environment() -> Result<PathBuf> {
             .args(PYTHON_PACKAGES)
             .read()?;
     }
-    Ok(folder.join("bin"))
+    Ok(folder.join("bin/python3"))
 }
 
-/// `PATH` with `first` in front, and with the folders of `mkfs` and its like.
-fn search_path(first: &Path) -> Result<OsString> {
-    let mut folders = vec![first.to_owned()];
-    folders.extend(env::split_paths(&env::var_os("PATH").unwrap_or_default()));
-    folders.extend(["/usr/sbin", "/sbin"].map(PathBuf::from));
-    Ok(env::join_paths(folders)?)
+type Environment = [(&'static str, OsString); 2];
+
+fn environment() -> Result<Environment> {
+    let mut path = env::var_os("PATH").unwrap_or_default();
+    // A user's own lacks `mkfs` and its like.
+    path.push(":/usr/sbin:/sbin");
+    Ok([("PATH", path), ("FOREFETCH_PYTHON", python()?.into())])
 }
 
 struct Binary {
@@ -119,12 +120,16 @@ fn binaries(cargo_test: &mut Command) -> Result<Vec<Binary>> {
 
 impl Binary {
     /// Whether its tests passed, and the names of those that said they could not run.
-    fn run_as_user(&self, path: &OsString, filters: &[String]) -> Result<(bool, Vec<String>)> {
+    fn run_as_user(
+        &self,
+        environment: &Environment,
+        filters: &[String],
+    ) -> Result<(bool, Vec<String>)> {
         let mut child = Command::new(&self.file)
             .args(filters)
             .current_dir(&self.package)
             .env("CARGO_MANIFEST_DIR", &self.package)
-            .env("PATH", path)
+            .envs(environment.clone())
             .env_remove("CI")
             .stderr(Stdio::piped())
             .spawn()?;
@@ -140,9 +145,13 @@ impl Binary {
         Ok((child.wait()?.success(), left))
     }
 
-    fn run_as_root(&self, path: &OsString, names: &[String]) -> Result<bool> {
+    fn run_as_root(&self, environment: &Environment, names: &[String]) -> Result<bool> {
         let status = shell::as_root("env")
-            .arg(format!("PATH={}", path.display()))
+            .args(
+                environment
+                    .iter()
+                    .map(|(name, value)| format!("{name}={}", value.display())),
+            )
             .arg(format!("CARGO_MANIFEST_DIR={}", self.package.display()))
             .args(env::var("CI").map(|value| format!("CI={value}")))
             .arg(&self.file)
