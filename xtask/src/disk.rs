@@ -108,6 +108,7 @@ impl Server {
         let scratch = Scratch::new()?;
         let (point, ready) = (scratch.join("fuse"), scratch.join("ready"));
         fs::create_dir(&point)?;
+        let log = scratch.join("log");
         let mut process = Child::spawn(
             Command::new("nbdfuse")
                 .args(["--readonly", "--pidfile"])
@@ -119,13 +120,15 @@ impl Server {
                 .arg(image)
                 .args(settings)
                 .arg("burstiness=0.02")
-                .stdin(Stdio::null()),
+                .stdin(Stdio::null())
+                .stderr(fs::File::create(&log)?),
         )?;
         let mount = Mount::adopt(&point);
         shell::wait_until("nbdfuse", Duration::from_secs(60), || {
             process.ensure_running("nbdfuse")?;
             Ok(ready.exists())
-        })?;
+        })
+        .with_context(|| fs::read_to_string(&log).unwrap_or_default())?;
         Ok(Self {
             mount,
             _process: process,
