@@ -14,9 +14,10 @@ use crate::power::{attribute, whole_disk};
 /// The longest that a program's own read should have to queue behind prefetches.
 const QUEUE_S: f64 = 0.032;
 const DEPTHS: std::ops::RangeInclusive<usize> = 2..=32;
-/// The latency is the lower quartile of this many requests that the agent had alone in flight.
-/// Slower ones queued behind a program's, and the very quickest never reached the device.
-const SAMPLES: usize = 32;
+/// The latency is taken from the quickest of this many requests, as the others stood in a queue.
+const SAMPLES: usize = 1024;
+/// A few of the very quickest may never have reached the device.
+const FLUKES: usize = 2;
 /// How far each request moves the estimate of the time between completions.
 const RATE: f64 = 0.1;
 /// What `POSIX_FADV_WILLNEED` accepts on a device that says nothing.
@@ -114,14 +115,12 @@ impl Device {
         self.interval_s += (elapsed_s / in_flight.max(1) as f64 - self.interval_s) * RATE;
         // A slow transfer says nothing, but a quick one proves what the device can do.
         self.cost.bytes_per_s = self.cost.bytes_per_s.max(0.5 * bytes as f64 / elapsed_s);
-        if in_flight == 1 {
-            if self.latencies.len() == SAMPLES {
-                self.latencies.pop_front();
-            }
-            self.latencies.push_back(elapsed_s);
-            let mut sorted: Vec<f64> = self.latencies.iter().copied().collect();
-            sorted.sort_by(f64::total_cmp);
-            self.cost.latency_s = sorted[sorted.len() / 4];
+        if elapsed_s >= self.interval_s / 4.0 {
+            self.latencies.push_front(elapsed_s);
+            self.latencies.truncate(SAMPLES);
+            let mut samples: Vec<f64> = self.latencies.iter().copied().collect();
+            let rank = FLUKES.min(samples.len() / 64);
+            self.cost.latency_s = *samples.select_nth_unstable_by(rank, f64::total_cmp).1;
         }
         self.cost.occupancy_s = self.interval_s.min(self.cost.latency_s);
     }

@@ -85,6 +85,12 @@ impl Dispatcher {
                         changed |= stake.origin.set_held(stake.held);
                     }
                 }
+                Advice::Confirm(run) => {
+                    self.stakes
+                        .range(stakes::of_run(run))
+                        .for_each(|(_, stake)| stake.origin.confirm());
+                    self.lanes.nudge();
+                }
                 Advice::Cancel(run) => {
                     self.stakes
                         .range(stakes::of_run(run))
@@ -246,10 +252,9 @@ impl Dispatcher {
         };
         if self.settings.exclude.is_empty() || !self.settings.exclude.is_match(file.path.as_path())
         {
-            self.lanes.add(
-                Job::new(stake.live_origin(), file.clone(), &want.step),
-                &self.settings.profiles,
-            );
+            let mut job = Job::new(stake.live_origin(), file.clone(), &want.step);
+            job.certain = matches!(want.cause, Cause::Episode(_)) && file.path == stake.trigger;
+            self.lanes.add(job, &self.settings.profiles);
         }
     }
 

@@ -136,6 +136,11 @@ impl Lanes {
         self.routes.values().for_each(|route| route.lane.review());
     }
 
+    /// To be called when origins have been confirmed, and may have more in flight.
+    pub fn nudge(&self) {
+        self.routes.values().for_each(|route| route.lane.nudge());
+    }
+
     pub fn refresh(&mut self, budget_bytes: u64, now: Instant) {
         self.commons.budget.set_limit(budget_bytes);
         for route in self.routes.values_mut() {

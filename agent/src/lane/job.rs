@@ -12,6 +12,8 @@ use store::{Name, Pages};
 
 use crate::budget::Grant;
 
+const CONFIRMED_DEPTH: usize = 16;
+
 const WANTED: u8 = 0;
 const HELD: u8 = 1;
 const CANCELLED: u8 = 2;
@@ -25,6 +27,8 @@ pub struct Origin {
     /// When the first prefetch for it was issued.
     pub first_fetch: OnceLock<Instant>,
     standing: AtomicU8,
+    /// How often the program has confirmed the prediction since it was last held.
+    confirmations: AtomicU8,
 }
 
 impl Origin {
@@ -35,15 +39,24 @@ impl Origin {
             triggered,
             first_fetch: OnceLock::new(),
             standing: AtomicU8::new(WANTED),
+            confirmations: AtomicU8::new(0),
         }
     }
 
     /// Returns whether that changed anything.
     pub fn set_held(&self, held: bool) -> bool {
+        if held {
+            self.confirmations.store(0, Relaxed);
+        }
         let (from, to) = if held { (WANTED, HELD) } else { (HELD, WANTED) };
         self.standing
             .compare_exchange(from, to, Relaxed, Relaxed)
             .is_ok()
+    }
+
+    pub fn confirm(&self) {
+        self.confirmations
+            .store(self.confirmations.load(Relaxed).saturating_add(1), Relaxed);
     }
 
     pub fn cancel(&self) {
@@ -70,6 +83,8 @@ pub struct Job {
     /// The chance that the whole file is read, where no ranges are known.
     pub whole: Option<f32>,
     pub list: bool,
+    /// It is for the very program that is starting.
+    pub certain: bool,
 }
 
 impl Job {
@@ -87,6 +102,24 @@ impl Job {
                 .collect(),
             whole: (step.action == Action::ReadAll).then_some(probability),
             list: step.action == Action::List,
+            certain: false,
+        }
+    }
+
+    /// How many requests may be in flight for the sake of this job, on a device that serves
+    /// `depth` without keeping a program's own read waiting.
+    ///
+    /// An episode starts with less, in case it is wrong. Once confirmed it may have more: a program
+    /// that overtakes its prefetches reads the same pages in smaller requests, which is slower.
+    pub fn depth(&self, depth: usize) -> usize {
+        let bold = depth.max(CONFIRMED_DEPTH);
+        match self.origin.cause {
+            _ if self.certain => bold,
+            Cause::Episode(_) => {
+                let doublings = self.origin.confirmations.load(Relaxed).min(8);
+                ((depth / 4).max(1) << doublings).min(bold)
+            }
+            _ => depth,
         }
     }
 
@@ -103,6 +136,7 @@ impl Job {
             ranges,
             whole: None,
             list: false,
+            certain: self.certain,
         }
     }
 

@@ -139,6 +139,10 @@ impl Lane {
         self.change(|state| state.queue.review());
     }
 
+    pub fn nudge(&self) {
+        self.change(|_| ());
+    }
+
     fn change(&self, edit: impl FnOnce(&mut State)) {
         let mut state = self.0.state();
         edit(&mut state);

@@ -14,7 +14,7 @@ use crate::cache::CachedFile;
 
 /// Needs within this many latencies of each other count as simultaneous: the device would take
 /// longer to serve them apart than the program takes from one to the other.
-const WINDOW_LATENCIES: f64 = 100.0;
+const WINDOW_LATENCIES: f64 = 200.0;
 /// Further jobs are dropped, as on a mount that hangs.
 const MAX_JOBS: usize = 50_000;
 /// Opening stops while this many pieces wait, since each keeps a descriptor.
@@ -45,9 +45,10 @@ pub struct Piece {
 #[derive(Debug, Default)]
 pub struct Queue {
     jobs: BTreeMap<Place, Job>,
-    /// The first job of each directory. These go first, as every other there waits for the same
+    /// The first job of each directory. These go early, as every other there waits for the same
     /// blocks, and threads that wait together keep only one request in flight.
     scouts: BTreeSet<Place>,
+    scouting: bool,
     /// Jobs that are held.
     parked: Vec<(Place, Job)>,
     /// The budget has refused a job. Nothing more is opened until the next [`Self::review`].
@@ -134,6 +135,7 @@ impl Queue {
         self.parked
             .extend(self.jobs.extract_if(.., |_, job| !job.origin.is_wanted()));
         self.parked.retain(|(_, job)| !job.origin.is_cancelled());
+        self.scouts.retain(|place| self.jobs.contains_key(place));
         for (place, job) in self
             .parked
             .extract_if(.., |(_, job)| job.origin.is_wanted())
@@ -166,24 +168,30 @@ impl Queue {
         }
     }
 
-    /// Whether the next job, and the next piece, are for a program that has not started.
-    pub fn heads(&self) -> (Option<bool>, Option<bool>) {
-        let job = self.jobs.keys().next();
-        let piece = self.pieces.keys().next();
-        let has_room = !self.starved && (self.pieces.len() < MAX_PIECES || job < piece);
+    /// The job that is needed soonest, unless nothing can be opened now, and that of the piece.
+    pub fn heads(&self) -> (Option<&Job>, Option<&Job>) {
+        let job = self.jobs.first_key_value();
+        let piece = self.pieces.first_key_value();
+        let is_sooner = job.map(|job| job.0) < piece.map(|piece| piece.0);
+        let has_room = !self.starved && (self.pieces.len() < MAX_PIECES || is_sooner);
         (
-            job.filter(|_| has_room).map(|place| place.early),
-            piece.map(|place| place.early),
+            job.filter(|_| has_room).map(|job| job.1),
+            piece.map(|piece| &*piece.1.job),
         )
     }
 
-    pub fn next_job(&mut self) -> Option<(Place, Job)> {
-        while let Some(place) = self.scouts.pop_first() {
+    /// Takes the job that is needed soonest and a scout by turns.
+    pub fn next_job(&mut self, with_scouts: bool) -> Option<(Place, Job)> {
+        self.scouting = with_scouts && !self.scouting;
+        while let Some(place) = self.scouts.first().copied().filter(|_| self.scouting) {
+            self.scouts.remove(&place);
             if let Some(job) = self.jobs.remove(&place) {
                 return Some((place, job));
             }
         }
-        self.jobs.pop_first()
+        self.jobs
+            .pop_first()
+            .inspect(|(place, _)| drop(self.scouts.remove(place)))
     }
 
     /// The piece needed soonest and its neighbours on the device, up to `largest` pages in all,

@@ -15,6 +15,8 @@ pub const THREAD_NAME: &str = "forefetch-lane";
 const MAX_THREADS: usize = 32;
 /// FUSE work holds a whole process while it waits.
 const MAX_FUSE_THREADS: usize = 8;
+/// Several requests a turn save a quick device from waiting for threads.
+const TURN_REQUESTS: usize = 4;
 const STACK_BYTES: usize = 256 << 10;
 /// All but the last thread end after this long without work.
 const LINGER: Duration = Duration::from_secs(30);
@@ -23,7 +25,8 @@ const LINGER: Duration = Duration::from_secs(30);
 enum Stage {
     Close,
     Open,
-    Read,
+    /// With room for so many requests.
+    Read(usize),
 }
 
 enum Turn {
@@ -40,16 +43,25 @@ impl State {
         }
         let depth = self.device.depth();
         let (job, piece) = self.queue.heads();
-        let urgent = job == Some(false) || piece == Some(false);
-        let may = |head: Option<bool>, busy: usize| {
-            head.is_some_and(|early| busy < depth && !(early && urgent))
+        let is_early = |job: &Job| job.origin.cause.is_early();
+        let is_urgent = job.into_iter().chain(piece).any(|job| !is_early(job));
+        let room = |head: Option<&Job>, own: usize| {
+            let limit = head
+                .filter(|job| !(is_early(job) && is_urgent))
+                .map_or(0, |job| job.depth(depth));
+            // A cautious limit holds for both stages together.
+            limit.saturating_sub(if limit < depth {
+                self.opening + self.reading
+            } else {
+                own
+            })
         };
-        match (may(job, self.opening), may(piece, self.reading)) {
+        match (room(job, self.opening), room(piece, self.reading)) {
+            (0, 0) => None,
             // Opening runs ahead while the device is busy, since it finds the pieces' neighbours.
-            (true, true) if self.opening == 0 && self.reading > 0 => Some(Stage::Open),
-            (_, true) => Some(Stage::Read),
-            (true, false) => Some(Stage::Open),
-            (false, false) => None,
+            (1.., _) if self.opening == 0 && self.reading > 0 => Some(Stage::Open),
+            (_, 0) => Some(Stage::Open),
+            (_, room) => Some(Stage::Read(room)),
         }
     }
 
@@ -57,14 +69,12 @@ impl State {
         match self.next_stage()? {
             Stage::Close => Some(Turn::Close(std::mem::take(&mut self.queue.discarded))),
             Stage::Open => {
-                let (place, job) = self.queue.next_job()?;
+                let (place, job) = self.queue.next_job(self.opening > 0)?;
                 self.opening += 1;
                 Some(Turn::Open(place, job))
             }
-            Stage::Read => {
-                // Several requests a turn save a quick device from waiting for threads.
-                let depth = self.device.depth();
-                let most = (depth / 8).clamp(1, depth - self.reading);
+            Stage::Read(room) => {
+                let most = room.min(TURN_REQUESTS);
                 let largest = self.device.cost().largest;
                 let next =
                     || Some(self.queue.next_request(largest)).filter(|pieces| !pieces.is_empty());

@@ -10,7 +10,7 @@ use crate::trace::{Event, Flags, Op};
 use crate::{Name, PageSet, Pages};
 
 /// The most that may have been asked for and not yet used.
-const AHEAD_BYTES: u64 = 128 << 20;
+const AHEAD_BYTES: u64 = 256 << 20;
 /// How far past the program's position, in its own running time, steps are asked for.
 const AHEAD_TIME: Micros = Micros(12_000_000);
 /// A file that only some variants use waits until they are this likely. The open that tells
@@ -24,6 +24,10 @@ const NEWS: f32 = 0.04;
 const TRUST_RATE: f32 = 0.3;
 /// Three strays in a row take full trust below this, and two hits always bring it back.
 const TRUSTED: f32 = 0.35;
+/// Until something is confirmed, one stray is enough.
+const FIRST_TRUST: f32 = 0.45;
+/// Later hits are no longer news.
+const MAX_HITS: u8 = 8;
 /// A follower counts once it is this likely, and has been seen more than once.
 const LIKELY_FOLLOWER: f32 = 0.5;
 /// Unknown files that are remembered, so that opening one again is no new departure.
@@ -51,6 +55,9 @@ pub struct Guess {
     pub outer: Vec<RunId>,
     /// The execve that began it has not ended yet.
     pub entering: bool,
+    /// Predicted files that were opened since the start or the last hold.
+    pub hits: u8,
+    trigger: FileId,
     belief: Belief,
     /// The belief for which `cursors` hold.
     scanned: Belief,
@@ -74,6 +81,8 @@ impl Guess {
             episode,
             outer,
             entering: false,
+            hits: 0,
+            trigger: table.episodes[episode as usize].triggers[0],
             scanned: belief.clone(),
             belief,
             cursors: [0; 2],
@@ -83,7 +92,7 @@ impl Guess {
             strays: HashSet::default(),
             ahead_bytes: 0,
             position: Micros(0),
-            trust: 1.0,
+            trust: FIRST_TRUST,
         }
     }
 
@@ -148,8 +157,10 @@ impl Guess {
             self.scanned = self.belief.clone();
             self.start_over();
         }
-        if is_use {
+        // That the program runs itself proves nothing.
+        if is_use && file != self.trigger && event.op != Op::Launch {
             self.trust += (1.0 - self.trust) * TRUST_RATE;
+            self.hits = (self.hits + u8::from(!self.is_held())).min(MAX_HITS);
             let due = members.iter().map(|member| member.due).min();
             self.position = self.position.max(due.unwrap_or_default());
         }
@@ -167,6 +178,7 @@ impl Guess {
         let is_new = self.strays.insert(event.path.clone());
         if is_new && !event.flags.contains(Flags::CREATED) {
             self.trust *= 1.0 - TRUST_RATE;
+            self.hits *= u8::from(!self.is_held());
         }
         is_new
     }
@@ -275,7 +287,7 @@ fn likely_followers(variant: &Variant) -> impl Iterator<Item = &crate::table::Fo
 
 /// Asks for the episodes that tend to follow `variant`, the soonest first.
 pub fn anticipate(table: &Table, variant: &Variant, run: RunId, advice: &mut Vec<Advice>) {
-    let mut room = 2 * AHEAD_BYTES;
+    let mut room = AHEAD_BYTES;
     for follower in likely_followers(variant) {
         let next = &table.episodes[follower.episode as usize].variants[follower.variant as usize];
         for step in &next.steps {

@@ -62,6 +62,8 @@ pub enum Advice {
     /// A trigger was seen.
     Begin(RunId, Cause),
     Fetch(Want),
+    /// The program has opened one of the first files that were predicted.
+    Confirm(RunId),
     /// The program has left the prediction. Keep this run's wants from the device for now.
     Hold(RunId),
     /// The program is back on the prediction.
@@ -226,7 +228,7 @@ impl Planner {
                 continue;
             };
             let guess = &mut run.state;
-            let was_held = guess.is_held();
+            let (was_held, hits) = (guess.is_held(), guess.hits);
             let is_news = guess.observe(&self.index, event, file);
             if guess.is_held() != was_held {
                 advice.push(if was_held {
@@ -234,6 +236,9 @@ impl Planner {
                 } else {
                     Advice::Hold(id)
                 });
+            }
+            if guess.hits > hits {
+                advice.push(Advice::Confirm(id));
             }
             if guess.has_more() && self.changed.last() != Some(&id) {
                 self.changed.push(id);

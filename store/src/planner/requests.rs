@@ -10,7 +10,7 @@ const DEMAND_BYTES: f64 = 128.0 * 1024.0;
 /// What issuing one prefetch costs the machine in processor time.
 const ISSUE_S: f64 = 10e-6;
 /// Bytes that may be fetched to no purpose, for each that is expected to be used.
-const WASTE_PER_USE: f64 = 0.2;
+const WASTE_PER_USE: f64 = 0.23;
 /// Allowance that is not spent is kept, up to this.
 const MAX_ALLOWANCE: f64 = (8 << 20) as f64;
 

@@ -56,7 +56,7 @@ impl Rig {
             Advice::Hold(_) => Some("HOLD".into()),
             Advice::Resume(_) => Some("RESUME".into()),
             Advice::Cancel(_) => Some("CANCEL".into()),
-            Advice::Begin(..) | Advice::End(_) => None,
+            Advice::Begin(..) | Advice::Confirm(_) | Advice::End(_) => None,
         });
         words.collect::<Vec<_>>().join(" ")
     }
@@ -122,23 +122,33 @@ fn a_favourite_that_proves_wrong_is_cancelled() {
 
 #[test]
 fn a_program_that_departs_is_held_until_it_returns() {
-    let mut rig = rig(&[&[(1.0, "cc a b")]]);
+    let mut rig = rig(&[&[(1.0, "cc a b c d e f")]]);
     rig.does(1, Op::Exec, "cc");
+    for path in ["b", "c", "d", "e", "f"] {
+        rig.does(1, Op::Open, path);
+    }
     let said = ["x", "x", "y", "z", "a"].map(|path| rig.does(1, Op::Open, path));
     assert_eq!(said, ["", "", "", "HOLD", "RESUME"]);
 }
 
 #[test]
+fn a_prediction_that_is_wrong_from_the_start_is_held_at_once() {
+    let mut rig = rig(&[&[(1.0, "cc a b")]]);
+    rig.does(1, Op::Exec, "cc");
+    assert_eq!(rig.does(1, Op::Open, "x"), "HOLD");
+}
+
+#[test]
 fn the_planner_stays_a_bounded_distance_ahead() {
     let mut builder = Builder::default();
-    launch(&mut builder, &[(1.0, "a b c d")], 64 * MIB);
+    launch(&mut builder, &[(1.0, "a b c d")], 128 * MIB);
     let mut rig = Rig::new(builder.table);
     assert_eq!(rig.does(1, Op::Exec, "a"), "a b");
     let read = Event {
         op: Op::Read,
         pid: 1,
         path: "a".into(),
-        length: 64 << 20,
+        length: 128 << 20,
         ..Event::default()
     };
     assert_eq!(rig.feed(read), "c");
