@@ -81,6 +81,7 @@ impl Startup {
                 file: File {
                     path: event.path.clone(),
                     version: None,
+                    inode: None,
                 },
                 pages: PageSet::default(),
                 listed: false,
@@ -92,6 +93,8 @@ impl Startup {
         };
         let used = &mut self.uses[place];
         used.listed |= event.op == Op::List;
+        let inode = event.inode.and_then(|inode| inode.try_into().ok());
+        used.file.inode = inode.or(used.file.inode);
         if let Some(pages) = event
             .pages()
             .filter(|_| used.pages.bytes() < MAX_FILE_BYTES)

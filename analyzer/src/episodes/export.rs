@@ -53,8 +53,10 @@ fn step(need: &Need, newest: Option<Version>, builder: &mut Builder) -> Step {
         (Some(learned), Some(newest)) if learned != newest => Action::after_change(newest.size),
         _ => need.action.clone(),
     };
+    let file = builder.file(&need.path, newest);
+    builder.set_inode(file, need.inode.filter(|_| need.version == newest));
     Step {
-        file: builder.file(&need.path, newest),
+        file,
         action,
         probability: need.probability,
         due: need.due,
@@ -86,6 +88,7 @@ pub fn import(table: &Table) -> (HashMap<Key, Habit>, u64) {
             version: file
                 .version
                 .filter(|_| !matches!(step.action, Action::LookUp | Action::List)),
+            inode: file.inode,
             action: step.action.clone(),
             probability: step.probability,
             due: step.due,

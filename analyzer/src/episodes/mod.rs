@@ -37,6 +37,7 @@ type Key = (Start, Name);
 struct Need {
     path: Name,
     version: Option<Version>,
+    inode: Option<u32>,
     action: Action,
     probability: f32,
     due: Micros,

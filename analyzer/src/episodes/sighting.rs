@@ -23,6 +23,7 @@ struct FileUse {
     draft: usize,
     pages: PageSet,
     version: Option<Version>,
+    inode: Option<u32>,
     opened: bool,
     listed: bool,
     /// The episode wrote it, so what it reads back is in memory and will differ next time.
@@ -95,6 +96,10 @@ impl Sighting {
         let is_directory = event.flags.contains(Flags::DIRECTORY);
         file.created |= event.flags.contains(Flags::CREATED);
         file.listed |= event.op == Op::List && event.errno == 0;
+        file.inode = event
+            .inode
+            .and_then(|inode| inode.try_into().ok())
+            .or(file.inode);
         file.opened |= event.is_reference() && !is_directory;
         // The first version seen is the one that the next launch will find, unless this one writes.
         if file.version.is_none() && !is_directory && !file.created {
@@ -146,6 +151,7 @@ impl Sighting {
             Need {
                 path: draft.path,
                 version,
+                inode: file.inode.filter(|_| !file.created),
                 action,
                 probability: 1.0,
                 due: draft.due,

@@ -34,6 +34,7 @@ fn table() -> Table {
             .map(|path| table::File {
                 path: path.into(),
                 version: None,
+                inode: None,
             })
             .into(),
         rules: vec![table::Rule {

@@ -133,6 +133,7 @@ impl Row {
             length,
             size: self.size,
             mtime_ns: self.mtime_ns,
+            inode: None,
             latency_ns,
             errno: self.errno,
             flags: Flags::from_bits_retain(self.flags),

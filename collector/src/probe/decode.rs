@@ -63,6 +63,7 @@ impl Decoder {
                     flags: asked,
                     size: None,
                     mtime_ns: None,
+                    inode: None,
                     latency_ns: 0,
                     ..event
                 });

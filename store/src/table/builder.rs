@@ -20,11 +20,18 @@ impl Builder {
             files.push(File {
                 path: path.clone(),
                 version,
+                inode: None,
             });
             FileId(files.len() as u32 - 1)
         });
         let known = &mut files[id.index()].version;
         *known = version.or(*known);
         id
+    }
+
+    /// A known `inode` replaces the earlier one.
+    pub fn set_inode(&mut self, file: FileId, inode: Option<u32>) {
+        let known = &mut self.table.files[file.index()].inode;
+        *known = inode.or(*known);
     }
 }

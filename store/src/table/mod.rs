@@ -38,6 +38,8 @@ pub struct File {
     pub path: Name,
     /// The content that the learned ranges belong to.
     pub version: Option<Version>,
+    /// A hint at where its inode lies. A wrong one costs a request and misleads nothing.
+    pub inode: Option<u32>,
 }
 
 /// What to load of a file.

@@ -192,6 +192,7 @@ impl Iterator for Group {
             length: count(length),
             size: known(size).and_then(|size| size.try_into().ok()),
             mtime_ns: known(mtime),
+            inode: None,
             latency_ns: count(latency),
             errno: number(errno) as i32,
             flags: self.flags[row],

@@ -143,6 +143,9 @@ pub struct Event {
     pub size: Option<u64>,
     /// When the file was last written, since the Unix epoch, where it is known.
     pub mtime_ns: Option<i64>,
+    /// The file's inode number, where it is known. It tells where to find the inode on the
+    /// device, and is no identity: it need not survive a remount.
+    pub inode: Option<u64>,
     pub latency_ns: u64,
     pub errno: i32,
     pub flags: Flags,

@@ -24,6 +24,7 @@ fn sample() -> Table {
         }),
     );
     let folder = builder.file(&"/usr/include".into(), None);
+    builder.set_inode(program, Some(12));
     let step = |file, action| Step {
         file,
         action,
