@@ -1,5 +1,7 @@
 check "the service is running again" '[ $(service ActiveState) = active ]'
 check "the program's data is not in memory" '[ $(cached /home/user/data) = 0 ]'
+sleep 3
+check "nor does asking about it bring it there" '[ $(cached /home/user/data) = 0 ]'
 mkfifo input
 as_user /home/user/report <input >/dev/null &
 exec 3>input
