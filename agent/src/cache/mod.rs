@@ -7,6 +7,7 @@ pub mod evict;
 mod extents;
 pub mod open;
 mod residency;
+pub mod volume;
 
 use std::num::NonZeroU64;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};

@@ -61,6 +61,19 @@ pub fn resolve_in(root: BorrowedFd<'_>, path: &[u8]) -> Result<Handle, Errno> {
     })
 }
 
+/// Whether `path` can be resolved from memory alone.
+pub fn is_cached(path: &[u8]) -> bool {
+    let flags = OFlags::PATH | OFlags::NOFOLLOW | OFlags::CLOEXEC;
+    let found = rustix::fs::openat2(
+        CWD,
+        path,
+        flags,
+        Mode::empty(),
+        ResolveFlags::NO_SYMLINKS | ResolveFlags::CACHED,
+    );
+    found.err() != Some(Errno::AGAIN)
+}
+
 /// Resolves a path as a program asked for it, such as one below `/lib` where that is a link.
 ///
 /// Only links to folders are followed, only if root owns them, and only to paths that `allowed`

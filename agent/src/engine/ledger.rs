@@ -76,15 +76,30 @@ impl Ledger {
             } => {
                 if let Some(stake) = stakes.get_mut(&key(&origin)) {
                     stake.files.push(path.clone());
-                    self.files.entry(path).or_default().walk =
-                        Some((key(&origin), stake.program, wait_s));
+                    self.files
+                        .entry(path)
+                        .or_default()
+                        .walk
+                        .get_or_insert((key(&origin), stake.program, 0.0))
+                        .2 += wait_s;
                 }
             }
+            Report::Bridged { origin, bytes } => self.book_waste(stakes.get(&key(&origin)), bytes),
             Report::Fetched(fetched) => {
                 let stake = stakes.get_mut(&key(&fetched.origin));
                 self.book_pages(fetched, stake);
             }
         }
+    }
+
+    fn book_waste(&mut self, stake: Option<&Stake>, bytes: u64) {
+        self.tally.count(
+            stake.map_or(Comm::new(b"(ended)"), |stake| stake.program),
+            |account| {
+                account.fetched_bytes += bytes;
+                account.wasted_bytes += bytes;
+            },
+        );
     }
 
     fn book_pages(&mut self, fetched: Fetched, stake: Option<&mut Stake>) {
@@ -100,10 +115,7 @@ impl Ledger {
         let bytes = unused.bytes();
         let Some(stake) = stake else {
             // The run ended while the request was being made.
-            return self.tally.count(Comm::new(b"(ended)"), |account| {
-                account.fetched_bytes += bytes;
-                account.wasted_bytes += bytes;
-            });
+            return self.book_waste(None, bytes);
         };
         if let (0, false, Some(first)) = (
             stake.fetched_bytes,

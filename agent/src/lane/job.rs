@@ -123,6 +123,11 @@ impl Job {
         }
     }
 
+    pub fn folder(&self) -> &[u8] {
+        let path = self.file.path.as_bytes();
+        &path[..path.iter().rposition(|&byte| byte == b'/').unwrap_or(0)]
+    }
+
     pub fn reads(&self) -> bool {
         !self.ranges.is_empty() || self.whole.is_some()
     }
@@ -169,6 +174,11 @@ pub enum Report {
         origin: Arc<Origin>,
         path: Name,
         wait_s: f64,
+    },
+    /// So many bytes between two files were read, to make one request of both.
+    Bridged {
+        origin: Arc<Origin>,
+        bytes: u64,
     },
     /// A learned file has gone, changed, or become something else.
     Stale,

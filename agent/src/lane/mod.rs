@@ -5,9 +5,12 @@
 //! device. Both stages have only so much in flight, so that a program's own reads get through.
 
 pub mod detached;
-mod fetch;
+
+mod inodes;
 mod job;
+mod prepare;
 mod queue;
+mod read;
 mod worker;
 
 use std::sync::{Arc, Condvar, Mutex, MutexGuard};
@@ -20,6 +23,7 @@ pub use self::job::{Fetched, Job, Origin, Report};
 use self::queue::Queue;
 pub use self::worker::THREAD_NAME;
 use crate::budget::Budget;
+use crate::cache::volume::Volume;
 use crate::device::{self, Device};
 use crate::lock;
 use crate::mounts::{Mount, Mounts};
@@ -40,6 +44,7 @@ struct State {
     queue: Queue,
     device: Device,
     shaper: Shaper,
+    volume: Option<Arc<Volume>>,
     /// Jobs being opened, and requests at the device.
     opening: usize,
     reading: usize,
@@ -77,6 +82,7 @@ impl Lane {
             queue: Queue::default(),
             device: Device::new(profile, device::largest_request(mount)),
             shaper: Shaper::default(),
+            volume: Volume::of(mount).map(Arc::new),
             opening: 0,
             reading: 0,
             threads: 0,
@@ -97,8 +103,10 @@ impl Lane {
 
     /// The device has been mounted anew, perhaps with other limits.
     pub fn remounted(&self, mount: &Mount) {
-        let largest = device::largest_request(mount);
-        self.0.state().device.set_largest(largest);
+        let (largest, volume) = (device::largest_request(mount), Volume::of(mount));
+        let mut state = self.0.state();
+        state.device.set_largest(largest);
+        state.volume = volume.map(Arc::new);
     }
 
     pub fn cost(&self) -> Cost {
@@ -160,6 +168,10 @@ impl Drop for Lane {
 impl Shared {
     fn state(&self) -> MutexGuard<'_, State> {
         lock(&self.state)
+    }
+
+    fn volume(&self) -> Option<Arc<Volume>> {
+        self.state().volume.clone()
     }
 
     fn report(&self, report: Report) {

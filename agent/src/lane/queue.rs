@@ -1,6 +1,7 @@
 //! The order in which a lane opens files and reads pieces.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -19,6 +20,8 @@ const WINDOW_LATENCIES: f64 = 200.0;
 const MAX_JOBS: usize = 50_000;
 /// Opening stops while this many pieces wait, since each keeps a descriptor.
 const MAX_PIECES: usize = 512;
+
+const SMALL_PAGES: u32 = 32;
 
 /// A place in the order of need.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -42,6 +45,14 @@ pub struct Piece {
     pub grant: Grant,
 }
 
+impl Piece {
+    /// The bytes of the device that hold it.
+    pub fn span(&self) -> Option<Range<u64>> {
+        self.position
+            .map(|start| start..start + self.request.pages.bytes())
+    }
+}
+
 #[derive(Debug, Default)]
 pub struct Queue {
     jobs: BTreeMap<Place, Job>,
@@ -49,6 +60,10 @@ pub struct Queue {
     /// blocks, and threads that wait together keep only one request in flight.
     scouts: BTreeSet<Place>,
     scouting: bool,
+    /// How many jobs with something to read each folder has.
+    folders: HashMap<Box<[u8]>, usize>,
+
+    has_inodes: bool,
     /// Jobs that are held.
     parked: Vec<(Place, Job)>,
     /// The budget has refused a job. Nothing more is opened until the next [`Self::review`].
@@ -107,8 +122,11 @@ impl Queue {
             {
                 self.scouts.insert(place);
             }
+            self.has_inodes |= job.file.inode.is_some();
             self.jobs.insert(place, job);
         }
+
+        self.count_folders();
     }
 
     /// Keeps a job until the next [`Self::review`].
@@ -146,6 +164,7 @@ impl Queue {
                 None => drop(self.jobs.insert(place, job)),
             }
         }
+        self.count_folders();
     }
 
     pub fn add_pieces(&mut self, pieces: Vec<Piece>) {
@@ -171,58 +190,103 @@ impl Queue {
     /// The job that is needed soonest, unless nothing can be opened now, and that of the piece.
     pub fn heads(&self) -> (Option<&Job>, Option<&Job>) {
         let job = self.jobs.first_key_value();
-        let piece = self.pieces.first_key_value();
-        let is_sooner = job.map(|job| job.0) < piece.map(|piece| piece.0);
+        let is_sooner = job.map(|job| job.0) < self.pieces.keys().next();
         let has_room = !self.starved && (self.pieces.len() < MAX_PIECES || is_sooner);
         (
             job.filter(|_| has_room).map(|job| job.1),
-            piece.map(|piece| &*piece.1.job),
+            self.ripe_piece().map(|piece| &*piece.job),
         )
     }
 
     /// Takes the job that is needed soonest and a scout by turns.
     pub fn next_job(&mut self, with_scouts: bool) -> Option<(Place, Job)> {
         self.scouting = with_scouts && !self.scouting;
-        while let Some(place) = self.scouts.first().copied().filter(|_| self.scouting) {
-            self.scouts.remove(&place);
-            if let Some(job) = self.jobs.remove(&place) {
-                return Some((place, job));
+        let scout = self.scouts.first().filter(|_| self.scouting);
+        let place = *scout.or(self.jobs.keys().next())?;
+        self.scouts.remove(&place);
+        let job = self.jobs.remove(&place)?;
+        if let Some(count) = self.folders.get_mut(job.folder()).filter(|_| job.reads()) {
+            *count -= 1;
+            if *count == 0 {
+                self.folders.remove(job.folder());
             }
         }
-        self.jobs
-            .pop_first()
-            .inspect(|(place, _)| drop(self.scouts.remove(place)))
+        Some((place, job))
     }
 
     /// The piece needed soonest and its neighbours on the device, up to `largest` pages in all,
-    /// in the device's order.
-    pub fn next_request(&mut self, largest: u32) -> Vec<Piece> {
-        let Some(&first) = self.pieces.keys().next() else {
+    /// in the device's order. `bridge` says whether to read so many bytes between two of them.
+    pub fn next_request(
+        &mut self,
+        largest: u32,
+        mut bridge: impl FnMut(u64) -> bool,
+    ) -> Vec<Piece> {
+        let Some(first) = self.ripe_piece().map(|piece| piece.place) else {
             return Vec::new();
         };
-        let mut request = std::collections::VecDeque::from([self.remove(first)]);
-        let Some(mut start) = request[0].position else {
+        let mut request = VecDeque::from([self.remove(first)]);
+        let Some(mut span) = request[0].span() else {
             return request.into();
         };
-        let mut end = start + request[0].request.pages.bytes();
         let largest = Pages::new(0, largest).bytes();
-        let bytes = |queue: &Self, place: &Place| queue.pieces[place].request.pages.bytes();
-        while let Some(&place) = self
-            .by_position
-            .get(&end)
-            .filter(|place| end - start + bytes(self, place) <= largest)
+        let mut joins = |left: &Range<u64>, right: &Range<u64>| {
+            let gap = right
+                .start
+                .checked_sub(left.end)
+                .filter(|_| right.end - left.start <= largest);
+            gap.is_some_and(|gap| gap == 0 || bridge(gap))
+        };
+        while let Some((place, next)) = self
+            .spanning(self.by_position.range(span.end..).next())
+            .filter(|next| joins(&span, &next.1))
         {
-            end += bytes(self, &place);
+            span.end = next.end;
             request.push_back(self.remove(place));
         }
-        while let Some((&position, &place)) = self.by_position.range(..start).next_back()
-            && position + bytes(self, &place) == start
-            && end - position <= largest
+        while let Some((place, next)) = self
+            .spanning(self.by_position.range(..span.start).next_back())
+            .filter(|next| joins(&next.1, &span))
         {
-            start = position;
+            span.start = next.start;
             request.push_front(self.remove(place));
         }
         request.into()
+    }
+
+    /// The inodes of the jobs that have come since the last call, in order of need.
+    pub fn take_inodes(&mut self) -> Vec<(Name, u32)> {
+        if !std::mem::take(&mut self.has_inodes) {
+            return Vec::new();
+        }
+        let inode = |job: &mut Job| Some((job.file.inode.take()?, job.file.path.clone()));
+        self.jobs
+            .values_mut()
+            .filter_map(inode)
+            .map(|(inode, path)| (path, inode))
+            .collect()
+    }
+
+    /// The first piece that is not waiting for company: a small file whose folder has more
+    /// to open is likely to get neighbours.
+    fn ripe_piece(&self) -> Option<&Piece> {
+        let is_opening = !self.starved && self.pieces.len() < MAX_PIECES;
+        let waits = |piece: &Piece| {
+            let is_small = piece.request.pages.len() < SMALL_PAGES && piece.position.is_some();
+            is_opening && is_small && self.folders.contains_key(piece.job.folder())
+        };
+        self.pieces.values().find(|piece| !waits(piece))
+    }
+
+    fn spanning(&self, entry: Option<(&u64, &Place)>) -> Option<(Place, Range<u64>)> {
+        let (_, &place) = entry?;
+        Some((place, self.pieces[&place].span()?))
+    }
+
+    fn count_folders(&mut self) {
+        self.folders.clear();
+        for job in self.jobs.values().filter(|job| job.reads()) {
+            *self.folders.entry(job.folder().into()).or_default() += 1;
+        }
     }
 
     fn remove(&mut self, place: Place) -> Piece {

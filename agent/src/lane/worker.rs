@@ -7,7 +7,7 @@ use std::sync::{Arc, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
 use super::queue::{Piece, Place};
-use super::{Job, Shared, State, detached, fetch};
+use super::{Job, Shared, State, detached, prepare, read};
 use crate::cache::{Batch, CachedFile};
 
 /// The engine knows the probe's events of detached work by this name.
@@ -75,9 +75,12 @@ impl State {
             }
             Stage::Read(room) => {
                 let most = room.min(TURN_REQUESTS);
-                let largest = self.device.cost().largest;
-                let next =
-                    || Some(self.queue.next_request(largest)).filter(|pieces| !pieces.is_empty());
+                let cost = self.device.cost();
+                let mut bridge = |bytes| self.volume.is_some() && self.shaper.bridge(&cost, bytes);
+                let next = || {
+                    Some(self.queue.next_request(cost.largest, &mut bridge))
+                        .filter(|pieces| !pieces.is_empty())
+                };
                 let requests: Vec<Vec<Piece>> = std::iter::from_fn(next).take(most).collect();
                 self.reading += requests.len();
                 Some(Turn::Read(requests, self.reading))
@@ -153,9 +156,9 @@ fn take_turn<'a>(shared: &'a Arc<Shared>, turn: Turn, batch: &mut Batch) -> Mute
         Turn::Open(place, job) if shared.fuse => {
             will_block();
             detached::run(|| {
-                for piece in fetch::open(shared, place, job, &mut || ()) {
+                for piece in prepare::open(shared, place, job, &mut || ()) {
                     let in_flight = shared.state().opening;
-                    fetch::read(shared, vec![vec![piece]], in_flight, batch, &mut || ());
+                    read::read(shared, vec![vec![piece]], in_flight, batch, &mut || ());
                 }
             });
             let mut state = shared.state();
@@ -163,7 +166,7 @@ fn take_turn<'a>(shared: &'a Arc<Shared>, turn: Turn, batch: &mut Batch) -> Mute
             state
         }
         Turn::Open(place, job) => {
-            let pieces = fetch::open(shared, place, job, &mut will_block);
+            let pieces = prepare::open(shared, place, job, &mut will_block);
             let mut state = shared.state();
             state.opening -= 1;
             state.queue.add_pieces(pieces);
@@ -171,7 +174,7 @@ fn take_turn<'a>(shared: &'a Arc<Shared>, turn: Turn, batch: &mut Batch) -> Mute
         }
         Turn::Read(requests, in_flight) => {
             let count = requests.len();
-            fetch::read(shared, requests, in_flight, batch, &mut will_block);
+            read::read(shared, requests, in_flight, batch, &mut will_block);
             let mut state = shared.state();
             state.reading -= count;
             state

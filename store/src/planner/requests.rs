@@ -9,8 +9,12 @@ const LEAST_PROBABILITY: f32 = 0.3;
 const DEMAND_BYTES: f64 = 128.0 * 1024.0;
 /// What issuing one prefetch costs the machine in processor time.
 const ISSUE_S: f64 = 10e-6;
-/// Bytes that may be fetched to no purpose, for each that is expected to be used.
-const WASTE_PER_USE: f64 = 0.23;
+/// Bytes that may be fetched to no purpose, for each that is expected to be used: within files,
+/// and between them. Together they keep the waste below a fifth.
+const WASTE_PER_USE: f64 = 0.17;
+const BRIDGE_PER_USE: f64 = 0.05;
+/// The allowance between files does the most good on the narrowest gaps.
+const WIDEST_BRIDGE_BYTES: f64 = 48.0 * 1024.0;
 /// Allowance that is not spent is kept, up to this.
 const MAX_ALLOWANCE: f64 = (8 << 20) as f64;
 
@@ -68,6 +72,7 @@ pub struct Request {
 #[derive(Clone, Debug, Default)]
 pub struct Shaper {
     allowance: f64,
+    bridges: f64,
 }
 
 impl Shaper {
@@ -76,6 +81,7 @@ impl Shaper {
         for request in wanted {
             let (bytes, p) = (request.pages.bytes() as f64, f64::from(request.probability));
             self.allowance += bytes * (p * WASTE_PER_USE - (1.0 - p));
+            self.bridges = (self.bridges + bytes * p * BRIDGE_PER_USE).min(MAX_ALLOWANCE);
         }
         let ends = self.join(cost, wanted);
         self.allowance = self.allowance.clamp(0.0, MAX_ALLOWANCE);
@@ -100,6 +106,17 @@ impl Shaper {
             first += joined.len();
         }
         requests
+    }
+
+    /// Whether to read the `bytes` between two files on the device. If so, they are paid for.
+    pub fn bridge(&mut self, cost: &Cost, bytes: u64) -> bool {
+        let pays = bytes as f64
+            <= self
+                .bridges
+                .min(WIDEST_BRIDGE_BYTES)
+                .min(cost.widest_gap_bytes());
+        self.bridges -= if pays { bytes as f64 } else { 0.0 };
+        pays
     }
 
     /// Bridges gaps, the narrowest first, since each saves one request whatever its width.

@@ -1,7 +1,6 @@
-//! The two stages of fetching a file: opening it, and reading its pieces.
+//! The first stage: opening a file, and finding the pieces of it that are worth reading.
 
-use std::sync::{Arc, OnceLock};
-use std::time::Instant;
+use std::sync::Arc;
 
 use rustix::fs::FileType;
 use store::planner::requests::Request;
@@ -9,9 +8,9 @@ use store::table::Action;
 use store::{PageSet, Pages};
 
 use super::queue::{Piece, Place};
-use super::{Fetched, Job, Report, Shared};
+use super::{Job, Report, Shared};
 use crate::cache::open::{self, Handle};
-use crate::cache::{Batch, CachedFile, Extents};
+use crate::cache::{CachedFile, Extents};
 use crate::lock;
 
 /// Where a trace says only that a file was opened, this much of its beginning is fetched.
@@ -55,7 +54,10 @@ fn walk(shared: &Shared, job: &Job, will_block: &mut dyn FnMut()) -> Option<Hand
     let mut before = None;
     let mut before_blocking = || {
         will_block();
-        before.get_or_insert_with(bytes_read);
+        before.get_or_insert_with(|| {
+            super::inodes::preload(shared, job);
+            bytes_read()
+        });
     };
     let path = job.file.path.as_bytes();
     // The probe records resolved paths, so a link in one is new, and nothing that was learned.
@@ -194,66 +196,4 @@ fn into_pieces(
         });
     }
     pieces
-}
-
-/// Asks the device for `requests`, each made of neighbouring pieces, and waits for them.
-pub(super) fn read(
-    shared: &Shared,
-    requests: Vec<Vec<Piece>>,
-    in_flight: usize,
-    batch: &mut Batch,
-    will_block: &mut dyn FnMut(),
-) {
-    let cost = shared.state().device.cost();
-    let began = Instant::now();
-    let arrived = Arc::new(OnceLock::new());
-    let mut awaited: Vec<(Arc<CachedFile>, Pages)> = Vec::new();
-    let mut bytes = 0;
-    for pieces in requests {
-        let mut ranges: Vec<(Arc<CachedFile>, Pages)> = Vec::new();
-        for piece in pieces
-            .into_iter()
-            .filter(|piece| !piece.job.origin.is_cancelled())
-        {
-            // The program may have got there first while the piece was queued.
-            let pages = piece.file.missing(piece.request.pages);
-            if !pages.is_empty() {
-                ranges.extend(pages.iter().map(|&run| (Arc::clone(&piece.file), run)));
-                let (origin, path) = (Arc::clone(&piece.job.origin), piece.job.file.path.clone());
-                origin.first_fetch.get_or_init(Instant::now);
-                let arrived = Arc::clone(&arrived);
-                shared.report(Report::Fetched(Fetched {
-                    origin,
-                    path,
-                    pages,
-                    grant: piece.grant,
-                    arrived,
-                    cost,
-                }));
-            }
-        }
-        let borrowed: Vec<(&CachedFile, Pages)> = ranges
-            .iter()
-            .map(|(file, pages)| (&**file, *pages))
-            .collect();
-        if ranges
-            .windows(2)
-            .all(|pair| Arc::ptr_eq(&pair[0].0, &pair[1].0))
-        {
-            borrowed
-                .iter()
-                .for_each(|(file, pages)| file.prefetch(*pages));
-        } else {
-            batch.prefetch(&borrowed);
-        }
-        bytes += ranges.iter().map(|(_, pages)| pages.bytes()).sum::<u64>();
-        awaited.extend(ranges.pop());
-    }
-    if awaited.is_empty() {
-        return;
-    }
-    will_block();
-    awaited.iter().for_each(|(file, pages)| file.wait(*pages));
-    let elapsed = arrived.get_or_init(Instant::now).duration_since(began);
-    shared.state().device.measured(bytes, elapsed, in_flight);
 }
