@@ -17,6 +17,7 @@ mod shell;
 mod stats;
 mod systemd;
 mod test;
+mod vm;
 
 use std::process::ExitCode;
 
@@ -33,6 +34,7 @@ enum Task {
     Systemd(systemd::Args),
     InstallCheck(install_check::Args),
     Probe(probe::Args),
+    Vm(vm::Args),
 }
 
 impl Task {
@@ -45,6 +47,7 @@ impl Task {
             Self::Systemd(args) => systemd::run(args),
             Self::InstallCheck(args) => install_check::run(args),
             Self::Probe(args) => probe::run(args),
+            Self::Vm(args) => vm::run(args),
         }
     }
 }

@@ -104,7 +104,8 @@ impl Text {
                 Self::Kernel(from) => helper::bpf_probe_read_kernel_str(to, room, from as _),
             }
         };
-        (copied > 0).then(|| copied as u64 - 1)
+        // The NUL is counted, but by older kernels not that of an empty string.
+        (copied >= 0).then(|| (copied as u64).saturating_sub(1))
     }
 }
 

@@ -7,6 +7,7 @@ mod harm;
 mod hints;
 mod lab;
 mod launch;
+mod overhead;
 mod predictors;
 mod sequence;
 mod train;
@@ -30,6 +31,7 @@ enum Name {
     Sequence(sequence::Args),
     Harm(harm::Args),
     Hints(hints::Args),
+    Overhead(overhead::Args),
     Footprint(footprint::Args),
     Train(train::Args),
     Predictors(predictors::Args),
@@ -44,6 +46,7 @@ pub fn run(args: Args) -> Result<()> {
         Name::Sequence(args) => sequence::run(args),
         Name::Harm(args) => harm::run(args),
         Name::Hints(args) => hints::run(args),
+        Name::Overhead(args) => overhead::run(args),
         Name::Footprint(args) => footprint::run(args),
         Name::Train(args) => train::run(args),
         Name::Predictors(args) => predictors::run(args),

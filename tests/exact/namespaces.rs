@@ -1,0 +1,106 @@
+//! Processes in other mount and PID namespaces, and a collector in its own.
+
+use std::fs::{self, File};
+
+use collector::probe::Scope;
+use rustix::mount::{MountFlags, MountPropagationFlags, mount, mount_bind, mount_change};
+use store::trace::Op;
+
+use crate::common::{Cgroup, Mount};
+use crate::stage::{attach, call, drained, in_child, open, touch, under};
+
+pub fn leave_mount_namespace() {
+    assert_eq!(call(libc::SYS_unshare, [libc::CLONE_NEWNS as _]), 0);
+    mount_change(
+        "/",
+        MountPropagationFlags::PRIVATE | MountPropagationFlags::REC,
+    )
+    .unwrap();
+}
+
+fn in_pid_namespace(action: impl FnOnce()) -> u32 {
+    assert_eq!(call(libc::SYS_unshare, [libc::CLONE_NEWPID as _]), 0);
+    in_child(action)
+}
+
+#[test]
+fn a_file_in_another_mount_namespace_maps_to_the_host_file() {
+    let mut stage = stage!();
+    stage.file("runtime/a", 1);
+    stage.file("usr/a", 2);
+    stage.file("b", 1);
+    let seen = stage.see(&[Op::Open, Op::Lookup, Op::Fault], || {
+        leave_mount_namespace();
+        mount_bind("runtime", "usr").unwrap();
+        touch("usr/a");
+        open("b");
+    });
+    let expected = [
+        "lookup usr/a UNREACHABLE",
+        "open runtime/a",
+        "fault runtime/a 0+1",
+        "open b",
+    ];
+    assert_eq!(seen, expected);
+}
+
+#[test]
+fn a_file_that_the_host_cannot_reach_is_marked() {
+    let stage = stage!();
+    stage.file("covered/a", 1);
+    fs::create_dir(stage.path("private")).unwrap();
+    let _cover = Mount::new(&["-t", "tmpfs"], "none", &stage.path("covered"));
+    let cgroup = Cgroup::new();
+    let mut probe = attach(&Scope {
+        cgroup: Some(cgroup.path().to_owned()),
+        ..Scope::default()
+    });
+    stage.act(|| {
+        leave_mount_namespace();
+        rustix::mount::unmount("covered", rustix::mount::UnmountFlags::empty()).unwrap();
+        mount("none", "private", "tmpfs", MountFlags::empty(), None).unwrap();
+        fs::write(cgroup.path().join("cgroup.procs"), "0").unwrap();
+        File::create("private/a").unwrap();
+        open("covered/a");
+    });
+    let expected = [
+        "open private/a UNREACHABLE SPECIAL CREATED",
+        "open covered/a UNREACHABLE",
+    ];
+    assert_eq!(stage.lines(&drained(&mut probe), &[Op::Open]), expected);
+}
+
+#[test]
+fn a_process_in_a_pid_namespace_has_the_ids_that_the_collector_sees() {
+    let mut stage = stage!();
+    let events = stage.events(|| {
+        let pid = in_pid_namespace(|| {
+            assert_eq!(std::process::id(), 1);
+            File::create("inside").unwrap();
+        });
+        fs::write("pid", pid.to_string()).unwrap();
+    });
+    let pid = fs::read_to_string(stage.path("pid")).unwrap();
+    let (inside, parent) = (&events[0], events.last().unwrap());
+    assert_eq!((inside.pid.to_string(), inside.ppid), (pid, parent.pid));
+}
+
+#[test]
+fn a_collector_in_namespaces_of_its_own_reports_by_its_own_view() {
+    let stage = stage!();
+    stage.file("a", 1);
+    stage.act(|| {
+        let outside = open("a");
+        leave_mount_namespace();
+        in_pid_namespace(|| {
+            let mut probe = attach(&under(stage.folder()));
+            let pid = in_child(|| _ = std::io::read_to_string(&outside));
+            let events = drained(&mut probe);
+            assert_eq!(stage.lines(&events, &[Op::Read]), ["read a 0+1"]);
+            assert_eq!(
+                (events[0].pid, events[0].tid, events[0].ppid),
+                (pid, pid, 1)
+            );
+        });
+    });
+}
