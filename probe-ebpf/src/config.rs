@@ -124,6 +124,7 @@ offsets! {
     file_work: "file.f_task_work|file.f_rcuhead",
     file_user_path: "backing_file.user_path|",
     inode_mode: "inode.i_mode",
+    inode_number: "inode.i_ino",
     inode_size: "inode.i_size",
     inode_mtime: "inode.i_mtime_sec|inode.__i_mtime|inode.i_mtime",
     inode_mtime_ns: "inode.i_mtime_nsec|inode.__i_mtime.tv_nsec|inode.i_mtime.tv_nsec",

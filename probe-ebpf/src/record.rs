@@ -74,6 +74,7 @@ pub struct EventRecord {
     pub length: u64,
     pub size: u64,
     pub mtime_ns: i64,
+    pub inode: u64,
     pub pid: u32,
     pub tid: u32,
     pub ppid: u32,

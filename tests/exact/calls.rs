@@ -68,7 +68,7 @@ fn an_event_says_who_when_and_which_version() {
     assert_eq!((event.op, event.uid), (Op::Open, 4321));
     assert_eq!((event.tid, event.ppid), (event.pid, std::process::id()));
     assert_eq!(event.comm.as_bytes(), b"the actor");
-    assert_eq!(event.size, Some(123));
+    assert_eq!((event.size, event.inode), (Some(123), Some(file.ino())));
     let mtime_ns = file.mtime() * 1_000_000_000 + file.mtime_nsec();
     assert_eq!(event.mtime_ns, Some(mtime_ns));
     assert!(event.latency_ns > 0);

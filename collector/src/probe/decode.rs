@@ -131,6 +131,7 @@ fn without_path(record: &EventRecord, clock: &Clock) -> Option<Event> {
 fn describe_file(event: &mut Event, record: &EventRecord, magic: u32) {
     let format = u32::from(record.mode) & libc::S_IFMT;
     event.size = Some(record.size);
+    event.inode = Some(record.inode);
     event.mtime_ns = Some(record.mtime_ns);
     event.flags.set(Flags::DIRECTORY, format == libc::S_IFDIR);
     if has_no_disk(magic) || !matches!(format, libc::S_IFREG | libc::S_IFDIR | libc::S_IFLNK) {

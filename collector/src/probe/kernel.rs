@@ -51,7 +51,7 @@ pub struct Support {
 
 /// Looks at the kernel without loading anything. Needs no privileges.
 pub fn support() -> Support {
-    let looked = with_btf(|btf, _| Ok((tracepoints(btf), Kernel::new(btf).err())));
+    let looked = with_btf(|btf| Ok((tracepoints(btf), Kernel::new(btf).err())));
     let (tracepoints, obstacle) = looked.unwrap_or_else(|error| (Vec::new(), Some(error)));
     Support {
         permitted: permitted(),
@@ -75,13 +75,11 @@ pub(super) fn whole_folio_pages() -> u64 {
     }
 }
 
-/// Gives `look` the kernel's BTF, parsed and raw, and frees it afterwards.
-pub(super) fn with_btf<T>(
-    look: impl FnOnce(&Btf<'_>, &[u8]) -> Result<T, Error>,
-) -> Result<T, Error> {
+/// Gives `look` the kernel's BTF, and frees it afterwards.
+pub(super) fn with_btf<T>(look: impl FnOnce(&Btf<'_>) -> Result<T, Error>) -> Result<T, Error> {
     let bytes = std::fs::read(BTF_PATH).map_err(|error| Error::NoBtf(error.kind().to_string()))?;
     let btf = Btf::parse(&bytes).ok_or_else(|| Error::NoBtf("empty or damaged".into()))?;
-    look(&btf, &bytes)
+    look(&btf)
 }
 
 fn tracepoints(btf: &Btf<'_>) -> Vec<Tracepoint> {

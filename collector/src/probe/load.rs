@@ -7,7 +7,7 @@ use std::{io, iter};
 use aya::maps::lpm_trie::{Key, LpmTrie};
 use aya::maps::{Array, Map, MapData, PerCpuArray, RingBuf};
 use aya::programs::BtfTracePoint;
-use aya::{Ebpf, EbpfLoader, Endianness, Pod};
+use aya::{Ebpf, EbpfLoader, Pod};
 use aya_log::EbpfLogger;
 use probe_ebpf::{CAST_PLACEHOLDER, Config, LANES, place};
 
@@ -44,75 +44,59 @@ pub(super) fn attach(scope: &Scope, ring_bytes: u32) -> Result<Loaded, Error> {
     if !kernel::permitted() {
         return Err(Error::NotPermitted);
     }
-    let loaded = kernel::with_btf(|btf, bytes| {
-        let kernel = Kernel::new(btf)?;
-        if !kernel.filemap {
-            log::info!("this kernel has no filemap tracepoints, so {WITHOUT_FILEMAP}");
-        }
-        let config = Config {
-            token: RandomState::new().hash_one(0),
-            ring_bytes: ring_bytes.into(),
-            cgroup_id,
-            whole_folio_pages: kernel::whole_folio_pages(),
-            cgroup_hierarchy,
-            mounted_flag: kernel.mounted_flag,
-            under: (!prefixes.is_empty()).into(),
-            descendants_only: scope.descendants_only.into(),
-            filemap: kernel.filemap.into(),
-            direct_loads: 0,
-            offsets: kernel.offsets,
-        };
-        load_fastest(&kernel, bytes, config, &prefixes).map_err(|failure| explain(&*failure))
-    });
-    release_freed_memory();
-    loaded
-}
-
-/// Since Linux 6.17 a program can load from any address without calling a helper. Only the
-/// verifier can tell whether this kernel allows it.
-fn load_fastest(
-    kernel: &Kernel,
-    btf: &[u8],
-    config: Config,
-    prefixes: &BTreeMap<Vec<u8>, u64>,
-) -> Result<Loaded, Failure> {
-    let btf = aya::Btf::parse(btf, Endianness::default())?;
-    let load = |cast: Option<u32>| {
-        let direct_loads = cast.is_some().into();
-        let mut ebpf = create(
-            cast,
-            Config {
-                direct_loads,
-                ..config
-            },
-            prefixes,
-        )?;
-        for name in &kernel.programs {
-            let program = ebpf.program_mut(name).ok_or("a program is missing")?;
-            let program: &mut BtfTracePoint = program.try_into()?;
-            program.load(name, &btf)?;
-            program.attach()?;
-        }
-        take_maps(ebpf, config.token)
+    let kernel = kernel::with_btf(Kernel::new)?;
+    if !kernel.filemap {
+        log::info!("this kernel has no filemap tracepoints, so {WITHOUT_FILEMAP}");
+    }
+    let config = Config {
+        token: RandomState::new().hash_one(0),
+        ring_bytes: ring_bytes.into(),
+        cgroup_id,
+        whole_folio_pages: kernel::whole_folio_pages(),
+        cgroup_hierarchy,
+        mounted_flag: kernel.mounted_flag,
+        under: (!prefixes.is_empty()).into(),
+        descendants_only: scope.descendants_only.into(),
+        filemap: kernel.filemap.into(),
+        direct_loads: 0,
+        offsets: kernel.offsets,
     };
-    load(kernel.cast).or_else(|failure| match kernel.cast {
-        Some(_) => {
+    let load = |cast| attach_programs(create(cast, config, &prefixes)?, &kernel.programs);
+    // Since Linux 6.17 a program can load from any address without calling a helper. Only the
+    // verifier can tell whether this kernel allows it.
+    let ebpf = match load(kernel.cast) {
+        Err(failure) if kernel.cast.is_some() => {
             log::debug!("the probe reads through helpers, since: {failure}");
             load(None)
         }
-        None => Err(failure),
-    })
+        first => first,
+    };
+    release_freed_memory();
+    let loaded = ebpf.and_then(|ebpf| take_maps(ebpf, config.token));
+    loaded.map_err(|failure| explain(&*failure))
+}
+
+fn attach_programs(mut ebpf: Ebpf, names: &[&str]) -> Result<Ebpf, Failure> {
+    let btf = aya::Btf::from_sys_fs()?;
+    for name in names {
+        let program = ebpf.program_mut(name).ok_or("a program is missing")?;
+        let program: &mut BtfTracePoint = program.try_into()?;
+        program.load(name, &btf)?;
+        program.attach()?;
+    }
+    Ok(ebpf)
 }
 
 /// Makes the maps, and gets the programs ready to load.
 fn create(
     cast: Option<u32>,
-    config: Config,
+    mut config: Config,
     prefixes: &BTreeMap<Vec<u8>, u64>,
 ) -> Result<Ebpf, Failure> {
     let mut object = OBJECT.to_vec();
     if let Some(function) = cast {
         link_cast(&mut object, function);
+        config.direct_loads = 1;
     }
     let mut ebpf = EbpfLoader::new()
         .btf(None)

@@ -185,6 +185,7 @@ pub fn describe(lane: Lane, scratch: &mut Scratch, location: Location, inode: u6
     let event = &mut scratch.event;
     event.file = id;
     event.mode = read(inode, at!(inode_mode));
+    event.inode = read(inode, at!(inode_number));
     event.size = read(inode, at!(inode_size));
     event.mtime_ns = read::<i64>(inode, at!(inode_mtime))
         .wrapping_mul(1_000_000_000)
