@@ -42,6 +42,7 @@ const LIMIT: Duration = Duration::from_secs(900);
 
 const PREPARE: &str = "#!/bin/sh
 export PATH=/bin CI=true FOREFETCH_BIN=/bin/forefetch FOREFETCH_SCRATCH=/scratch
+export FOREFETCH_DISPOSABLE=1
 trap 'poweroff -f' EXIT
 set -e
 mount -t proc none /proc
@@ -54,22 +55,20 @@ uname -srm
 ";
 
 /// Run the kernel tests, whole-machine mode included, on Debian's kernel in QEMU
-#[derive(Debug, Default, clap::Args)]
+#[derive(Debug, clap::Args)]
 pub struct Args {
-    /// A test binary under tests/ to run [default: exact]
-    #[arg(long = "test", value_name = "NAME")]
-    tests: Vec<String>,
-    /// Run only the tests whose names contain this
-    filter: Option<String>,
+    /// Test binaries under tests/, each as NAME or NAME:FILTER
+    #[arg(default_values = ["exact", "record:disposable"])]
+    suites: Vec<String>,
 }
 
 pub fn run(args: Args) -> Result<()> {
     shell::install(&PACKAGES)?;
-    let tests = if args.tests.is_empty() {
-        vec!["exact".into()]
-    } else {
-        args.tests
-    };
+    let suites = args.suites.iter();
+    let suites: Vec<_> = suites
+        .map(|it| it.split_once(':').unwrap_or((it, "")))
+        .collect();
+    let tests: Vec<_> = suites.iter().map(|(test, _)| *test).collect();
     let binaries = build(&tests)?;
     let kernel = kernel()?;
     let scratch = Scratch::new()?;
@@ -81,8 +80,7 @@ pub fn run(args: Args) -> Result<()> {
         fs::copy(&module, root.join(name))?;
         script += &format!("insmod /{}\n", name.display());
     }
-    let filter = args.filter.unwrap_or_default().replace('\'', "");
-    for test in &tests {
+    for (test, filter) in suites {
         script += &format!("/bin/{test} --include-ignored --color never '{filter}'\n");
     }
     fs::write(root.join("init"), format!("{script}echo {PASSED}\n"))?;
@@ -105,7 +103,7 @@ pub fn run(args: Args) -> Result<()> {
 }
 
 /// The name and path of `forefetch` and of each test binary.
-fn build(tests: &[String]) -> Result<Vec<(String, PathBuf)>> {
+fn build(tests: &[&str]) -> Result<Vec<(String, PathBuf)>> {
     let messages = project::cargo()
         .args([
             "test",
@@ -118,7 +116,7 @@ fn build(tests: &[String]) -> Result<Vec<(String, PathBuf)>> {
     let binary = |line: &str| {
         let message: serde_json::Value = serde_json::from_str(line).ok()?;
         let name = message["target"]["name"].as_str()?;
-        let wanted = name == "forefetch" || tests.iter().any(|test| test == name);
+        let wanted = name == "forefetch" || tests.contains(&name);
         wanted.then_some((name.to_owned(), message["executable"].as_str()?.into()))
     };
     Ok(messages.lines().filter_map(binary).collect())
