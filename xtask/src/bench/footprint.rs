@@ -94,7 +94,11 @@ fn add_program(table: &mut Table, root: &str) {
     table.files.extend((0..FILES_PER_PROGRAM).map(|index| {
         let path = format!("{root}/usr/lib/program-{program}/modules/module-{index}.so");
         let path = Name::new(path.as_bytes());
-        File { path, version }
+        File {
+            path,
+            version,
+            inode: None,
+        }
     }));
     let step = |index| Step {
         file: FileId((first + index) as u32),

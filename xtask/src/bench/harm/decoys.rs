@@ -64,6 +64,7 @@ fn take_nearest(spare: &mut Spare, size: u64) -> Result<File> {
     let (size, path) = nearest;
     let facts = fs::metadata(&path)?;
     Ok(File {
+        inode: None,
         path: Name::new(path.as_os_str().as_bytes()),
         // The true version, or the agent would see through it.
         version: Some(Version {
