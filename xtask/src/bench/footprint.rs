@@ -119,7 +119,7 @@ fn add_program(table: &mut Table, root: &str) {
 }
 
 /// A figure of `/proc/PID/status`, in bytes.
-fn memory(pid: u32, key: &str) -> Result<f64> {
+pub fn memory(pid: u32, key: &str) -> Result<f64> {
     let status = fs::read_to_string(format!("/proc/{pid}/status"))?;
     let line = status.lines().find_map(|line| line.strip_prefix(key));
     let figure = line.and_then(|line| line.split_whitespace().next());
@@ -130,7 +130,7 @@ fn memory(pid: u32, key: &str) -> Result<f64> {
 }
 
 /// The share of one core that all threads of `pid` use during `span`.
-fn processor_share(pid: u32, span: Duration) -> Result<f64> {
+pub fn processor_share(pid: u32, span: Duration) -> Result<f64> {
     let mut clock = 0;
     // SAFETY: `clock` is a valid place for the result.
     let failed = unsafe { libc::clock_getcpuclockid(pid as libc::pid_t, &raw mut clock) };

@@ -10,6 +10,9 @@ mod launch;
 mod overhead;
 mod predictors;
 mod sequence;
+mod service;
+mod soak;
+mod throughput;
 mod train;
 pub mod workloads;
 
@@ -36,6 +39,9 @@ enum Name {
     Train(train::Args),
     Predictors(predictors::Args),
     Boot(boot::Args),
+    Service(service::Args),
+    Soak(soak::Args),
+    Throughput(throughput::Args),
 }
 
 pub fn run(args: Args) -> Result<()> {
@@ -51,5 +57,8 @@ pub fn run(args: Args) -> Result<()> {
         Name::Train(args) => train::run(args),
         Name::Predictors(args) => predictors::run(args),
         Name::Boot(args) => boot::run(args),
+        Name::Service(args) => service::run(args),
+        Name::Soak(args) => soak::run(args),
+        Name::Throughput(args) => throughput::run(args),
     }
 }
