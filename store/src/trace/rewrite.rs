@@ -1,7 +1,9 @@
 //! Writing segments again: several as one, or one without some of its events.
 
-use std::path::{Path, PathBuf};
-use std::{fs, io};
+use std::fs::{self, File};
+use std::io;
+use std::path::Path;
+use std::time::SystemTime;
 
 use super::draft::Draft;
 use super::encode::{GROUP_ROWS, Rows};
@@ -62,9 +64,10 @@ impl Rewrite {
         Ok(())
     }
 
-    pub fn publish(mut self, name: impl AsRef<Path>) -> io::Result<PathBuf> {
+    /// Retention goes by the `modified` time, so rewriting must not make a segment young again.
+    pub fn publish(mut self, name: impl AsRef<Path>, modified: SystemTime) -> io::Result<()> {
         self.flush()?;
-        self.draft.close()?.publish(name)
+        File::open(self.draft.close()?.publish(name)?)?.set_modified(modified)
     }
 }
 
@@ -143,7 +146,10 @@ fn strip(path: &Path, segment: &Segment, unwanted: &dyn Fn(&Event) -> bool) -> R
         let events = segment.read(index)?.into_iter().flatten();
         rewrite.extend(events.filter(|event| !unwanted(event)))?;
     }
-    rewrite.publish(path.file_name().unwrap_or_default())?;
+    rewrite.publish(
+        path.file_name().unwrap_or_default(),
+        path.metadata()?.modified()?,
+    )?;
     Ok(())
 }
 

@@ -30,21 +30,24 @@ struct Stored {
     path: PathBuf,
     span: Span,
     bytes: u64,
-    written: SystemTime,
+    modified: SystemTime,
 }
 
 impl Stored {
     fn at(path: PathBuf) -> Option<Self> {
         let status = path.symlink_metadata().ok()?;
-        let modified = status.modified().ok()?;
-        // Copying a trace makes its files new, but not its events.
-        let day_ended = path.parent().and_then(layout::end_of_day);
         Some(Self {
             span: Span::of(&path)?,
             bytes: status.len(),
-            written: day_ended.map_or(modified, |ended| ended.min(modified)),
+            modified: status.modified().ok()?,
             path,
         })
+    }
+
+    /// When its last event happened, at the latest. A copy of a trace has new files of old days.
+    fn written(&self) -> SystemTime {
+        let day_ended = self.path.parent().and_then(layout::end_of_day);
+        day_ended.map_or(self.modified, |ended| ended.min(self.modified))
     }
 
     fn is_followed_by(&self, next: &Self) -> bool {
@@ -149,7 +152,9 @@ impl Upkeep {
                 last: parts[joined - 1].span.last,
                 ..first.span
             };
-            rewrite.publish(span.to_string()).map_err(unwritable)?;
+            rewrite
+                .publish(span.to_string(), parts[joined - 1].modified)
+                .map_err(unwritable)?;
             parts[..joined]
                 .iter()
                 .try_for_each(|part| remove(&part.path))?;
@@ -160,11 +165,11 @@ impl Upkeep {
     /// Removes the oldest segments beyond `retention`, and returns the size of the rest.
     pub fn prune(&self, retention: Retention) -> Result<u64, Error> {
         let mut stored = self.list()?;
-        stored.sort_by_key(|file| file.written);
+        stored.sort_by_cached_key(Stored::written);
         let on_disk = |file: &Stored| file.bytes.next_multiple_of(BLOCK_BYTES);
         let mut bytes: u64 = stored.iter().map(on_disk).sum();
         for (index, file) in stored.iter().enumerate() {
-            let age = file.written.elapsed().unwrap_or_default();
+            let age = file.written().elapsed().unwrap_or_default();
             let is_newest = index + 1 == stored.len();
             if retention.age.is_none_or(|most| age <= most)
                 && (is_newest || retention.bytes.is_none_or(|most| bytes <= most))
