@@ -9,6 +9,7 @@ mod keeper;
 mod output;
 mod pump;
 mod queue;
+mod schedule;
 mod scribe;
 mod sequential;
 #[cfg(test)]

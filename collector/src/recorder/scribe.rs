@@ -1,4 +1,4 @@
-//! The thread that writes events and decides when to seal them.
+//! The thread that writes events, and seals and rotates segments.
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -8,24 +8,18 @@ use std::time::{Duration, Instant};
 
 use store::Name;
 use store::filter::below;
-use store::trace::{Event, Flags, Op, Writer};
+use store::trace::{Event, Op, Writer};
 
 use super::exclude::Screen;
 use super::keeper::{Chore, Plan};
 use super::output::Output;
 use super::queue::{Message, Queue};
+use super::schedule::Schedule;
 use super::sequential::Sequential;
 use super::{Counters, Error, Listener, Settings, now_ns};
 
-/// With the time that an event takes to get here and to the disk, a crash costs less than 5 s.
-const SEAL_AFTER: Duration = Duration::from_secs(3);
-/// For a listener: how long events may wait while nothing starts, ends or waits for a device.
-const SEAL_CALM_AFTER: Duration = Duration::from_secs(30);
-/// For a listener: a launch is over after this long a lull. Sealing sooner would compete with it.
-const LULL: Duration = Duration::from_millis(250);
-const LEAST_BETWEEN_SEALS: Duration = Duration::from_secs(1);
-/// Retention by age must go on while nothing is recorded.
-const TIDY_EVERY: Duration = Duration::from_secs(60);
+/// No event takes this long to get here.
+const IN_FLIGHT_NS: i64 = 60_000_000_000;
 /// Letting small batches gather saves their sender a wake-up call for each.
 const GATHER: Duration = Duration::from_millis(20);
 
@@ -39,10 +33,7 @@ pub(super) struct Scribe {
     listener: Option<Listener>,
     chores: Sender<Chore>,
     counters: Arc<Counters>,
-    /// When the first unsealed event came, and the first and last that a learner wants soon.
-    unsealed: Option<Instant>,
-    notable: Option<(Instant, Instant)>,
-    sealed: Instant,
+    schedule: Schedule,
     /// When the current series began, and its size.
     series: (Instant, u64),
 }
@@ -64,12 +55,10 @@ impl Scribe {
             screen,
             sequential: Sequential::default(),
             forgotten: Vec::new(),
+            schedule: Schedule::new(listener.is_some(), Instant::now()),
             listener,
             chores,
             counters,
-            unsealed: None,
-            notable: None,
-            sealed: Instant::now(),
             series: (Instant::now(), 0),
         }
     }
@@ -110,18 +99,14 @@ impl Scribe {
     }
 
     fn deadline(&self) -> Instant {
-        let earliest = self.sealed + LEAST_BETWEEN_SEALS;
-        match (self.unsealed, self.notable) {
-            _ if self.output.is_paused() => earliest,
-            (None, _) => self.sealed + TIDY_EVERY,
-            (Some(first), _) if self.listener.is_none() => first + SEAL_AFTER,
-            (Some(first), None) => first + SEAL_CALM_AFTER,
-            (Some(_), Some((first, last))) => (first + SEAL_AFTER).min(last + LULL).max(earliest),
+        match self.output.is_paused() {
+            true => self.schedule.earliest(),
+            false => self.schedule.deadline(),
         }
     }
 
     fn take(&mut self, events: Vec<Event>) {
-        let (mut taken, mut notable) = (0, false);
+        let (mut taken, now) = (0, Instant::now());
         for event in events {
             let is_forgotten = |(path, until_ns): &(Name, i64)| {
                 event.time_ns <= *until_ns
@@ -134,16 +119,10 @@ impl Scribe {
             } else {
                 continue;
             }
-            notable |=
-                matches!(event.op, Op::Exec | Op::Exit) || event.flags.contains(Flags::WAITED);
-            self.unsealed.get_or_insert_with(Instant::now);
+            self.schedule.note(&event, now);
             self.sequential.push(event, |row| self.output.push(row));
         }
         self.counters.events.fetch_add(taken, Relaxed);
-        if notable {
-            let now = Instant::now();
-            self.notable = Some((self.notable.map_or(now, |(first, _)| first), now));
-        }
     }
 
     fn seal(&mut self) {
@@ -151,8 +130,8 @@ impl Scribe {
             .flush()
             .for_each(|row| self.output.push(&row));
         let segments = self.output.seal();
-        (self.unsealed, self.notable, self.sealed) = (None, None, Instant::now());
-        let long_ago_ns = now_ns() - TIDY_EVERY.as_nanos() as i64;
+        self.schedule.note_seal(Instant::now());
+        let long_ago_ns = now_ns() - IN_FLIGHT_NS;
         self.forgotten
             .retain(|&(_, until_ns)| until_ns > long_ago_ns);
         if let Some(listener) = self.listener.as_mut().filter(|_| !segments.is_empty()) {
