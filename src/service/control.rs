@@ -32,45 +32,41 @@ fn with_address<T>(
 
 /// A link beside the agent's socket, which leads to the state folder of the service behind it.
 pub fn signpost(agent_socket: &Path) -> PathBuf {
-    agent_socket.with_added_extension("state")
+    agent_socket.with_added_extension("forefetch-state")
 }
 
 pub struct Control {
-    listener: UnixListener,
+    listener: Option<UnixListener>,
     made: [PathBuf; 2],
 }
 
 impl Control {
     /// The caller holds the state's lock and the agent's socket, so what is there is stale.
-    pub fn open(state: &State, agent_socket: &Path) -> Result<Self> {
+    ///
+    /// A full disk, or one that cannot hold sockets, does not keep the service from prefetching.
+    pub fn open(state: &State, agent_socket: &Path) -> Self {
         let made = [state.folder().join(SOCKET), signpost(agent_socket)];
-        let [socket, signpost] = &made;
-        let _none_left_over = (
-            fs::remove_file(socket),
-            signpost.is_symlink().then(|| fs::remove_file(signpost)),
-        );
-        let listener =
-            with_address(state, |address| UnixListener::bind(address)).with_context(|| {
-                format!(
-                    "cannot listen on {}; choose another --state-dir",
-                    socket.display()
-                )
-            })?;
-        std::os::unix::fs::symlink(std::path::absolute(state.folder())?, signpost).with_context(
-            || {
-                format!(
-                    "cannot create {}; choose another --socket",
-                    signpost.display()
-                )
-            },
-        )?;
-        Ok(Self { listener, made })
+        let _none_left_over = made.each_ref().map(fs::remove_file);
+        let listener = std::path::absolute(state.folder())
+            .and_then(|folder| std::os::unix::fs::symlink(folder, &made[1]))
+            .and_then(|()| with_address(state, |address| UnixListener::bind(address)))
+            .inspect_err(|error| {
+                let socket = made[0].display();
+                log::warn!("cannot listen on {socket}: {error}; stop the service before `forget`");
+            });
+        Self {
+            listener: listener.ok(),
+            made,
+        }
     }
 
     /// The next connection from root or from the service's own user.
     pub async fn accept(&self) -> Request {
+        let Some(listener) = &self.listener else {
+            return std::future::pending().await;
+        };
         loop {
-            let Ok((stream, _)) = self.listener.accept().await else {
+            let Ok((stream, _)) = listener.accept().await else {
                 tokio::time::sleep(PATIENCE).await;
                 continue;
             };

@@ -88,7 +88,7 @@ pub async fn run(options: Options) -> Result<()> {
     let (sender, mut news) = tokio::sync::mpsc::unbounded_channel();
     let (learner, study) = Learner::start(&state, &config, (&table, bookmark), sender)?;
     let mut service = Service::start(options, config, probe, table, learner)?;
-    let control = Control::open(&state, &service.options.socket)?;
+    let control = Control::open(&state, &service.options.socket);
     log::info!(
         "ready, with {} learned episodes in {}",
         service.given.episodes,

@@ -21,6 +21,9 @@ use super::startup::Startup;
 use super::state::{Bookmark, State, nanoseconds};
 
 const NICENESS: i32 = 10;
+/// A trainer's counts grow with each new name. After this many references it starts afresh from
+/// its table, which holds only what proved useful.
+const FRESH_START: u64 = 50_000;
 const LOGOUT_CHECK: Duration = Duration::from_secs(60);
 
 pub struct Study {
@@ -123,7 +126,8 @@ impl Study {
     /// When to make the next table.
     fn due(&self) -> Option<Instant> {
         let regular = self.untabled.map(|since| since + self.train_every);
-        let eager = self.curiosity.is_aroused().then(|| self.cpu.available());
+        let is_wanted = self.curiosity.is_aroused() || self.trainer.references() >= FRESH_START;
+        let eager = is_wanted.then(|| self.cpu.available());
         let to_save = self.unsaved.then(|| self.disk.available());
         [regular, eager, to_save].into_iter().flatten().min()
     }
@@ -181,6 +185,9 @@ impl Study {
         let before = cpu_seconds();
         let table = self.table();
         self.curiosity.satisfy(&table);
+        if self.trainer.references() >= FRESH_START {
+            self.trainer = resumed(&self.spec, &table);
+        }
         (self.untabled, self.unsaved) = (None, true);
         // Saving waits for the disk, and the next launch should not wait for that.
         let to_save = (self.disk.available() <= Instant::now()).then(|| table.clone());
