@@ -17,7 +17,7 @@ use super::{Comm, Event, Flags, Op, Problem};
 use crate::Name;
 
 const TEXTS: [&str; 4] = ["op", "comm", "path", "path_bytes"];
-const NUMBERS: [&str; 11] = [
+const NUMBERS: [&str; 12] = [
     "time_ns",
     "pid",
     "tid",
@@ -29,6 +29,7 @@ const NUMBERS: [&str; 11] = [
     "latency_ns",
     "errno",
     "mtime_ns",
+    "inode",
 ];
 
 /// Checks a file's schema, and returns it with the text columns as dictionaries.
@@ -177,6 +178,7 @@ impl Iterator for Group {
             latency,
             errno,
             mtime,
+            inode,
         ] = &self.numbers;
         let exact = self.exact_paths.get(row).filter(|path| !path.is_empty());
         Some(Event {
@@ -192,7 +194,7 @@ impl Iterator for Group {
             length: count(length),
             size: known(size).and_then(|size| size.try_into().ok()),
             mtime_ns: known(mtime),
-            inode: None,
+            inode: known(inode).map(|inode| inode as u64),
             latency_ns: count(latency),
             errno: number(errno) as i32,
             flags: self.flags[row],

@@ -65,7 +65,7 @@ fn pick<'a, T: Copy>(column: &'a [T], order: &'a [u32]) -> impl Iterator<Item = 
 #[derive(Default)]
 pub(super) struct Rows {
     times: Vec<i64>,
-    numbers: [Vec<i64>; 10],
+    numbers: [Vec<i64>; 11],
     flags: Vec<Flags>,
     ops: Dictionary<Op>,
     comms: Dictionary<Comm>,
@@ -87,6 +87,8 @@ impl Rows {
             signed(event.latency_ns),
             event.errno.into(),
             event.mtime_ns.unwrap_or(NULL),
+            // Overlay and FUSE file systems use all 64 bits.
+            event.inode.map_or(NULL, |inode| inode as i64),
         ];
         for (column, number) in self.numbers.iter_mut().zip(numbers) {
             column.push(number);
@@ -152,6 +154,7 @@ impl Rows {
             latency,
             errno,
             mtime,
+            inode,
         ] = &self.numbers;
         take("time_ns", Never, long(&self.times))?;
         take(
@@ -172,6 +175,7 @@ impl Rows {
         take("latency_ns", Never, long(latency))?;
         take("errno", Never, int(errno))?;
         take("mtime_ns", Maybe, optional(mtime))?;
+        take("inode", Maybe, optional(inode))?;
         let flags: Vec<Flags> = pick(&self.flags, order).collect();
         for (name, flag) in Flags::all().iter_names() {
             let set: Vec<bool> = flags.iter().map(|flags| flags.contains(flag)).collect();
