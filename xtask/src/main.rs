@@ -1,7 +1,5 @@
 //! Development tasks, run as `cargo xtask TASK`: one file each, over a few shared helpers.
 
-#![allow(dead_code, reason = "each helper serves some of the tasks")]
-
 mod bench;
 mod deb;
 mod demo;

@@ -18,3 +18,8 @@ check() {
 as_user() { setpriv --reuid user --regid user --init-groups "$@"; }
 cached() { fincore --bytes --noheadings --raw --output RES "$1"; }
 service() { systemctl show forefetch --value --property "$1"; }
+# Runs a command in the service's cgroup and among its mounts.
+in_service() {
+    sh -c 'echo 0 >"$0" && exec "$@"' "/sys/fs/cgroup$(service ControlGroup)/cgroup.procs" \
+        nsenter --mount --target "$(service MainPID)" "$@"
+}

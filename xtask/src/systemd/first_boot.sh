@@ -4,6 +4,8 @@ check "it is enabled" '[ $(service UnitFileState) = enabled ]'
 check "only root can read its state" '[ $(stat -c %U:%a /var/lib/forefetch) = root:700 ]'
 check "it has no network" \
     '[ $(readlink /proc/$(service MainPID)/ns/net) != $(readlink /proc/1/ns/net) ]'
+check "it may read the disk, and not write it" \
+    'in_service head -c 1 /dev/vda >/dev/null && ! in_service sh -c ": 3<>/dev/vda" 2>/dev/null'
 check "man pages and completions are there" \
     '[ -s /usr/share/man/man1/forefetch-run.1.gz -a -s /usr/share/bash-completion/completions/forefetch ]'
 systemd-analyze security forefetch | tail -n 1
