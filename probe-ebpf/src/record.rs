@@ -36,6 +36,8 @@ pub mod flag {
     pub const CREATED: u8 = 1 << 4;
     /// The process has the file mounted at another place than the collector has.
     pub const ELSEWHERE: u8 = 1 << 5;
+    /// The file is on the same mount as the process's root.
+    pub const ON_ROOT: u8 = 1 << 6;
 }
 
 /// Says that `id` stands for the path of `parent` followed by this record's text.

@@ -1,6 +1,7 @@
 //! Processes in other mount and PID namespaces, and a collector in its own.
 
 use std::fs::{self, File};
+use std::os::unix::fs::{chroot, symlink};
 
 use collector::probe::Scope;
 use rustix::mount::{MountFlags, MountPropagationFlags, mount, mount_bind, mount_change};
@@ -42,6 +43,21 @@ fn a_file_in_another_mount_namespace_maps_to_the_host_file() {
         "open b",
     ];
     assert_eq!(seen, expected);
+}
+
+#[test]
+fn the_links_of_a_container_are_found_below_its_root_on_the_host() {
+    let mut stage = stage!();
+    stage.file("image/a", 1);
+    fs::create_dir(stage.path("root")).unwrap();
+    symlink("a", stage.path("image/link")).unwrap();
+    let seen = stage.see(&[Op::Open, Op::Lookup], || {
+        leave_mount_namespace();
+        mount_bind("image", "root").unwrap();
+        chroot("root").unwrap();
+        open("/link");
+    });
+    assert_eq!(seen, ["lookup image/link", "open image/a"]);
 }
 
 #[test]

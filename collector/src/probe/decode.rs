@@ -37,7 +37,7 @@ impl Decoder {
         let mut elsewhere = false;
         if record.file != 0 {
             let file = self.names.get(record.file)?;
-            elsewhere = file.flags & flag::ELSEWHERE != 0;
+            elsewhere = file.flags & flag::ELSEWHERE != 0 && record.flags & flag::ON_ROOT == 0;
             event.path = file.path.clone();
             event.flags |= flags(file.flags);
             describe_file(&mut event, &record, file.magic);

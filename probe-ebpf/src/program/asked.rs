@@ -10,15 +10,10 @@ use crate::walk::locate;
 
 pub const AT_FDCWD: u32 = -100_i32 as u32;
 
-/// Finds the directory from which the event's text starts, and gives 1 if the two together are
-/// in scope.
-#[unsafe(no_mangle)]
-#[inline(never)]
-pub extern "C" fn anchor(lane: u32, descriptor: u32) -> u32 {
-    let Some(scratch) = Lane(lane).scratch() else {
-        return 0;
-    };
-    let task = Task::current();
+/// Finds the directory from which the event's text starts, and says whether the two together
+/// are in scope.
+#[inline(always)]
+pub fn anchor(lane: Lane, scratch: &mut Scratch, task: Task, descriptor: u32) -> bool {
     let absolute = scratch.text[0] == b'/';
     scratch.walk.at = if absolute {
         Location::root_of(task)
@@ -27,23 +22,23 @@ pub extern "C" fn anchor(lane: u32, descriptor: u32) -> u32 {
     } else if let Some(directory) = File::of_descriptor(task, descriptor) {
         directory.location()
     } else {
-        return 0;
+        return false;
     };
     scratch.event.text_start = absolute.into();
     if matches!(scratch.text[usize::from(absolute)], b'.' | b'/') {
-        apply_dots(lane);
+        apply_dots(lane.0);
     }
-    let Location { mount, dentry } = scratch.walk.at;
-    let base = name_of(lane, mount.0, dentry.0);
+    let start = scratch.walk.at;
+    let base = name_of(lane, scratch, start);
     let inside = match place_of(base) {
         place::INSIDE => true,
-        place::ABOVE => leads_inside(lane, scratch, Location { mount, dentry }),
+        place::ABOVE => leads_inside(lane.0, start.mount.0, start.dentry.0) != 0,
         _ => false,
     };
     if inside {
         scratch.event.base = base;
     }
-    inside.into()
+    inside
 }
 
 /// Follows a leading `.` and `..` as the kernel does. After a name they cannot be followed, since
@@ -83,12 +78,16 @@ fn go_up(at: &mut Location) -> bool {
     at.mount == mount
 }
 
-/// Whether the text leads from `base`, which is above a watched folder, into one.
-#[inline(always)]
-fn leads_inside(lane: u32, scratch: &mut Scratch, base: Location) -> bool {
-    let mut length = 0;
-    if base != shared().root {
-        locate(lane, base.mount.0, base.dentry.0);
+/// Gives 1 if the text leads into a watched folder from this directory above one.
+#[unsafe(no_mangle)]
+#[inline(never)]
+extern "C" fn leads_inside(lane: u32, mount: u64, dentry: u64) -> u32 {
+    let Some(scratch) = Lane(lane).scratch() else {
+        return 0;
+    };
+    let (mut length, root) = (0, shared().root);
+    if (mount, dentry) != (root.mount.0, root.dentry.0) {
+        locate(lane, mount, dentry);
         length = scratch.path_to_key();
     }
     let start = u64::from(scratch.event.text_start);
@@ -100,5 +99,5 @@ fn leads_inside(lane: u32, scratch: &mut Scratch, base: Location) -> bool {
         rest,
         scratch.text.as_ptr() as u64 + start % PATH_MAX as u64,
     );
-    scratch.key.place(length + 1 + rest) == place::INSIDE
+    (scratch.key.place(length + 1 + rest) == place::INSIDE).into()
 }

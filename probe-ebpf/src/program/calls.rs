@@ -13,7 +13,11 @@ pub enum Kind {
     /// `extra` is the flags.
     Lookup,
     Exec,
-    /// Reads at the file's position.
+    /// May change what a path means.
+    Rearrange,
+    /// Does so if it removes a directory.
+    Unlink,
+    /// Reads at the file's position. From here on, a result of 0 means that nothing was read.
     Read,
     /// `extra` is the offset, or -1 for the position.
     ReadAt,
@@ -23,10 +27,6 @@ pub enum Kind {
     Transfer32,
     List,
     Map,
-    /// May change what a path means.
-    Rearrange,
-    /// Does so if it removes a directory.
-    Unlink,
 }
 
 /// A kind of call, and the indexes of its arguments.

@@ -29,7 +29,7 @@ pub struct Scripts {
 
 #[inline(always)]
 pub fn entered(task: Task, thread: &mut Thread) {
-    launch(Lane::ENTER, thread);
+    launch(Lane::ENTER, task, thread);
     let mm = task.address(at!(task_mm));
     thread.old_image[0] = File(read(mm, at!(mm_program)));
     let loader = Vma::at(task, loader_address(mm)).and_then(Vma::file);
@@ -48,15 +48,21 @@ extern "C" fn loader_address(mm: u64) -> u64 {
 /// Reports the launch. If the path's page is not mapped yet, that is put off until the exec first
 /// needs the device, or succeeds.
 #[inline(always)]
-pub fn launch(lane: Lane, thread: &mut Thread) {
+pub fn launch(lane: Lane, task: Task, thread: &mut Thread) {
     let (directory, path) = path_arguments(thread);
-    thread.launch_pending = launch_of(lane, thread, directory, path).is_none();
+    thread.launch_pending = launch_of(lane, task, thread, directory, path).is_none();
 }
 
 #[inline(always)]
-fn launch_of(lane: Lane, thread: &mut Thread, directory: u32, path: Text) -> Option<()> {
+fn launch_of(
+    lane: Lane,
+    task: Task,
+    thread: &mut Thread,
+    directory: u32,
+    path: Text,
+) -> Option<()> {
     let start_ns = thread.began.time_ns;
-    let mut report = Report::begin(lane, thread, kind::LAUNCH, start_ns, start_ns)?;
+    let mut report = Report::begin(lane, task, thread, kind::LAUNCH, start_ns, start_ns)?;
     if report.asked(directory, path)? {
         report.send();
     }
@@ -75,7 +81,7 @@ pub fn succeeded(context: &Context, binprm: u64) -> Option<()> {
     }
     let name: u64 = read(binprm, at!(binprm_name));
     if core::mem::take(&mut thread.launch_pending) {
-        launch_of(Lane::EXEC, thread, AT_FDCWD, Text::Kernel(name));
+        launch_of(Lane::EXEC, task, thread, AT_FDCWD, Text::Kernel(name));
     }
     let binary: u64 = read(binprm, at!(binprm_file));
     let interpreter: u64 = read(binprm, at!(binprm_interpreter));
@@ -159,7 +165,7 @@ fn image(kind: u8, file: File, name: u64) -> Option<()> {
     let (start_ns, now) = (thread.began.time_ns, now());
     // An exec sleeps to change processors, so only a read of its own shows that it waited.
     let (waited, faulting_ns) = (thread.began.has_read(task), thread.faulting_ns);
-    let mut report = Report::begin(Lane::EXEC, thread, kind, start_ns, now)?;
+    let mut report = Report::begin(Lane::EXEC, task, thread, kind, start_ns, now)?;
     if kind == kind::EXEC {
         report.event().latency_ns -= faulting_ns;
         report.flag_if(waited, flag::WAITED);
@@ -173,7 +179,7 @@ fn image(kind: u8, file: File, name: u64) -> Option<()> {
         report.asked(AT_FDCWD, Text::Kernel(name));
     }
     report.send();
-    let mut report = Report::begin(Lane::EXEC, thread, kind::FAULT, start_ns, now)?;
+    let mut report = Report::begin(Lane::EXEC, task, thread, kind::FAULT, start_ns, now)?;
     report.event().latency_ns = 0;
     report.range(0, PAGE);
     report.file_at(file, location).then(|| report.send())

@@ -99,7 +99,7 @@ pub fn trapped(lane: Lane, address: u64, error: u64) -> Option<()> {
         fault.start(task, mapping, page, now);
     }
     let start = (address & !(span - 1)).max(vma.start());
-    let mut report = Report::begin(lane, thread, kind::FAULT, now, now)?;
+    let mut report = Report::begin(lane, task, thread, kind::FAULT, now, now)?;
     report.range(vma.offset_of(start), span.min(vma.end() - start));
     send(report, file)
 }
@@ -136,7 +136,7 @@ pub fn served(lane: Lane, context: &Context, last: u64) -> Option<()> {
             mapped_with(vma, mapping, last).1,
         )
     };
-    let mut report = Report::begin(lane, thread, kind::FAULT, start_ns, now)?;
+    let mut report = Report::begin(lane, task, thread, kind::FAULT, start_ns, now)?;
     report.range(first * PAGE, (last + 1 - first) * PAGE);
     report.flag_if(waited, flag::WAITED);
     send(report, file)
@@ -161,7 +161,7 @@ pub fn inserted(context: &Context) -> Option<()> {
     let task = Task::current();
     let thread = thread_of(task, false)?;
     if thread.launch_pending {
-        exec::launch(Lane::INSERT, thread);
+        exec::launch(Lane::INSERT, task, thread);
     }
     if config!(filemap) != 0 {
         return None;
@@ -176,7 +176,7 @@ pub fn inserted(context: &Context) -> Option<()> {
     }
     let (_, file) = mapped(task, thread, mapping)?;
     let now = now();
-    let mut report = Report::begin(Lane::INSERT, thread, kind::FAULT, now, now)?;
+    let mut report = Report::begin(Lane::INSERT, task, thread, kind::FAULT, now, now)?;
     report.range(page * PAGE, PAGE);
     report.flag_if(true, flag::WAITED);
     send(report, file)

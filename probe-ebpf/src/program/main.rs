@@ -5,7 +5,8 @@
 //!
 //! Two habits keep the verifier's work small. Functions marked `no_mangle` are checked once, and
 //! not once for each caller, so they take only numbers. And whatever a loop changes lives in a
-//! map, where the verifier does not track it.
+//! map, where the verifier does not track it. The common paths are inlined all the same: with
+//! the processor's mitigations on, a call costs more than dozens of loads.
 
 #![no_std]
 #![no_main]

@@ -58,17 +58,20 @@ fn remembered(fingerprint: u64) -> Option<u64> {
 }
 
 /// Gives the id of a path. Unless it is outside the scope, the collector knows it afterwards.
+#[inline(always)]
+pub fn name_of(lane: Lane, scratch: &Scratch, Location { mount, dentry }: Location) -> u64 {
+    let own = fingerprint(scratch.salt, mount.0, dentry);
+    remembered(own).unwrap_or_else(|| new_name(lane.0, own, mount.0, dentry.0))
+}
+
 #[unsafe(no_mangle)]
 #[inline(never)]
-pub extern "C" fn name_of(lane: u32, mount: u64, dentry: u64) -> u64 {
+extern "C" fn new_name(lane: u32, own: u64, mount: u64, dentry: u64) -> u64 {
     let Some(scratch) = Lane(lane).scratch() else {
         return place::OUTSIDE;
     };
     let dentry = Dentry(dentry);
-    let own = fingerprint(scratch.salt, mount, dentry);
-    if let Some(id) = remembered(own) {
-        return id;
-    }
+
     let parent = dentry.parent();
     let plain = parent != dentry
         && dentry != Mount(mount).root()
@@ -79,7 +82,7 @@ pub extern "C" fn name_of(lane: u32, mount: u64, dentry: u64) -> u64 {
         let above = remembered(above)
             .unwrap_or_else(|| publish_path(lane, above, parent.0, locate(lane, mount, parent.0)));
         if place_of(above) != place::ABOVE {
-            return publish_child(lane, own, dentry.0, above);
+            return publish_child(scratch, own, dentry, above);
         }
     }
     publish_path(lane, own, dentry.0, locate(lane, mount, dentry.0))
@@ -108,16 +111,12 @@ extern "C" fn publish_path(lane: u32, fingerprint: u64, dentry: u64, flags: u32)
 }
 
 /// Publishes a name in a directory that has an id, and shares its place.
-#[unsafe(no_mangle)]
-#[inline(never)]
-extern "C" fn publish_child(lane: u32, fingerprint: u64, dentry: u64, parent: u64) -> u64 {
-    let Some(scratch) = Lane(lane).scratch() else {
-        return place::OUTSIDE;
-    };
+#[inline(always)]
+fn publish_child(scratch: &mut Scratch, fingerprint: u64, dentry: Dentry, parent: u64) -> u64 {
     let id = fingerprint | place_of(parent);
     if place_of(id) != place::OUTSIDE {
         scratch.walk.start = PATH_END;
-        let fits = scratch.prepend(Dentry(dentry));
+        let fits = scratch.prepend(dentry);
         scratch.publish(id, parent, if fits { 0 } else { flag::TRUNCATED }, 0);
     }
     id
@@ -178,7 +177,7 @@ impl Key {
 /// Makes a file the subject of the event, and says whether it is in scope.
 #[inline(always)]
 pub fn describe(lane: Lane, scratch: &mut Scratch, location: Location, inode: u64) -> bool {
-    let id = name_of(lane.0, location.mount.0, location.dentry.0);
+    let id = name_of(lane, scratch, location);
     if place_of(id) != place::INSIDE {
         return false;
     }

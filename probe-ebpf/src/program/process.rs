@@ -103,7 +103,7 @@ pub fn forked(child: Task) -> Option<()> {
     }
     remember(child);
     let now = now();
-    Report::begin(Lane::FORK, thread, kind::FORK, now, now)?.send_as(child);
+    Report::begin(Lane::FORK, task, thread, kind::FORK, now, now)?.send_as(child);
     None
 }
 
@@ -120,6 +120,6 @@ pub fn exited() -> Option<()> {
         return None;
     };
     let now = now();
-    Report::begin(Lane::END, thread, kind::EXIT, now, now)?.send_as(task);
+    Report::begin(Lane::END, task, thread, kind::EXIT, now, now)?.send_as(task);
     None
 }

@@ -19,6 +19,7 @@ const RATION: u32 = 256;
 pub struct Report<'a> {
     lane: Lane,
     scratch: &'static mut Scratch,
+    task: Task,
     thread: &'a mut Thread,
 }
 
@@ -27,6 +28,7 @@ impl<'a> Report<'a> {
     #[inline(always)]
     pub fn begin(
         lane: Lane,
+        task: Task,
         thread: &'a mut Thread,
         kind: u8,
         start_ns: u64,
@@ -51,6 +53,7 @@ impl<'a> Report<'a> {
         Some(Self {
             lane,
             scratch,
+            task,
             thread,
         })
     }
@@ -78,6 +81,12 @@ impl<'a> Report<'a> {
 
     #[inline(always)]
     pub fn file_at(&mut self, file: File, location: Location) -> bool {
+        if self.scratch.event.kind == kind::OPEN {
+            self.flag_if(
+                location.mount == Location::root_of(self.task).mount,
+                flag::ON_ROOT,
+            );
+        }
         names::describe(self.lane, self.scratch, location, file.inode())
     }
 
@@ -86,7 +95,7 @@ impl<'a> Report<'a> {
     pub fn asked(&mut self, directory: u32, path: Text) -> Option<bool> {
         let length = path.copy_to(&mut self.scratch.text[..=PATH_MAX])?;
         self.scratch.text_length = length;
-        let inside = anchor(self.lane.0, directory) != 0;
+        let inside = anchor(self.lane, self.scratch, self.task, directory);
         if !inside {
             self.scratch.text_length = 0;
         }
@@ -115,15 +124,16 @@ impl<'a> Report<'a> {
     #[inline(always)]
     pub fn send(self) {
         if !self.thread.known {
-            self.thread.known = process::remember(Task::current());
+            self.thread.known = process::remember(self.task);
         }
-        self.send_as(Task::current());
+        let task = self.task;
+        self.send_as(task);
     }
 
     #[inline(always)]
     pub fn send_as(self, task: Task) {
         process::identify(task, &mut self.scratch.event);
-        if submit(self.lane.0) != 0 {
+        if submit(self.lane, self.scratch) {
             let rationed = &mut self.thread.rationed;
             rationed[0] += u32::from(self.scratch.event.kind >= kind::READ);
             rationed[1] += u32::from(is_nearly_full(self.scratch.backlog));
@@ -147,18 +157,14 @@ fn admits(backlog: u64, kind: u8, thread: &Thread) -> bool {
     }
 }
 
-/// Gives 1 if the event is in the ring, and otherwise counts it as lost.
-#[unsafe(no_mangle)]
-#[inline(never)]
-extern "C" fn submit(lane: u32) -> u32 {
-    let Some(scratch) = Lane(lane).scratch() else {
-        return 0;
-    };
+/// Says whether the event is in the ring, and otherwise counts it as lost.
+#[inline(always)]
+fn submit(lane: Lane, scratch: &Scratch) -> bool {
     let bytes = size_of::<EventRecord>() + (fresh(&scratch.text_length) as usize).min(PATH_MAX);
     let record = (&raw const scratch.event).cast();
     let sent = scratch.admitted && output(&EVENTS, record, bytes, BPF_RB_NO_WAKEUP);
     if !sent {
-        Lane(lane).count_lost();
+        lane.count_lost();
     }
     let urgent = match WAKE.get(0) {
         Some(&wake::ANY) => true,
@@ -170,7 +176,7 @@ extern "C" fn submit(lane: u32) -> u32 {
     if urgent || scratch.backlog >= config!(ring_bytes) / 8 {
         ring_bell();
     }
-    sent.into()
+    sent
 }
 
 /// Wakes the collector, unless it has yet to answer the last call.

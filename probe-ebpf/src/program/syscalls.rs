@@ -11,11 +11,12 @@ use crate::kernel::{Register, Registers, Task, Text, now, read_user};
 use crate::maps::{Lane, thread_of};
 use crate::objects::File;
 use crate::report::Report;
-use crate::thread::{Mark, Thread, candidate, watched};
+use crate::thread::{Mark, Thread, watched};
 use crate::{exec, names, process};
 
 /// Set in the thread's status during a 32-bit call, which a 64-bit program can make too.
 const TS_COMPAT: u32 = 2;
+const FSTATAT: u64 = 262;
 const O_TRUNC: u64 = 0o1000;
 const AT_REMOVEDIR: u64 = 0x200;
 const AT_EMPTY_PATH: u64 = 0x1000;
@@ -29,8 +30,12 @@ fn is_32_bit(task: Task) -> bool {
 
 /// The call that the current thread is making, if it is one that is reported or heeded.
 #[inline(always)]
-fn classify(number: u64) -> Option<(Task, Call)> {
+fn classify(registers: Registers, number: u64) -> Option<(Task, Call)> {
     let calls = calls::numbered(number)?;
+    // This is how glibc spells `fstat`. To a 32-bit process the number means nothing of interest.
+    if number == FSTATAT && registers.get(Register::R10) == AT_EMPTY_PATH {
+        return None;
+    }
     let task = Task::current();
     let call = if is_32_bit(task) { calls[1] } else { calls[0] };
     let needless = call.kind == Kind::Other || (call.kind == Kind::Map && config!(filemap) != 0);
@@ -39,7 +44,7 @@ fn classify(number: u64) -> Option<(Task, Call)> {
 
 #[inline(always)]
 pub fn enter(registers: Registers, number: u64) -> Option<()> {
-    let (task, call) = classify(number)?;
+    let (task, call) = classify(registers, number)?;
     match call.kind {
         Kind::Rearrange | Kind::Unlink => return None,
         Kind::ReadAt if registers.get(Register::R10) == config!(token) => {
@@ -55,7 +60,7 @@ pub fn enter(registers: Registers, number: u64) -> Option<()> {
     let thread = watched(task)?;
     thread.call = call;
     save_arguments(thread, registers, is_32_bit(task));
-    if is_idle(thread) {
+    if call.kind == Kind::Map && !fills_mapping(thread.arguments[3]) {
         thread.call.kind = Kind::Other;
         return None;
     }
@@ -88,25 +93,16 @@ fn save_arguments(thread: &mut Thread, registers: Registers, is_32_bit: bool) {
     }
 }
 
-/// Whether the call will touch no file: an `fstat` in disguise, or a mapping that faults later.
+/// Whether `mmap` with these flags reads a file at once, and not by later faults.
 #[inline(always)]
-fn is_idle(thread: &Thread) -> bool {
-    match thread.call.kind {
-        Kind::Lookup => {
-            thread.argument(thread.call.extra) & AT_EMPTY_PATH != 0
-                && read_user::<u8>(thread.argument(thread.call.path)) == Some(0)
-        }
-        Kind::Map => {
-            let flags = thread.arguments[3];
-            flags & MAP_ANONYMOUS != 0 || flags & MAP_LOCKED_OR_POPULATE == 0
-        }
-        _ => false,
-    }
+fn fills_mapping(flags: u64) -> bool {
+    flags & MAP_ANONYMOUS == 0 && flags & MAP_LOCKED_OR_POPULATE != 0
 }
 
 #[inline(always)]
 pub fn exit(registers: Registers, result: i64) -> Option<()> {
-    let (task, call) = classify(registers.get(Register::CallNumber))?;
+    let number = registers.get(Register::CallNumber);
+    let (task, call) = classify(registers, number)?;
     if matches!(call.kind, Kind::Rearrange | Kind::Unlink) {
         let removes_file =
             call.kind == Kind::Unlink && registers.get(Register::Dx) & AT_REMOVEDIR == 0;
@@ -115,29 +111,40 @@ pub fn exit(registers: Registers, result: i64) -> Option<()> {
         }
         return None;
     }
-    let thread = candidate(task)?;
-    match core::mem::replace(&mut thread.call.kind, Kind::Other) {
-        kind @ (Kind::Open | Kind::OpenHow | Kind::Create) if result >= 0 => {
-            opened(thread, kind, result as u32)
-        }
-        Kind::Open | Kind::OpenHow | Kind::Create => looked_up(thread, kind::OPEN, result),
-        Kind::Lookup => looked_up(thread, kind::LOOKUP, result),
-        Kind::Exec if result < 0 => {
-            thread.launch_pending = false;
-            looked_up(thread, kind::EXEC, result)
-        }
-        Kind::Other | Kind::Exec => None,
-        // The read that finds the end of a file or directory says nothing.
-        _ if result == 0 => None,
-        kind => used(thread, kind, result),
+    // The read that finds the end of a file or directory says nothing.
+    if result == 0 && call.kind as u8 >= Kind::Read as u8 {
+        return None;
     }
+    let thread = watched(task)?;
+    let entered = core::mem::replace(&mut thread.call.kind, Kind::Other);
+    if entered != call.kind {
+        return None;
+    }
+    let kind = match entered {
+        Kind::Open | Kind::OpenHow | Kind::Create if result >= 0 => {
+            return opened(task, thread, entered, result as u32);
+        }
+        Kind::Open | Kind::OpenHow | Kind::Create => kind::OPEN,
+        Kind::Lookup => kind::LOOKUP,
+        // One that succeeds has been reported, and cleared, by its own tracepoint.
+        Kind::Exec => kind::EXEC,
+        _ => return used(task, thread, entered, result),
+    };
+    thread.launch_pending = false;
+    looked_up(task, thread, kind, result)
 }
 
 /// Starts the report of a call that is ending.
 #[inline(always)]
-fn ending(thread: &mut Thread, kind: u8, result: i64, waited: bool) -> Option<Report<'_>> {
+fn ending(
+    task: Task,
+    thread: &mut Thread,
+    kind: u8,
+    result: i64,
+    waited: bool,
+) -> Option<Report<'_>> {
     let (start_ns, faulting_ns) = (thread.began.time_ns, thread.faulting_ns);
-    let mut report = Report::begin(Lane::EXIT, thread, kind, start_ns, now())?;
+    let mut report = Report::begin(Lane::EXIT, task, thread, kind, start_ns, now())?;
     report.event().latency_ns -= faulting_ns;
     report.event().errno = (result.wrapping_neg() & (result >> 63)) as u16;
     report.flag_if(waited, flag::WAITED);
@@ -151,9 +158,8 @@ pub fn path_arguments(thread: &Thread) -> (u32, Text) {
     (directory, Text::User(thread.argument(thread.call.path)))
 }
 
-#[inline(never)]
-fn opened(thread: &mut Thread, call: Kind, descriptor: u32) -> Option<()> {
-    let task = Task::current();
+#[inline(always)]
+fn opened(task: Task, thread: &mut Thread, call: Kind, descriptor: u32) -> Option<()> {
     let file = File::of_descriptor(task, descriptor)?;
     let extra = thread.argument(thread.call.extra);
     let flags = match call {
@@ -162,18 +168,18 @@ fn opened(thread: &mut Thread, call: Kind, descriptor: u32) -> Option<()> {
         _ => extra,
     };
     let (directory, path) = path_arguments(thread);
-    let mut report = ending(thread, kind::OPEN, 0, thread.began.has_waited(task))?;
+    let mut report = ending(task, thread, kind::OPEN, 0, thread.began.has_waited(task))?;
     report.flag_if((flags & O_TRUNC != 0) | file.was_created(), flag::CREATED);
     report.send_open(file, directory, path);
     None
 }
 
 /// Reports a call that leaves only its path argument to go by.
-#[inline(never)]
-fn looked_up(thread: &mut Thread, kind: u8, result: i64) -> Option<()> {
+#[inline(always)]
+fn looked_up(task: Task, thread: &mut Thread, kind: u8, result: i64) -> Option<()> {
     let (directory, path) = path_arguments(thread);
-    let waited = thread.began.has_waited(Task::current());
-    let mut report = ending(thread, kind, result, waited)?;
+    let waited = thread.began.has_waited(task);
+    let mut report = ending(task, thread, kind, result, waited)?;
     if report.asked(directory, path)? && !report.asked_for_nothing() {
         report.send();
     }
@@ -181,9 +187,8 @@ fn looked_up(thread: &mut Thread, kind: u8, result: i64) -> Option<()> {
 }
 
 /// Reports a read, a listing or a mapping that is filled at once.
-#[inline(never)]
-fn used(thread: &mut Thread, call: Kind, result: i64) -> Option<()> {
-    let task = Task::current();
+#[inline(always)]
+fn used(task: Task, thread: &mut Thread, call: Kind, result: i64) -> Option<()> {
     let file = File::of_descriptor(task, thread.argument(thread.call.descriptor) as u32)?;
     if !file.has_contents() {
         return None;
@@ -206,7 +211,7 @@ fn used(thread: &mut Thread, call: Kind, result: i64) -> Option<()> {
         Kind::Transfer | Kind::Transfer32 => thread.began.has_read(task),
         _ => thread.began.has_waited(task),
     };
-    let mut report = ending(thread, kind, result, waited)?;
+    let mut report = ending(task, thread, kind, result, waited)?;
     report.range(offset, length);
     if report.file(file) {
         report.send();

@@ -18,13 +18,13 @@ use crate::stats::{Summary, median};
 use crate::{project, report};
 use tracer::{Setting, Tracer};
 
-const SEARCHED: [&str; 3] = [
-    "/usr/include",
-    "/usr/share/perl",
-    "/usr/lib/python3/dist-packages/numpy",
+/// About 6,000 small files.
+const SEARCHED: [&str; 2] = [
+    "/usr/share/texlive",
+    "/usr/lib/python3/dist-packages/pythran",
 ];
 /// How many unrelated system calls are timed at once.
-const CALLS: u32 = 300_000;
+const CALLS: u32 = 50_000;
 
 /// The slowdown of cached programs under `forefetch record`, strace, fatrace and bpftrace
 #[derive(Debug, clap::Args)]
@@ -61,7 +61,7 @@ impl Job {
     fn words(self) -> Vec<String> {
         let calls = format!("getppid for 1..{CALLS}");
         let words = match self {
-            Self::Grep => [&["grep", "-r", "getppid"][..], &SEARCHED].concat(),
+            Self::Grep => [&["grep", "-r", "Knuth"][..], &SEARCHED].concat(),
             Self::Compile => vec!["gcc", "-O2", "/home/bench/words.c", "-o", "/tmp/a.out"],
             Self::Syscall => vec!["perl", "-e", &calls],
         };
