@@ -48,8 +48,31 @@ pub fn render(status: &Status, recorded: Progress, tables: u64) -> String {
     text
 }
 
+/// Writes only what has changed, and reports a lasting failure once.
+#[derive(Default)]
+pub struct TextFile {
+    written: String,
+    failing: bool,
+}
+
+impl TextFile {
+    pub fn update(&mut self, path: &Path, text: String, mode: u32) {
+        if text == self.written {
+            return;
+        }
+        match write(path, &text, mode) {
+            Ok(()) => (self.written, self.failing) = (text, false),
+            Err(_) if self.failing => {}
+            Err(error) => {
+                log::warn!("cannot write the metrics to {}: {error}", path.display());
+                self.failing = true;
+            }
+        }
+    }
+}
+
 /// Replaces `path` atomically. It is not synced, which would keep a disk awake for nothing.
-pub fn write(path: &Path, text: &str, mode: u32) -> io::Result<()> {
+fn write(path: &Path, text: &str, mode: u32) -> io::Result<()> {
     if path.metadata().is_ok_and(|old| !old.is_file()) {
         return Err(io::Error::other("it exists and is not a regular file"));
     }

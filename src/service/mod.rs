@@ -71,8 +71,7 @@ struct Service {
     warmed: Option<Instant>,
     /// The disk space that the traces must leave to the rest of the state.
     reserved: u64,
-    /// The metrics written last, or the error that writing them gave.
-    metrics: Result<String, String>,
+    metrics: metrics::TextFile,
 }
 
 /// Serves until SIGTERM or SIGINT.
@@ -161,7 +160,7 @@ impl Service {
             tables: 0,
             warmed: None,
             reserved,
-            metrics: Ok(String::new()),
+            metrics: metrics::TextFile::default(),
         })
     }
 
@@ -218,7 +217,7 @@ impl Service {
                 self.config = config;
                 self.yielded = false;
                 self.given = self.agent.status().unwrap_or_default().table;
-                self.metrics = Ok(String::new());
+                self.metrics = metrics::TextFile::default();
                 self.write_metrics();
                 log::info!("reloaded the settings");
             }
@@ -271,20 +270,12 @@ impl Service {
             return;
         };
         let text = metrics::render(&status, self.recorder.progress(), self.tables);
-        if self.metrics.as_ref() == Ok(&text) {
-            return;
-        }
         // A file outside the state folder is there for a collector, which runs as another user.
         let (path, mode) = match &self.config.metrics {
             Some(path) => (path.clone(), 0o644),
             None => (self.options.state.metrics(), 0o600),
         };
-        let written = metrics::write(&path, &text, mode)
-            .map_err(|error| format!("cannot write {}: {}", path.display(), error.kind()));
-        if let (Err(message), Ok(_)) = (&written, &self.metrics) {
-            log::warn!("{message}");
-        }
-        self.metrics = written.map(|()| text);
+        self.metrics.update(&path, text, mode);
     }
 
     /// Each part hands its last work to the next.
