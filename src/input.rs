@@ -9,8 +9,9 @@ use store::table::Stream;
 use store::trace::{self, Event, Op, Trace};
 
 /// Events are decoded on a second thread, and handed over this many at a time.
-const BATCH: usize = 4096;
-const BATCHES_AHEAD: usize = 4;
+const BATCH: usize = 8192;
+/// Enough to cover the pause in which the next row group is unpacked.
+const BATCHES_AHEAD: usize = 12;
 
 #[derive(Debug, clap::Args)]
 pub struct Input {
@@ -92,15 +93,25 @@ pub fn progress(events: u64) -> ProgressBar {
 }
 
 /// Gives `visit` every event, unfiltered, one host after another. It warns of lost events.
-pub fn read(trace: &Trace, mut visit: impl FnMut(Item<'_>)) -> Result<()> {
+pub fn read(trace: &Trace, visit: impl FnMut(Item<'_>)) -> Result<()> {
+    read_batches(trace, one_by_one(visit))
+}
+
+/// [`read`] without the warning, for a further pass over the same trace.
+pub fn read_quietly(trace: &Trace, visit: impl FnMut(Item<'_>)) -> Result<()> {
+    pump(trace, one_by_one(visit))
+}
+
+/// [`read`], many events at a time. `None` ends a host.
+pub fn read_batches(trace: &Trace, mut visit: impl FnMut(Option<&[Event]>)) -> Result<()> {
     let mut lost = 0_u64;
-    read_quietly(trace, |item| {
-        if let Item::Event(event) = item
-            && event.op == Op::Lost
-        {
-            lost = lost.saturating_add(event.length);
-        }
-        visit(item);
+    pump(trace, |batch| {
+        visit(batch);
+        let losses = batch
+            .into_iter()
+            .flatten()
+            .filter(|event| event.op == Op::Lost);
+        lost = losses.fold(lost, |sum, event| sum.saturating_add(event.length));
     })?;
     if lost > 0 {
         log::warn!("{lost} events were lost while the trace was recorded, so it has gaps");
@@ -108,8 +119,14 @@ pub fn read(trace: &Trace, mut visit: impl FnMut(Item<'_>)) -> Result<()> {
     Ok(())
 }
 
-/// [`read`] without the warning, for a further pass over the same trace.
-pub fn read_quietly(trace: &Trace, mut visit: impl FnMut(Item<'_>)) -> Result<()> {
+fn one_by_one(mut visit: impl FnMut(Item<'_>)) -> impl FnMut(Option<&[Event]>) {
+    move |batch| match batch {
+        Some(events) => events.iter().for_each(|event| visit(Item::Event(event))),
+        None => visit(Item::EndOfHost),
+    }
+}
+
+fn pump(trace: &Trace, mut visit: impl FnMut(Option<&[Event]>)) -> Result<()> {
     let bar = progress(trace.rows());
     for host in trace.hosts() {
         let events = host.events();
@@ -118,7 +135,7 @@ pub fn read_quietly(trace: &Trace, mut visit: impl FnMut(Item<'_>)) -> Result<()
         let decoded = std::thread::scope(|scope| {
             let decoder = scope.spawn(move || decode(events, &send_full, &spent));
             for batch in full {
-                batch.iter().for_each(|event| visit(Item::Event(event)));
+                visit(Some(&batch));
                 bar.inc(batch.len() as u64);
                 // Names are dropped where they were cloned, or both cores fight over their counts.
                 let _decoder_is_done = send_spent.send(batch);
@@ -126,7 +143,7 @@ pub fn read_quietly(trace: &Trace, mut visit: impl FnMut(Item<'_>)) -> Result<()
             decoder.join()
         });
         decoded.unwrap_or_else(|panic| std::panic::resume_unwind(panic))?;
-        visit(Item::EndOfHost);
+        visit(None);
     }
     Ok(())
 }

@@ -74,8 +74,16 @@ pub fn run(args: Args) -> Result<ExitCode> {
     let found = finder.finish(args.max_files.into());
     args.input.require_references(found.references)?;
 
-    if let Some(table) = &args.output {
-        found.table().save(table)?;
+    if let Some(path) = &args.output {
+        let table = found.table();
+        table.save(path)?;
+        let members: usize = found.groups.iter().map(|group| group.files.len()).sum();
+        if table.rules.len() < members {
+            log::warn!(
+                "the table is full, so only the {} most used of {members} files fetch their group; lower --max-files",
+                table.rules.len()
+            );
+        }
     }
     if let Some(folder) = &args.lists {
         write_lists(&found.groups, folder).with_context(|| {

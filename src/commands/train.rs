@@ -11,7 +11,7 @@ use serde::Serialize;
 use store::Name;
 use store::table::Table;
 
-use crate::input::{self, Input, Item, StreamArg};
+use crate::input::{self, Input, StreamArg};
 use crate::output;
 
 /// Learn a prefetch table from traces
@@ -70,9 +70,9 @@ pub fn run(args: Args) -> Result<ExitCode> {
     if let Some(earlier) = &args.resume {
         trainer.resume(&resumable(earlier, &args.predictor)?);
     }
-    input::read(&trace, |item| match item {
-        Item::Event(event) => trainer.observe(event),
-        Item::EndOfHost => trainer.end_stream(),
+    input::read_batches(&trace, |batch| match batch {
+        Some(events) => trainer.observe_all(events),
+        None => trainer.end_stream(),
     })?;
     let references = trainer.references();
     let table = trainer.finish();

@@ -86,6 +86,13 @@ impl Catalog {
         None
     }
 
+    /// Takes from `event` only whether this host's reads are traced.
+    pub(crate) fn note_source(&mut self, event: &Event) {
+        if let Some(traced) = self.hosts_with_reads.last_mut() {
+            *traced |= matches!(event.op, Op::Read | Op::Fault);
+        }
+    }
+
     /// The next event is another host's, whose trace may have been made differently.
     pub fn end_stream(&mut self) {
         self.hosts_with_reads.push(false);
@@ -135,9 +142,7 @@ impl Catalog {
     }
 
     fn read(&mut self, event: &Event, pages: Pages) {
-        if let Some(traced) = self.hosts_with_reads.last_mut() {
-            *traced |= event.op != Op::Map;
-        }
+        self.note_source(event);
         let Some(known) = self.files.get_mut(&Key::of(&event.path)) else {
             return;
         };

@@ -94,6 +94,11 @@ pub(crate) trait Predictor: Send {
     /// Moves `context` past `next`. It follows `learn`, or stands alone while a model is tested.
     fn advance(&mut self, context: &mut Self::Context, next: &Reference<'_>);
 
+    /// Whether it would learn nothing from `event`, so that nobody need keep the file's ranges.
+    fn disregards(&self, _context: &Self::Context, _event: &Event) -> bool {
+        false
+    }
+
     /// Says what a wrong prediction costs, where a right one gains 1. The published ones ignore it.
     fn price_mistakes(&mut self, _alpha: f64) {}
 

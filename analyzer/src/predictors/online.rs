@@ -4,7 +4,7 @@ use store::filter;
 use store::table::Stream;
 use store::trace::Event;
 
-use super::{Catalog, Model, Prediction, Spec};
+use super::{Catalog, Key, Model, Prediction, Spec};
 
 /// A predictor that learns as it goes, and knows the paths and ranges of what it predicts.
 pub struct Online {
@@ -29,8 +29,17 @@ impl Online {
 
     /// Learns from the next event of any kind, and says whether it was a reference.
     pub fn observe(&mut self, event: &Event) -> bool {
+        let is_disregarded = !event.path.is_empty() && self.model.disregards(event);
+        if is_disregarded && !event.is_reference() {
+            self.catalog.note_source(event);
+            return false;
+        }
         if self.filtered && !filter::keeps(event) {
             return false;
+        }
+        if is_disregarded {
+            self.model.pass(event, Key::of(&event.path));
+            return true;
         }
         let file = self.catalog.observe(event);
         match file {

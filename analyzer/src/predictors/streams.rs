@@ -51,6 +51,7 @@ pub(crate) trait Model: Send {
     fn follow(&mut self, event: &Event);
     /// Ends all streams: the next event is another host's.
     fn end_stream(&mut self);
+    fn disregards(&self, event: &Event) -> bool;
     fn price_mistakes(&mut self, alpha: f64);
     fn rules(&self, emit: &mut dyn FnMut(Learned));
     fn bytes(&self) -> usize;
@@ -135,6 +136,11 @@ impl<P: Predictor + 'static> Model for Streams<P> {
 
     fn end_stream(&mut self) {
         self.lanes.clear();
+    }
+
+    fn disregards(&self, event: &Event) -> bool {
+        let lane = self.lanes.get(&Who::from(event).lane(self.stream));
+        lane.is_some_and(|lane| self.predictor.disregards(&lane.context, event))
     }
 
     fn price_mistakes(&mut self, alpha: f64) {

@@ -94,6 +94,21 @@ impl Trainer {
         self.references += u64::from(self.online.observe(event));
     }
 
+    /// Takes many events, with the two halves of `auto` on a thread each.
+    pub fn observe_all(&mut self, events: &[Event]) {
+        let (online, references) = (&mut self.online, &mut self.references);
+        let mut learn_rules = || {
+            *references += events.iter().filter(|event| online.observe(event)).count() as u64;
+        };
+        match &mut self.episodes {
+            Some(episodes) => {
+                let learn_episodes = || events.iter().for_each(|event| episodes.observe(event));
+                rayon::join(learn_episodes, learn_rules);
+            }
+            None => learn_rules(),
+        }
+    }
+
     /// The next event is another host's.
     pub fn end_stream(&mut self) {
         if let Some(episodes) = &mut self.episodes {

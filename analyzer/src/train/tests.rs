@@ -47,8 +47,10 @@ fn the_same_events_give_the_same_table() {
     let mut random = fastrand::Rng::with_seed(2);
     let text: String = (0..500).map(|_| random.char('A'..='K')).collect();
     for spec in Spec::defaults() {
-        let table = || trainer(spec.name(), &letters(&text)).finish().to_bytes();
-        assert!(table() == table(), "{spec}");
+        let mut at_once = trainer(spec.name(), &[]);
+        at_once.observe_all(&letters(&text));
+        let one_by_one = trainer(spec.name(), &letters(&text));
+        assert!(at_once.finish() == one_by_one.finish(), "{spec}");
     }
 }
 

@@ -4,7 +4,7 @@
 //! of events a second. So this keeps just the two shortest contexts, each with one successor.
 
 use store::table::Micros;
-use store::trace::{Flags, Op};
+use store::trace::{Event, Flags, Op};
 
 use crate::predictors::recent::Recent;
 use crate::predictors::{Key, Learned, Prediction, Predictor, Reference, blend};
@@ -151,9 +151,8 @@ impl Predictor for Habits {
     }
 
     fn learn(&mut self, process: &mut Process, next: &Reference<'_>) {
-        let in_launch = (process.launched_ns)
-            .is_some_and(|launched| next.event.time_ns.saturating_sub(launched) < LAUNCH_NS);
-        let Some(latest) = process.latest.filter(|_| !in_launch) else {
+        let is_ours = !self.disregards(process, next.event);
+        let Some(latest) = process.latest.filter(|_| is_ours) else {
             return;
         };
         let short = self.after_one.entry(latest, || Habit::new(next));
@@ -162,6 +161,11 @@ impl Predictor for Habits {
             let long = self.after_two.entry((before, latest), || Habit::new(next));
             long.count(next);
         }
+    }
+
+    fn disregards(&self, process: &Process, event: &Event) -> bool {
+        (process.launched_ns)
+            .is_some_and(|launched| event.time_ns.saturating_sub(launched) < LAUNCH_NS)
     }
 
     fn advance(&mut self, process: &mut Process, next: &Reference<'_>) {
