@@ -13,7 +13,7 @@ use crate::predictors::recent::Recent;
 const ORDERS: [usize; 6] = [1, 2, 3, 5, 9, 16];
 const WHOLE_RUN: usize = ORDERS.len();
 const IN_PROGRAM: usize = WHOLE_RUN + 1;
-pub(super) const CONTEXTS: usize = IN_PROGRAM + 14;
+pub(super) const CONTEXTS: usize = IN_PROGRAM + 18;
 /// How many earlier files are asked for a follower that has yet to come.
 pub(super) const PENDING: usize = 3;
 
@@ -31,6 +31,8 @@ pub(super) struct Outcome {
     pub is_notable: bool,
     /// Runs that were the same so far have parted here.
     pub is_branch: bool,
+    /// Something has followed the file before.
+    pub is_familiar: bool,
 }
 
 pub(super) struct Contexts {
@@ -53,6 +55,8 @@ fn digests(process: &Process, families: &Families) -> [u64; CONTEXTS] {
     let [own, parents, grandparents] = families.around(process);
     let [one, two, three, five, nine, sixteen] = ORDERS.map(|order| past.order(order));
     let of = |parts: &[u64]| parts.iter().copied().fold(process.program, chain);
+    let any = |parts: &[u64]| parts.iter().copied().fold(0, chain);
+    let is_exec = |back: usize| u64::from(past.files[back].is_exec);
     let script = process.script.unwrap_or_default().0;
     let notable = |seen: Option<&super::Seen>| seen.map_or(0, |seen| seen.file.0);
     // A new process carries on where its siblings left off; an older one where its children did.
@@ -96,6 +100,11 @@ fn digests(process: &Process, families: &Families) -> [u64; CONTEXTS] {
             notable(grandparents.notable.first()),
         ]),
         of(&[past.files[0].parts.folder, ending(0), ending(1)]),
+        // These carry over to a program that has never run.
+        any(&[is_exec(0), is_exec(1), is_new, ending(0)]),
+        any(&[process.familiar.0.0, process.familiar.1.min(2).into()]),
+        any(&[past.files[0].parts.folder, process.since_exec.min(8).into()]),
+        any(&[past.files[1].file.0, ending(0)]),
     ];
     std::array::from_fn(|kind| slot_key(kind, contexts[kind]))
 }
@@ -127,7 +136,7 @@ impl Contexts {
     fn vote_pending(&self, process: &Process, opened: &Opened, ballot: &mut Ballot) {
         let earlier = process.past.files.iter().zip(0_u32..).skip(1);
         let pending = earlier.filter_map(|(seen, back)| {
-            let slot = self.slots.get(&slot_key(0, chain(0, seen.file.0)))?;
+            let slot = self.after(seen.file)?;
             let has_come = |file| opened.by(process, file).is_some_and(|(_, ago)| ago <= back);
             let likeliest = (slot.followers.iter()).max_by(|a, b| a.1.prior.total_cmp(&b.1.prior));
             likeliest.filter(|&(file, _)| !has_come(file))
@@ -136,6 +145,11 @@ impl Contexts {
             standing.prior *= 0.2;
             ballot.vote(Witness::Pending(nth), file, standing);
         }
+    }
+
+    /// The context that is `file` alone.
+    fn after(&self, file: Key) -> Option<&Slot> {
+        self.slots.get(&slot_key(0, chain(0, file.0)))
     }
 
     /// Counts `next` after the contexts of the latest vote.
@@ -151,6 +165,7 @@ impl Contexts {
         let run = &self.current[WHOLE_RUN].1;
         Outcome {
             is_notable: self.current[IN_PROGRAM].1.latest() != Some(next),
+            is_familiar: self.after(next).is_some(),
             is_branch: run.has_varied() || run.latest().is_some_and(|file| file != next),
         }
     }

@@ -70,6 +70,9 @@ pub(super) struct Process {
     pub landmark: (Key, u32),
     /// A bit for each reference that the model had expected, the latest lowest.
     pub foreseen: u32,
+    /// The latest file that anyone had referred to before, and the number of references since.
+    pub familiar: (Key, u32),
+    pub since_exec: u32,
     pub logged: Option<Position>,
     pub trackers: [Tracker; 2],
 }
@@ -124,6 +127,15 @@ impl Process {
         } else {
             self.landmark = (seen.file, 0);
         }
+        self.familiar = match outcome.is_familiar {
+            true => (seen.file, 0),
+            false => (self.familiar.0, self.familiar.1.saturating_add(1)),
+        };
+        self.since_exec = if seen.is_exec {
+            0
+        } else {
+            self.since_exec.saturating_add(1)
+        };
         self.age = self.age.saturating_add(1);
         self.push(seen);
     }
