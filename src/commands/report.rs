@@ -29,7 +29,7 @@ pub struct Args {
     #[arg(short, long, value_name = "FILE")]
     output: Option<PathBuf>,
 
-    /// The cache of the run that is short of memory [default: about half of what the trace reads]
+    /// The cache of the run that is short of memory [default: one that adds half to the wait]
     #[arg(long, value_name = "SIZE", value_parser = device::size)]
     cache: Option<u64>,
 

@@ -42,7 +42,7 @@ pub struct Options {
     pub title: Name,
     pub profile: Profile,
     pub filtered: bool,
-    /// The cache of the run that is short of memory; by default, about half of what the trace reads.
+    /// The cache of the run that is short of memory, if it is not to be chosen.
     pub cache_bytes: Option<u64>,
     /// The table for the cold start, in place of one trained on the trace itself.
     pub table: Option<Arc<Table>>,

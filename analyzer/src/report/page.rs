@@ -136,7 +136,13 @@ impl Report {
         let row = |relation: &Relation| {
             [
                 path(&relation.from),
-                path(&relation.to),
+                match relation.then {
+                    0 => path(&relation.to),
+                    more => format!(
+                        "{} <span class=faint>and&nbsp;{more}&nbsp;more</span>",
+                        path(&relation.to)
+                    ),
+                },
                 bar("with", relation.count as f64, most.unwrap_or(0) as f64),
                 count(relation.count),
                 percent(relation.chance),
@@ -150,8 +156,7 @@ impl Report {
                 self.relations.iter().map(row),
             ),
         };
-        let introduction =
-            "Files that a process opens one right after the other, often and dependably.";
+        let introduction = "Files that a process opens one right after the other, often and dependably. A fixed sequence is listed once.";
         section("The strongest relations", introduction, &body)
     }
 

@@ -1,11 +1,13 @@
 //! Which file a process opens next after which.
 
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
 use serde::Serialize;
 use store::Name;
 use store::trace::{Event, Op};
 
 const MAX_PAIRS: usize = 1 << 19;
+/// From this chance on, a pair is a link in a chain.
+const FIXED: f64 = 0.9;
 const MAX_PROCESSES: usize = 1 << 15;
 
 #[derive(Clone, Debug, PartialEq, Serialize)]
@@ -15,6 +17,8 @@ pub struct Relation {
     pub count: u64,
     /// The share of the references to `from` that `to` came next after.
     pub chance: f64,
+    /// How many more files follow in a fixed order. Their pairs are not listed.
+    pub then: usize,
 }
 
 #[derive(Default)]
@@ -64,6 +68,7 @@ impl Relations {
                 from,
                 to,
                 count,
+                then: 0,
             })
             .collect();
         let strength = |relation: &Relation| relation.count as f64 * relation.chance;
@@ -72,7 +77,43 @@ impl Relations {
                 .total_cmp(&strength(a))
                 .then_with(|| (&a.from, &a.to).cmp(&(&b.from, &b.to)))
         });
-        relations.truncate(most);
-        relations
+        chains(&relations).take(most).collect()
     }
+}
+
+/// The first link of each chain, or one library's start-up would fill the list.
+fn chains(strongest_first: &[Relation]) -> impl Iterator<Item = Relation> {
+    let links = || {
+        strongest_first
+            .iter()
+            .rev()
+            .filter(|link| link.chance >= FIXED)
+    };
+    let into: HashMap<&Name, &Relation> = links().map(|link| (&link.to, link)).collect();
+    let out_of: HashMap<&Name, &Relation> = links().map(|link| (&link.from, link)).collect();
+    let mut listed = HashSet::default();
+    strongest_first.iter().filter_map(move |relation| {
+        let mut is_new = |link: &Relation| listed.insert((link.from.clone(), link.to.clone()));
+        if !is_new(relation) {
+            return None;
+        }
+        let mut joins = |link: &Relation| {
+            let (fewer, more) = (
+                link.count.min(relation.count),
+                link.count.max(relation.count),
+            );
+            relation.chance >= FIXED && fewer as f64 >= more as f64 * FIXED && is_new(link)
+        };
+        let (mut first, mut last, mut then) = (relation, relation, 0);
+        while let Some(link) = out_of.get(&last.to).filter(|link| joins(link)) {
+            (last, then) = (link, then + 1);
+        }
+        while let Some(link) = into.get(&first.from).filter(|link| joins(link)) {
+            (first, then) = (link, then + 1);
+        }
+        Some(Relation {
+            then,
+            ..first.clone()
+        })
+    })
 }

@@ -19,6 +19,8 @@ const LISTED: usize = 12;
 const AMPLE_BYTES: u64 = 16 << 30;
 /// The cases of one pass are in memory together, so their caches may add up to this much.
 const PASS_BYTES: u64 = 32 << 30;
+/// A cache is too small if it makes the read wait this many times as long.
+const TIGHT: f64 = 1.5;
 /// The sweep goes down to a 32nd of this, which must hold a block.
 const SMALLEST_FOOTPRINT: u64 = 128 << 10;
 pub(super) const LOOKAHEADS: [u32; 5] = [1, 2, 4, 8, 16];
@@ -51,9 +53,7 @@ pub fn study(trace: &Trace, options: &Options, progress: impl Fn(&str)) -> Resul
     let fetched_bytes = runs.bytes(runs.get(&Source::None, AMPLE_BYTES).fetched);
     runs.footprint =
         (fetched_bytes / survey.stats.hosts.max(1)).clamp(SMALLEST_FOOTPRINT, AMPLE_BYTES);
-    // The power of two that is nearest to half.
-    let half = (runs.footprint * 7 / 20).next_power_of_two();
-    let cache = options.cache_bytes.unwrap_or(half);
+    let cache = options.cache_bytes.map_or_else(|| runs.tight_cache(), Ok)?;
 
     progress("simulating each predictor");
     runs.simulate(Spec::defaults().map(|spec| case(Source::Online(spec), cache)))?;
@@ -162,6 +162,22 @@ impl Runs<'_> {
         &found.expect("a case is simulated before it is asked for").1
     }
 
+    /// Powers of two, up to the first that holds everything.
+    fn sizes(&self) -> [u64; 6] {
+        [5, 4, 3, 2, 1, 0].map(|halvings| self.footprint.next_power_of_two() >> halvings)
+    }
+
+    /// The largest cache that is clearly too small. It is chosen before any predictor has run.
+    fn tight_cache(&mut self) -> Result<u64, Error> {
+        let sizes = self.sizes();
+        self.simulate(sizes.map(|size| case(Source::None, size)))?;
+        let wait = |size| self.get(&Source::None, size).read_wait_s;
+        let tight = sizes
+            .into_iter()
+            .rfind(|&size| wait(size) >= TIGHT * wait(AMPLE_BYTES));
+        Ok(tight.unwrap_or(sizes[0]))
+    }
+
     fn bytes(&self, blocks: u64) -> u64 {
         blocks.saturating_mul(self.setup.rules.block_bytes)
     }
@@ -229,10 +245,7 @@ impl Runs<'_> {
 
     /// For no prefetching, the best of the published `predictors`, and `auto`.
     fn curves(&mut self, predictors: &[Predictor]) -> Result<Vec<Curve>, Error> {
-        let sizes = (0..6)
-            .rev()
-            .map(|halvings| self.footprint.next_power_of_two() >> halvings);
-        let sizes: Vec<u64> = sizes.collect();
+        let sizes = self.sizes();
         let mut names = predictors.iter().map(|entry| entry.predictor.as_str());
         let published = names.find(|name| !["none", "auto"].contains(name));
         let names: Vec<&str> = ["none"]
@@ -244,7 +257,7 @@ impl Runs<'_> {
         self.simulate(names.iter().flat_map(cases))?;
         let curve = |&name: &&str| Curve {
             predictor: name.into(),
-            cache_bytes: sizes.clone(),
+            cache_bytes: sizes.into(),
             read_wait_s: sizes
                 .iter()
                 .map(|&size| self.get(&online(name), size).read_wait_s)

@@ -67,6 +67,7 @@ fn a_repeated_launch_gains_and_its_names_stay_text() {
         (report.relations[0].count, report.relations[0].chance),
         (4, 1.0)
     );
+    assert_eq!((report.relations.len(), report.relations[0].then), (1, 19));
     assert!(report.curves[0].read_wait_s.is_sorted_by(|a, b| a >= b));
     let page = report.to_html();
     assert!(page.contains("&#60;script&#62;alert(&#39;&#38;&#34;)") && page.contains("&#60;img"));

@@ -139,7 +139,7 @@ fn draw_history(
         .map(|rates| rates.waiting.max(rates.saving))
         .fold(0.01, f64::max);
     let chart = Sparkline::default()
-        .block(pane(format!("{title} (top: {} a second) ", span(peak))))
+        .block(pane(format!("{title} (0 to {} a second) ", span(peak))))
         .data(shown().map(|rates| (rate(rates) / peak * 1000.0) as u64))
         .max(1000)
         .direction(RenderDirection::RightToLeft)
