@@ -96,6 +96,7 @@ struct Row {
     amounts: [u64; 3],
     size: Option<u64>,
     mtime_ns: Option<i64>,
+    inode: Option<u64>,
     errno: i32,
     flags: u16,
 }
@@ -112,6 +113,7 @@ impl Row {
             amounts: [event.offset, event.length, event.latency_ns],
             size: event.size,
             mtime_ns: event.mtime_ns,
+            inode: event.inode,
             errno: event.errno,
             flags: event.flags.bits(),
         }
@@ -133,7 +135,7 @@ impl Row {
             length,
             size: self.size,
             mtime_ns: self.mtime_ns,
-            inode: None,
+            inode: self.inode,
             latency_ns,
             errno: self.errno,
             flags: Flags::from_bits_retain(self.flags),
@@ -158,6 +160,7 @@ mod tests {
                 path: Name::new(&vec![0xff; if pid == 7 { 70_000 } else { 30 }]),
                 length: random.u64(..),
                 size: random.bool().then_some(9),
+                inode: Some(12),
                 flags: Flags::CREATED,
                 ..Event::default()
             };

@@ -18,7 +18,7 @@ use super::{Error, Problem};
 
 const MOST_TITLE_LINES: usize = 20;
 /// Beside these, each flag has a column of its own name.
-const COLUMNS: [&str; 17] = [
+const COLUMNS: [&str; 18] = [
     "time_ns",
     "op",
     "pid",
@@ -32,6 +32,7 @@ const COLUMNS: [&str; 17] = [
     "length",
     "size",
     "mtime_ns",
+    "inode",
     "latency_ns",
     "errno",
     "host",
@@ -199,6 +200,7 @@ fn event(cells: &[&[u8]], columns: &Columns, sink: &mut Sink) -> Result<(Event, 
             "length" => event.length = value.amount()?,
             "size" => event.size = Some(value.amount()?),
             "mtime_ns" => event.mtime_ns = Some(value.integer()?),
+            "inode" => event.inode = Some(value.amount()?),
             "latency_ns" => event.latency_ns = value.amount()?,
             "errno" => event.errno = value.integer()?,
             "host" => sink.set_host(Some(&super::host_name(cell))),
