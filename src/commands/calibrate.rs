@@ -31,7 +31,7 @@ pub struct Args {
     output: Option<PathBuf>,
 
     /// About how long to measure; a slow device takes longer
-    #[arg(long, value_name = "TIME", default_value = "6s", value_parser = span)]
+    #[arg(long, value_name = "TIME", default_value = "8s", value_parser = span)]
     duration: Duration,
 
     /// Report as JSON

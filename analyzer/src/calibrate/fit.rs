@@ -10,9 +10,11 @@ use super::sample::GRAIN;
 /// Each figure is the median of this many trials, taken at different moments.
 const ROUNDS: usize = 3;
 const DEPTHS: [u32; 5] = [2, 4, 8, 16, 32];
+/// Less than this is noise.
+const LEAST_OVERLAP: f64 = 1.15;
 const MEDIUM_BYTES: u64 = 128 << 10;
 /// About how many trials a calibration has.
-pub(super) const TRIALS: u32 = ROUNDS as u32 * 12;
+pub(super) const TRIALS: u32 = ROUNDS as u32 * 16;
 
 #[derive(Clone, Copy, Debug)]
 pub(super) enum Order {
@@ -20,6 +22,8 @@ pub(super) enum Order {
     Nearby,
     /// So many sequential streams, in turn.
     Streams(u32),
+    /// Random, but paced like readahead: each thread starts a read, then awaits its previous one.
+    Paired,
 }
 
 /// Reads of `bytes`, a power of two, with `depth` of them in flight.
@@ -32,9 +36,9 @@ pub(super) struct Trial {
 
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Timing {
-    /// Of one read, in the steady state.
+    /// For as many reads as are in flight, in the steady state.
     pub mean_s: f64,
-    /// The same without the slowest tenth, which other work on the machine has held up.
+    /// The same without the slowest and the quickest tenth, which show other work on the machine.
     pub typical_s: f64,
     pub reads: u64,
     pub elapsed_s: f64,
@@ -88,7 +92,10 @@ pub(super) fn fit(bench: &impl Bench, mut profile: Profile) -> io::Result<Profil
     }
     fit_overlap(bench, &mut profile, random)?;
     fit_rate(bench, &mut profile, bus_rate)?;
-    Ok(profile)
+    match refine_shallow_overlap(bench, &mut profile) {
+        Err(error) if error.kind() != io::ErrorKind::Unsupported => Err(error),
+        _ => Ok(profile),
+    }
 }
 
 fn fit_arm(bench: &impl Bench, profile: &mut Profile, random: f64) -> io::Result<()> {
@@ -105,22 +112,20 @@ fn fit_arm(bench: &impl Bench, profile: &mut Profile, random: f64) -> io::Result
 }
 
 fn fit_overlap(bench: &impl Bench, profile: &mut Profile, alone: f64) -> io::Result<()> {
-    let trials = DEPTHS.map(|depth| trial(Order::Random, PAGE_BYTES, depth));
-    let mut most = 1.0_f64;
-    // By Little's law. More requests in flight never make a device slower but by chance.
-    let mut overlaps: Vec<f64> = (DEPTHS.into_iter().map(f64::from))
-        .zip(typical(bench, trials)?)
-        .map(|(depth, time)| {
-            most = most.max((depth * alone / time).min(depth));
-            most
-        })
-        .collect();
-    if most > 1.15 {
-        let levelled = overlaps.iter().position(|&overlap| overlap >= most * 0.9);
-        overlaps.truncate(levelled.map_or(0, |at| at + 1));
-        profile.overlap = overlaps.last().copied().unwrap_or(1.0);
-        profile.overlap_by_depth = overlaps;
+    let (mut overlaps, mut most) = (Vec::new(), 1.0_f64);
+    for depth in DEPTHS {
+        let [time] = typical(bench, [trial(Order::Random, PAGE_BYTES, depth)])?;
+        // More requests in flight never make a device slower but by chance.
+        most = most.max(f64::from(depth) * (alone / time).min(1.0));
+        overlaps.push(most);
+        if depth >= 8 && most < LEAST_OVERLAP {
+            return Ok(());
+        }
     }
+    let levelled = overlaps.iter().position(|&overlap| overlap >= most * 0.9);
+    overlaps.truncate(levelled.map_or(0, |at| at + 1));
+    profile.overlap = overlaps.last().copied().unwrap_or(1.0);
+    profile.overlap_by_depth = overlaps;
     Ok(())
 }
 
@@ -146,6 +151,26 @@ fn fit_rate(bench: &impl Bench, profile: &mut Profile, bus_rate: f64) -> io::Res
         return Ok(());
     }
     (profile.bytes_per_s, profile.bus_bytes_per_s) = (rate, Some(bus_rate));
+    Ok(())
+}
+
+/// A short queue is mostly the readahead of one or two streams, whose requests come in another
+/// rhythm than those of independent readers. A device behind a network feels the difference.
+fn refine_shallow_overlap(bench: &impl Bench, profile: &mut Profile) -> io::Result<()> {
+    if profile.overlap_by_depth.len() < 2 {
+        return Ok(());
+    }
+    let alone = profile.latency_s + MEDIUM_BYTES as f64 / profile.bus_rate();
+    for (depth, overlap) in [2, 4].into_iter().zip(&mut profile.overlap_by_depth) {
+        // Such reads fall in and out of step, so it takes long to see their mean.
+        let once = |_| Ok(bench.time(trial(Order::Paired, MEDIUM_BYTES, depth))?.mean_s);
+        let times = (0..3 * ROUNDS).map(once).collect::<io::Result<_>>()?;
+        let per_s = f64::from(depth) / median(times);
+        let is_throttled = per_s * MEDIUM_BYTES as f64 > 0.9 * profile.bytes_per_s;
+        if !is_throttled {
+            *overlap = (alone * per_s).clamp(1.0, profile.overlap.min(depth.into()));
+        }
+    }
     Ok(())
 }
 

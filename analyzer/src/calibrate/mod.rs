@@ -5,6 +5,7 @@
 //! `fit` decides what to time and makes a profile of it.
 
 mod fit;
+mod pair;
 mod place;
 mod reads;
 mod sample;

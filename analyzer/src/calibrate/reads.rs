@@ -10,6 +10,7 @@ use rustix::fs::MemfdFlags;
 use store::PAGE_BYTES;
 
 use super::fit::{Bench, Order, Timing, Trial};
+use super::pair::Pair;
 use super::sample::Sample;
 
 /// However slow the device, each thread of a trial makes this many reads.
@@ -28,11 +29,10 @@ impl<'a> Reads<'a> {
         Self { sample, duration }
     }
 
-    /// One thread's part of a trial: the seconds that each of its reads took.
-    fn read(&self, trial: Trial, start: &Barrier) -> io::Result<Vec<f64>> {
-        let mut memory = vec![1_u8; (trial.bytes + PAGE_BYTES) as usize];
-        let aligned = memory.as_ptr().align_offset(PAGE_BYTES as usize);
-        let buffer = &mut memory[aligned..][..trial.bytes as usize];
+    /// One thread's part of a trial: when each of its reads ended.
+    fn read(&self, trial: Trial, start: &Barrier) -> io::Result<Vec<Instant>> {
+        let mut memory = Vec::new();
+        let buffer = aligned(&mut memory, trial.bytes);
         let slots = self.sample.bytes / trial.bytes;
         let streams = match trial.order {
             Order::Streams(count) => count as usize,
@@ -45,43 +45,81 @@ impl<'a> Reads<'a> {
         while times.len() < LEAST_READS * streams || started.elapsed() < self.duration {
             let place = &mut places[times.len() % streams];
             *place = match trial.order {
-                Order::Random => fastrand::u64(..slots),
+                Order::Random | Order::Paired => fastrand::u64(..slots),
                 // Backwards, where no device reads ahead.
                 Order::Nearby => *place + slots - fastrand::u64(1..=NEARBY_BYTES / trial.bytes),
                 Order::Streams(_) => *place + 1,
             } % slots;
             let (file, offset) = self.sample.locate(*place * trial.bytes);
-            let before = Instant::now();
             file.read_exact_at(buffer, offset)?;
-            times.push(before.elapsed().as_secs_f64());
+            times.push(Instant::now());
         }
+        Ok(times)
+    }
+
+    /// The same for two of the reads in flight.
+    fn read_paired(&self, trial: Trial, start: &Barrier) -> io::Result<Vec<Instant>> {
+        let pair = Pair::new(trial.bytes);
+        start.wait();
+        let (mut pair, started, mut times) = (pair?, Instant::now(), Vec::new());
+        let place = || {
+            self.sample
+                .locate(fastrand::u64(..self.sample.bytes / trial.bytes) * trial.bytes)
+        };
+        pair.start(place())?;
+        while times.len() < 2 * LEAST_READS || started.elapsed() < self.duration {
+            pair.start(place())?;
+            pair.await_older()?;
+            times.push(Instant::now());
+        }
+        pair.await_older()?;
         Ok(times)
     }
 }
 
+/// Makes `memory` hold `bytes` that start on a page, as direct reads need.
+pub(super) fn aligned(memory: &mut Vec<u8>, bytes: u64) -> &mut [u8] {
+    memory.resize((bytes + PAGE_BYTES) as usize, 1);
+    let start = memory.as_ptr().align_offset(PAGE_BYTES as usize);
+    &mut memory[start..][..bytes as usize]
+}
+
 impl Bench for Reads<'_> {
     fn time(&self, trial: Trial) -> io::Result<Timing> {
-        let start = Barrier::new(trial.depth as usize);
-        let threads: Vec<Vec<f64>> = std::thread::scope(|scope| {
-            let spawn = |_| scope.spawn(|| self.read(trial, &start));
-            let threads: Vec<_> = (0..trial.depth).map(spawn).collect();
+        let is_paired = matches!(trial.order, Order::Paired);
+        let threads = if is_paired {
+            trial.depth / 2
+        } else {
+            trial.depth
+        };
+        let start = Barrier::new(threads as usize);
+        let read = || match is_paired {
+            true => self.read_paired(trial, &start),
+            false => self.read(trial, &start),
+        };
+        let began = Instant::now();
+        let threads: Vec<Vec<Instant>> = std::thread::scope(|scope| {
+            let threads: Vec<_> = (0..threads).map(|_| scope.spawn(read)).collect();
             (threads.into_iter())
                 .map(|thread| thread.join().expect("a reader does not panic"))
                 .collect::<io::Result<_>>()
         })?;
-        // A thread's first reads meet a queue that is still filling, or a throttle still at rest.
-        let steady = threads
-            .iter()
-            .flat_map(|times| &times[times.len().div_ceil(4)..]);
-        let mut times: Vec<f64> = steady.copied().collect();
-        times.sort_by(f64::total_cmp);
+        let mut ends = threads.concat();
+        ends.sort_unstable();
+        // The first reads meet a queue that is still filling or a throttle that has rested, and
+        // the last ones a queue that is draining.
+        let depth = trial.depth as usize;
+        let steady = &ends[(ends.len() / 4).max(depth) - 1..=ends.len() - depth];
+        let mut cycles: Vec<f64> = (steady.iter().zip(&steady[depth..]))
+            .map(|(earlier, later)| (*later - *earlier).as_secs_f64())
+            .collect();
+        cycles.sort_by(f64::total_cmp);
         let mean = |times: &[f64]| times.iter().sum::<f64>() / times.len() as f64;
-        let longest = threads.iter().map(|times| times.iter().sum::<f64>());
         Ok(Timing {
-            mean_s: mean(&times),
-            typical_s: mean(&times[..times.len() - times.len() / 10]),
-            reads: threads.iter().map(Vec::len).sum::<usize>() as u64,
-            elapsed_s: longest.fold(0.0, f64::max),
+            mean_s: mean(&cycles),
+            typical_s: mean(&cycles[cycles.len() / 10..cycles.len() - cycles.len() / 10]),
+            reads: ends.len() as u64,
+            elapsed_s: (ends[ends.len() - 1] - began).as_secs_f64(),
         })
     }
 

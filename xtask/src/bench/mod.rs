@@ -7,10 +7,14 @@ mod harm;
 mod hints;
 mod lab;
 mod launch;
+mod model;
 mod overhead;
+mod papers;
 mod predictors;
 mod sequence;
 mod service;
+mod simulation;
+mod simulator;
 mod soak;
 mod throughput;
 mod train;
@@ -42,6 +46,10 @@ enum Name {
     Service(service::Args),
     Soak(soak::Args),
     Throughput(throughput::Args),
+    Simulation(simulation::Args),
+    Simulator(simulator::Args),
+    Model(model::Args),
+    Papers(papers::Args),
 }
 
 pub fn run(args: Args) -> Result<()> {
@@ -60,5 +68,9 @@ pub fn run(args: Args) -> Result<()> {
         Name::Service(args) => service::run(args),
         Name::Soak(args) => soak::run(args),
         Name::Throughput(args) => throughput::run(args),
+        Name::Simulation(args) => simulation::run(args),
+        Name::Simulator(args) => simulator::run(args),
+        Name::Model(args) => model::run(args),
+        Name::Papers(args) => papers::run(args),
     }
 }

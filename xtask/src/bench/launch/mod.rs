@@ -3,7 +3,7 @@
 mod preload;
 mod tables;
 mod vmtouch;
-mod wait;
+pub mod wait;
 
 use std::collections::BTreeMap;
 use std::fmt;
