@@ -163,7 +163,11 @@ fn refine_shallow_overlap(bench: &impl Bench, profile: &mut Profile) -> io::Resu
     let alone = profile.latency_s + MEDIUM_BYTES as f64 / profile.bus_rate();
     for (depth, overlap) in [2, 4].into_iter().zip(&mut profile.overlap_by_depth) {
         // Such reads fall in and out of step, so it takes long to see their mean.
-        let once = |_| Ok(bench.time(trial(Order::Paired, MEDIUM_BYTES, depth))?.mean_s);
+        let once = |_| {
+            Ok(bench
+                .time(trial(Order::Paired, MEDIUM_BYTES, depth))?
+                .mean_s)
+        };
         let times = (0..3 * ROUNDS).map(once).collect::<io::Result<_>>()?;
         let per_s = f64::from(depth) / median(times);
         let is_throttled = per_s * MEDIUM_BYTES as f64 > 0.9 * profile.bytes_per_s;

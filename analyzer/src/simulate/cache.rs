@@ -1,6 +1,7 @@
 //! The block cache. A block takes its place when it is requested, as in Linux.
 
 use foldhash::HashMap;
+use store::planner::RunId;
 
 use super::device::Ticket;
 use super::policy::{Replacement, Slot};
@@ -12,8 +13,8 @@ pub(super) enum Origin {
     /// A program has read it.
     Demand,
     Readahead,
-    /// A prefetch asked for it at this time.
-    Prefetch(Nanos),
+    /// A prefetch asked for it at this time, perhaps for one of a table's runs.
+    Prefetch(Nanos, Option<RunId>),
 }
 
 pub(super) struct Block {
@@ -25,14 +26,42 @@ pub(super) struct Block {
     pub mark: Option<(u32, u32)>,
 }
 
+/// The blocks that were prefetched for runs still under way, are here, and have not been read.
+#[derive(Default)]
+pub(super) struct Unread {
+    by_run: HashMap<RunId, u64>,
+    pub total: u64,
+}
+
+impl Unread {
+    fn add(&mut self, origin: Origin) {
+        if let Origin::Prefetch(_, Some(run)) = origin {
+            *self.by_run.entry(run).or_default() += 1;
+            self.total += 1;
+        }
+    }
+
+    fn remove(&mut self, origin: Origin) {
+        if let Origin::Prefetch(_, Some(run)) = origin
+            && let Some(count) = self.by_run.get_mut(&run).filter(|count| **count > 0)
+        {
+            *count -= 1;
+            self.total -= 1;
+        }
+    }
+
+    pub fn write_off(&mut self, run: RunId) {
+        self.total -= self.by_run.remove(&run).unwrap_or(0);
+    }
+}
+
 pub(super) struct Cache {
     capacity: usize,
     slots: HashMap<BlockKey, Slot>,
     blocks: Vec<Block>,
     vacant: Vec<Slot>,
     policy: Box<dyn Replacement>,
-    /// Prefetched blocks that are here and have not been read.
-    pub unread: u64,
+    pub unread: Unread,
     pub evictions: u64,
 }
 
@@ -44,7 +73,7 @@ impl Cache {
             blocks: Vec::new(),
             vacant: Vec::new(),
             policy,
-            unread: 0,
+            unread: Unread::default(),
             evictions: 0,
         };
         cache.resize(capacity);
@@ -90,7 +119,7 @@ impl Cache {
             Some(old) => *old = block,
             None => self.blocks.push(block),
         }
-        self.unread += u64::from(matches!(origin, Origin::Prefetch(_)));
+        self.unread.add(origin);
         self.slots.insert(key, slot);
         self.policy.admit(slot, key);
         slot
@@ -100,7 +129,7 @@ impl Cache {
     pub fn access(&mut self, slot: Slot) -> Origin {
         let block = &mut self.blocks[slot as usize];
         self.policy.access(slot, block.key);
-        self.unread -= u64::from(matches!(block.origin, Origin::Prefetch(_)));
+        self.unread.remove(block.origin);
         std::mem::replace(&mut block.origin, Origin::Demand)
     }
 
@@ -112,7 +141,7 @@ impl Cache {
         let slot = self.policy.evict()?;
         let block = &self.blocks[slot as usize];
         self.slots.remove(&block.key);
-        self.unread -= u64::from(matches!(block.origin, Origin::Prefetch(_)));
+        self.unread.remove(block.origin);
         self.evictions += 1;
         Some(slot)
     }

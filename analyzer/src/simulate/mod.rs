@@ -70,6 +70,8 @@ pub struct Setup {
     pub prefetch_bytes: Option<u64>,
     /// Whether predicted blocks that are cached become the youngest.
     pub refresh: bool,
+    /// Whether a table may fetch for programs that have not started.
+    pub anticipate: bool,
     /// Whether the predictor's memory is taken out of the cache.
     pub charge_model: bool,
     /// The interval at which `auto` is retrained, in place of one that grows with the trace.
@@ -97,6 +99,7 @@ impl Setup {
             stream: Stream::Global,
             prefetch_bytes: None,
             refresh: true,
+            anticipate: true,
             charge_model: false,
             train_every: None,
             find_equivalent: false,

@@ -14,7 +14,7 @@ const BLOCK_BYTES: u64 = 4096;
 const GENERATION: usize = 1 << 18;
 
 /// How far a walk goes.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Goal {
     /// To the fact that the last name is not in its folder.
     Absence,

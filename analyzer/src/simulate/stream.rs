@@ -152,14 +152,3 @@ fn recorded_wait(event: &Event) -> u64 {
         false => 0,
     }
 }
-
-/// Shows `visit` each call of `host`.
-pub(crate) fn for_each(
-    host: &Host,
-    rules: &Rules,
-    mut visit: impl FnMut(&Call) -> Result<(), Error>,
-) -> Result<(), Error> {
-    let mut calls = Calls::new(*rules, Detail::of(host)?);
-    host.events()
-        .try_for_each(|event| visit(&calls.call(event?)?))
-}

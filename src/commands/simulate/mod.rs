@@ -88,14 +88,18 @@ struct Prefetching {
     #[arg(long, value_enum, default_value = "global")]
     stream: StreamArg,
 
-    /// The most to prefetch of each predicted file [default: the ranges that were learned, or
-    /// else 1 MiB, within a quarter of the cache]
+    /// The most to prefetch of each predicted file [default: the ranges that were learned, within
+    /// a quarter of the cache]
     #[arg(long, value_name = "SIZE", value_parser = size)]
     prefetch_bytes: Option<u64>,
 
     /// Leave predicted blocks that are cached where they are in the LRU list
     #[arg(long)]
     no_refresh: bool,
+
+    /// Let no table fetch for a program before it starts, as with the agent's flag
+    #[arg(long)]
+    no_anticipate: bool,
 
     /// Take the predictor's own memory out of the cache
     #[arg(long)]
@@ -191,6 +195,7 @@ fn setup(args: &Args) -> Result<Setup> {
         stream: prefetching.stream.into(),
         prefetch_bytes: prefetching.prefetch_bytes,
         refresh: !prefetching.no_refresh,
+        anticipate: !prefetching.no_anticipate,
         charge_model: prefetching.charge_model,
         train_every: prefetching.train_every,
         find_equivalent: !args.no_equivalent,

@@ -7,13 +7,16 @@ mod retrained;
 mod table;
 
 use std::fmt;
+use std::ops::Range;
 use std::sync::Arc;
 
-use store::Name;
 use store::planner::RunId;
-use store::table::{Action, Table};
+use store::planner::requests::Request;
+use store::table::{Action, Table, Version};
+use store::{Name, Pages};
 
 use super::Setup;
+use super::names::Goal;
 use super::stream::Call;
 use super::units::{FileKey, Nanos};
 use crate::predictors::Spec;
@@ -39,7 +42,7 @@ impl Source {
 
     pub(super) fn advisor(&self, setup: &Setup) -> Option<Box<dyn Advisor>> {
         Some(match self {
-            Self::Table(table) => Box::new(table::Planned::new(table.clone())),
+            Self::Table(table) => Box::new(table::Planned::new(table.clone(), setup)),
             Self::Online(spec) if spec.is_auto() => {
                 Box::new(retrained::Retrained::new(spec, setup))
             }
@@ -83,10 +86,14 @@ pub(super) struct Order {
 }
 
 pub(super) enum Instruction {
-    Fetch(Arc<Job>),
+    /// An online predictor expects this file.
+    Fetch(Target, Action),
+    /// A table wants this.
+    Queue(Arc<Job>),
     Hold(RunId),
     Resume(RunId),
     Cancel(RunId),
+    End(RunId),
     /// The table has been replaced, and all its runs are over.
     Forget,
     /// The predictor now takes this much memory.
@@ -95,29 +102,45 @@ pub(super) enum Instruction {
     },
 }
 
-/// What to load of one file.
-pub(super) struct Job {
+/// A file to prefetch.
+#[derive(Clone)]
+pub(super) struct Target {
     pub path: Name,
     pub file: FileKey,
     pub size: Option<u64>,
-    pub action: Action,
-    /// Only a table's jobs belong to runs.
-    pub run: Option<RunId>,
+    pub goal: Goal,
+}
+
+/// All that a table wants of one file at about one time.
+pub(super) struct Job {
+    pub target: Target,
+    pub ranges: Vec<Request>,
+    pub run: RunId,
     /// Whether it is for a program that has not started.
     pub early: bool,
+    /// Whether it is the first of its folder among the jobs that came with it.
+    pub scout: bool,
     pub due: Nanos,
 }
 
-impl Job {
-    fn new(path: &Name, size: Option<u64>, action: Action) -> Self {
+impl Target {
+    /// The blocks of the file that hold `pages`.
+    pub fn blocks(&self, pages: Pages, block_bytes: u64) -> Range<u64> {
+        let bytes = pages.byte_range();
+        let end = bytes.end.min(self.size.unwrap_or(u64::MAX));
+        bytes.start / block_bytes..end.div_ceil(block_bytes)
+    }
+
+    fn new(path: &Name, version: Option<Version>, action: &Action) -> Self {
         Self {
             path: path.clone(),
             file: FileKey::of(path.as_bytes()),
-            size,
-            action,
-            run: None,
-            early: false,
-            due: Nanos(0),
+            size: version.map(|version| version.size),
+            goal: match action {
+                Action::LookUp if version.is_none() => Goal::Absence,
+                Action::List => Goal::Entries,
+                _ => Goal::Inode,
+            },
         }
     }
 }

@@ -1,8 +1,6 @@
 //! A predictor that learns from each reference, and then says what comes next.
 
-use std::sync::Arc;
-
-use super::{Advisor, Call, Instruction, Job, Order, Setup};
+use super::{Advisor, Call, Instruction, Order, Setup, Target};
 use crate::predictors::{Online, Prediction, Spec};
 
 /// The model's size is reported in steps of this many bytes.
@@ -41,9 +39,9 @@ impl Advisor for Learning {
         self.online.predict(&call.event, &mut self.predictions);
         let catalog = self.online.catalog();
         for known in (self.predictions.iter()).filter_map(|next| catalog.get(next.file)) {
-            let size = known.version.map(|version| version.size);
-            let job = Job::new(&known.path, size, catalog.action(known));
-            orders.push(order(Instruction::Fetch(Arc::new(job))));
+            let action = catalog.action(known);
+            let target = Target::new(&known.path, known.version, &action);
+            orders.push(order(Instruction::Fetch(target, action)));
         }
     }
 }

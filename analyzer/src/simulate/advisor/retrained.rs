@@ -28,7 +28,7 @@ impl Retrained {
         };
         Self {
             trainer: Trainer::new(spec, options),
-            planned: Planned::new(Arc::default()),
+            planned: Planned::new(Arc::default(), setup),
             interval: setup.train_every.map(Nanos::from),
             trained_at: Nanos(0),
             trained_references: 0,
@@ -46,7 +46,8 @@ impl Advisor for Retrained {
     fn observe(&mut self, position: usize, call: &Call, orders: &mut Vec<Order>) {
         if self.is_due(call.at) {
             (self.trained_at, self.trained_references) = (call.at, self.trainer.references());
-            self.planned = Planned::new(Arc::new(self.trainer.snapshot()));
+            self.planned.pass_time(position, call, orders);
+            self.planned.set_table(Arc::new(self.trainer.snapshot()));
             orders.push(Order {
                 after: position,
                 at: call.at,

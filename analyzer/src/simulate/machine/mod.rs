@@ -4,16 +4,18 @@
 //! other threads go on meanwhile, so their requests meet in the queue. Once the wait is over it
 //! shifts all that follows, and waits that overlap shift it once.
 
-mod prefetch;
+mod eager;
+mod lane;
 mod read;
 mod tally;
 
 use store::trace::{Comm, Op};
 
-use self::prefetch::Prefetcher;
+use self::eager::Eager;
+use self::lane::Lane;
 pub(super) use self::tally::Tally;
 use super::Setup;
-use super::advisor::Order;
+use super::advisor::{Instruction, Order};
 use super::cache::{Cache, Origin};
 use super::device::{Device, Request, Ticket};
 use super::names::{Goal, Names, Walker};
@@ -41,7 +43,8 @@ pub(super) struct Machine<'a> {
     cache: Cache,
     names: Option<Names>,
     device: Device,
-    prefetcher: Prefetcher,
+    eager: Eager,
+    lane: Lane,
     /// The request that neighbouring blocks are being gathered into.
     gathering: Option<Request>,
     waiters: Vec<Waiter>,
@@ -75,7 +78,8 @@ impl<'a> Machine<'a> {
             cache: Cache::new(cache_bytes / block_bytes, policy),
             names: (detail.names && setup.metadata).then(Names::default),
             device: Device::new(&setup.profile, setup.discipline, setup.demand_first),
-            prefetcher: Prefetcher::default(),
+            eager: Eager::default(),
+            lane: Lane::new(&setup.profile),
             gathering: None,
             waiters: Vec::new(),
             awaited: Vec::new(),
@@ -113,6 +117,40 @@ impl<'a> Machine<'a> {
         counts.metadata_requests += metadata_requests;
         counts.requests += metadata_requests;
         self.tally
+    }
+
+    fn obey(&mut self, order: &Order) {
+        match &order.instruction {
+            Instruction::Fetch(target, action) => self.fetch_at_once(target, action),
+            Instruction::Queue(job) => self.lane.add(job, order.at),
+            Instruction::Hold(run) => self.lane.hold(*run),
+            Instruction::Resume(run) => self.lane.resume(*run),
+            Instruction::Cancel(run) => self.lane.cancel(*run),
+            Instruction::End(run) => {
+                self.lane.resume(*run);
+                self.cache.unread.write_off(*run);
+            }
+            Instruction::Forget => {
+                self.lane.forget();
+                self.cache.unread = Default::default();
+            }
+            Instruction::Model { bytes } => self.charge(*bytes),
+        }
+    }
+
+    fn charge(&mut self, bytes: u64) {
+        let most = &mut self.tally.counts.model_bytes;
+        *most = bytes.max(*most);
+        if self.setup.charge_model {
+            let left = self.cache_bytes.saturating_sub(bytes);
+            self.cache.resize(left / self.setup.rules.block_bytes);
+        }
+    }
+
+    /// Does all the prefetching that can be done now.
+    fn prefetch(&mut self) {
+        self.resume_eager();
+        self.work_the_lane();
     }
 
     fn call(&mut self, call: &Call) {
@@ -228,7 +266,7 @@ impl<'a> Machine<'a> {
                 self.gathering = Some(Request {
                     file: key.file,
                     bytes: start..end,
-                    urgent: !matches!(origin, Origin::Prefetch(_)),
+                    urgent: !matches!(origin, Origin::Prefetch(..)),
                 });
             }
         }
