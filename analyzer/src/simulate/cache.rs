@@ -128,9 +128,14 @@ impl Cache {
     /// Notes that a program has read the block, and says what had brought it.
     pub fn access(&mut self, slot: Slot) -> Origin {
         let block = &mut self.blocks[slot as usize];
-        self.policy.access(slot, block.key);
+        self.policy.access(Some(slot), block.key);
         self.unread.remove(block.origin);
         std::mem::replace(&mut block.origin, Origin::Demand)
+    }
+
+    /// Notes an access that did without its block.
+    pub fn pass_over(&mut self, key: BlockKey) {
+        self.policy.access(self.find(key), key);
     }
 
     pub fn refresh(&mut self, slot: Slot) {

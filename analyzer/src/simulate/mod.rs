@@ -65,6 +65,8 @@ pub struct Setup {
     pub demand_first: bool,
     /// Whether path walks read from the device, in traces that record them.
     pub metadata: bool,
+    /// Whether faults in code read around, like all others, instead of forward.
+    pub read_around: bool,
     pub stream: Stream,
     /// The most to prefetch of each predicted file.
     pub prefetch_bytes: Option<u64>,
@@ -96,6 +98,7 @@ impl Setup {
             discipline: Discipline::default(),
             demand_first: false,
             metadata: true,
+            read_around: false,
             stream: Stream::Global,
             prefetch_bytes: None,
             refresh: true,

@@ -3,14 +3,14 @@
 use std::sync::Arc;
 
 use rayon::prelude::*;
-use store::trace::Event;
+use store::trace::{Event, Op};
 
 use super::advisor::{Advisor, Order};
 use super::machine::{Machine, Tally};
 use super::policy::belady::{Belady, Future};
 use super::policy::lru::Lru;
 use super::policy::{Policy, Replacement};
-use super::stream::{Call, Calls, Detail};
+use super::stream::{Call, Calls, Detail, Need};
 use super::{Case, Error, Outcome, Setup};
 
 const BATCH: usize = 8192;
@@ -117,7 +117,7 @@ impl<'a> Reader<'a> {
             let event = event?;
             self.found = self.found.with(&event);
             match self.calls.call(event) {
-                Ok(call) => batch.push(call),
+                Ok(call) => push(batch, call),
                 Err(error) => refusal = Err(error),
             }
         }
@@ -127,6 +127,18 @@ impl<'a> Reader<'a> {
             false => Ok(()),
         }
     }
+}
+
+fn push(batch: &mut Vec<Call>, call: Call) {
+    if call.event.op == Op::Fault {
+        // A few other threads' rows may lie in between.
+        let mut latest = batch.iter_mut().rev().take(8);
+        let own = latest.find(|earlier| earlier.event.tid == call.event.tid);
+        if let Some(earlier) = own.filter(|earlier| call.narrows(earlier)) {
+            earlier.need = Need::None;
+        }
+    }
+    batch.push(call);
 }
 
 fn foresee(feed: &mut Feed<'_>, setup: &Setup) -> Result<Future, Error> {

@@ -42,6 +42,14 @@ impl Readahead {
         }
     }
 
+    /// For a page fault in code, as Linux 6.18 handles it.
+    pub fn forward(self, block: u64) -> Window {
+        Window {
+            blocks: block..block + self.0,
+            mark: None,
+        }
+    }
+
     /// For a page fault, which says nothing about the direction of the next.
     pub fn around(self, block: u64) -> Window {
         let start = block.saturating_sub(self.0 / 2);

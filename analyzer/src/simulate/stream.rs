@@ -3,6 +3,8 @@
 use std::ops::Range;
 use std::time::Duration;
 
+use foldhash::HashSet;
+use store::Name;
 use store::trace::{Event, Flags, Host, Op};
 
 use super::Error;
@@ -10,6 +12,7 @@ use super::units::{FileKey, Nanos};
 
 /// One call is simulated block by block, so this bounds the time that a single row can take.
 const MOST_BLOCKS: u64 = 1 << 26;
+const MOST_REMEMBERED: usize = 1 << 16;
 /// No call that finds everything cached takes longer than this, plus 2 ns a byte.
 const CACHED_CALL_NS: u64 = 250_000;
 
@@ -74,6 +77,34 @@ pub(crate) struct Call {
     pub file: FileKey,
     /// Empty if it reads nothing.
     pub blocks: Range<u64>,
+    pub need: Need,
+    /// Whether it is a fault in a program or a library.
+    pub in_code: bool,
+}
+
+/// Which of its blocks a call cannot do without.
+///
+/// A page fault maps all the cached pages around the one that it is for, and is recorded with
+/// that whole range. If its own page is not cached, a second row names that page.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Need {
+    /// Also for a fault in a file that was cached while it was recorded, as nothing tells more.
+    All,
+    /// A fault that found its page, in a file whose misses were recorded.
+    Any,
+    /// A fault whose page the next row names.
+    None,
+}
+
+impl Call {
+    /// Whether it names the page that the fault `earlier` was for.
+    pub fn narrows(&self, earlier: &Self) -> bool {
+        (earlier.event.op, earlier.file) == (Op::Fault, self.file)
+            && self.event.op == Op::Fault
+            && self.blocks.end - self.blocks.start == 1
+            && earlier.blocks.contains(&self.blocks.start)
+            && earlier.blocks != self.blocks
+    }
 }
 
 /// Turns the events of one host into calls.
@@ -84,6 +115,8 @@ pub(crate) struct Calls {
     at: Nanos,
     /// How far the trace's own time has been accounted for, as thinking or as waiting.
     passed_ns: i64,
+    executed: HashSet<FileKey>,
+    recorded_cold: HashSet<FileKey>,
 }
 
 impl Calls {
@@ -94,6 +127,8 @@ impl Calls {
             first_ns: None,
             at: Nanos(0),
             passed_ns: i64::MIN,
+            executed: HashSet::default(),
+            recorded_cold: HashSet::default(),
         }
     }
 
@@ -104,11 +139,23 @@ impl Calls {
         if blocks.end - blocks.start > MOST_BLOCKS {
             return Err(Error::HugeRead(event.path, MOST_BLOCKS));
         }
+        let file = FileKey::of(event.path.as_bytes());
+        let is_fault = event.op == Op::Fault;
+        if event.op == Op::Exec {
+            remember(&mut self.executed, file);
+        } else if is_fault && event.flags.contains(Flags::WAITED) {
+            remember(&mut self.recorded_cold, file);
+        }
         Ok(Call {
             at: self.at,
             kept,
-            file: FileKey::of(event.path.as_bytes()),
+            file,
             blocks,
+            need: match is_fault && self.recorded_cold.contains(&file) {
+                true => Need::Any,
+                false => Need::All,
+            },
+            in_code: is_fault && (self.executed.contains(&file) || is_library(&event.path)),
             event,
         })
     }
@@ -140,6 +187,19 @@ impl Calls {
             false => 0..0,
         }
     }
+}
+
+fn remember(files: &mut HashSet<FileKey>, file: FileKey) {
+    if files.len() >= MOST_REMEMBERED {
+        files.clear();
+    }
+    files.insert(file);
+}
+
+fn is_library(path: &Name) -> bool {
+    let name = path.as_bytes().rsplit(|&byte| byte == b'/').next();
+    let mut endings = name.unwrap_or_default().split(|&byte| byte == b'.').skip(1);
+    endings.any(|ending| ending == b"so")
 }
 
 /// The time that `event` spent on the device it was recorded on, which the simulated one replaces.

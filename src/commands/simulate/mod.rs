@@ -130,6 +130,10 @@ struct Caching {
     #[arg(long, value_name = "SIZE", value_parser = size)]
     readahead: Option<u64>,
 
+    /// Read around a fault in code too, as older kernels do; Linux 6.18 reads forward from it
+    #[arg(long)]
+    read_around: bool,
+
     /// Take folders and inodes to be cached always
     #[arg(long)]
     no_metadata: bool,
@@ -192,6 +196,7 @@ fn setup(args: &Args) -> Result<Setup> {
         discipline: args.queue,
         demand_first: args.demand_first,
         metadata: !caching.no_metadata,
+        read_around: caching.read_around,
         stream: prefetching.stream.into(),
         prefetch_bytes: prefetching.prefetch_bytes,
         refresh: !prefetching.no_refresh,

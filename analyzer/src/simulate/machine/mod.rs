@@ -9,7 +9,7 @@ mod lane;
 mod read;
 mod tally;
 
-use store::trace::{Comm, Op};
+use store::trace::{Comm, Flags, Op};
 
 use self::eager::Eager;
 use self::lane::Lane;
@@ -154,7 +154,10 @@ impl<'a> Machine<'a> {
     }
 
     fn call(&mut self, call: &Call) {
-        self.unblock(call);
+        // The last row of a fault is no new call, and must not hold up the other threads.
+        if !(call.event.op == Op::Fault && call.event.flags.contains(Flags::WAITED)) {
+            self.unblock(call);
+        }
         self.advance(call.at);
         self.last_call = call.at;
         if call.kept && self.names.is_some() {

@@ -2,12 +2,12 @@
 
 use store::trace::Op;
 
-use super::Machine;
+use super::{Machine, thread};
 use crate::simulate::cache::Origin;
 use crate::simulate::device::Ticket;
 use crate::simulate::policy::Slot;
 use crate::simulate::readahead::{Readahead, Window};
-use crate::simulate::stream::Call;
+use crate::simulate::stream::{Call, Need};
 
 /// Without readahead, a long read waits whenever this many requests are awaited.
 const MOST_AWAITED: usize = 32;
@@ -15,18 +15,55 @@ const MOST_AWAITED: usize = 32;
 impl Machine<'_> {
     pub(super) fn read(&mut self, call: &Call) {
         let first_ticket = self.device.next_ticket();
-        for index in call.blocks.clone() {
-            let slot = match self.readahead {
-                Some(readahead) => self.reach_with(readahead, call, index),
-                None => self.reach(call, index),
-            };
-            self.take(call, slot, first_ticket);
+        if call.need == Need::All || call.blocks.end - call.blocks.start == 1 {
+            for index in call.blocks.clone() {
+                let slot = self.reach(call, index);
+                self.take(call, slot, first_ticket);
+            }
+        } else {
+            self.map_around(call, first_ticket);
         }
         self.tally.counts.accesses += call.blocks.end - call.blocks.start;
         self.submit();
     }
 
+    /// Takes the blocks that have arrived. If none has, it may have to wait for one.
+    fn map_around(&mut self, call: &Call, first_ticket: Ticket) {
+        let blocks = call.blocks.clone();
+        let is_stuck = call.need == Need::Any
+            && !self.is_blocked(call)
+            && blocks
+                .clone()
+                .all(|index| self.arrived(call, index).is_none());
+        let needed = is_stuck.then(|| {
+            let is_coming = |&index: &u64| self.cache.find(call.file.block(index)).is_some();
+            (blocks.clone().find(is_coming)).unwrap_or(blocks.start.midpoint(blocks.end))
+        });
+        for index in blocks {
+            let slot = match needed == Some(index) {
+                true => Some(self.reach(call, index)),
+                false => self.arrived(call, index),
+            };
+            match slot {
+                Some(slot) => self.take(call, slot, first_ticket),
+                None => self.cache.pass_over(call.file.block(index)),
+            }
+        }
+    }
+
+    /// The block, if it is there by the time that the thread of `call` runs again.
+    fn arrived(&mut self, call: &Call, index: u64) -> Option<Slot> {
+        let slot = self.cache.find(call.file.block(index))?;
+        let ticket = self.cache.block(slot).ticket;
+        let is_awaited = self.awaited.contains(&(thread(call), ticket));
+        (is_awaited || self.device.is_done(ticket)).then_some(slot)
+    }
+
+    /// Finds a block, or requests it.
     fn reach(&mut self, call: &Call, index: u64) -> Slot {
+        if let Some(readahead) = self.readahead {
+            return self.reach_with(readahead, call, index);
+        }
         if self.awaited.len() > MOST_AWAITED && self.is_blocked(call) {
             self.unblock(call);
         }
@@ -64,6 +101,9 @@ impl Machine<'_> {
     }
 
     fn window_for_miss(&self, readahead: Readahead, call: &Call, index: u64) -> Window {
+        if call.in_code && !self.setup.read_around {
+            return readahead.forward(index);
+        }
         if call.event.op != Op::Read {
             return readahead.around(index);
         }

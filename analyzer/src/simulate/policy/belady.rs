@@ -78,12 +78,14 @@ impl Replacement for Belady {
         self.rank(slot, next_use.unwrap_or(NEVER));
     }
 
-    fn access(&mut self, slot: Slot, key: BlockKey) {
+    fn access(&mut self, slot: Option<Slot>, key: BlockKey) {
         let next_use = *self.future.next.get(self.position).unwrap_or(&NEVER);
         self.position += 1;
         self.upcoming.insert(key, next_use);
-        self.ranking.remove(&(self.next_use[slot as usize], slot));
-        self.rank(slot, next_use);
+        if let Some(slot) = slot {
+            self.ranking.remove(&(self.next_use[slot as usize], slot));
+            self.rank(slot, next_use);
+        }
     }
 
     fn refresh(&mut self, _: Slot) {}

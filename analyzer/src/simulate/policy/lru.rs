@@ -39,8 +39,10 @@ impl Replacement for Lru {
         self.make_youngest(slot + 1);
     }
 
-    fn access(&mut self, slot: Slot, _: BlockKey) {
-        self.refresh(slot);
+    fn access(&mut self, slot: Option<Slot>, _: BlockKey) {
+        if let Some(slot) = slot {
+            self.refresh(slot);
+        }
     }
 
     fn refresh(&mut self, slot: Slot) {

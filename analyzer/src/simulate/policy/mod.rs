@@ -16,8 +16,8 @@ pub(super) type Slot = u32;
 pub(super) trait Replacement: Send {
     /// `key` has been put in `slot`, which was empty.
     fn admit(&mut self, slot: Slot, key: BlockKey);
-    /// A program has read the block in `slot`. Called once for each access of the trace.
-    fn access(&mut self, slot: Slot, key: BlockKey);
+    /// Called once for each access of the trace, with the block's slot if it has one.
+    fn access(&mut self, slot: Option<Slot>, key: BlockKey);
     /// The block in `slot` has been predicted.
     fn refresh(&mut self, slot: Slot);
     /// Chooses a slot to empty, and forgets it.

@@ -70,16 +70,48 @@ fn a_random_read_sets_off_no_readahead_and_a_fault_reads_around() {
 }
 
 #[test]
-fn a_failed_open_waits_for_the_folders_on_its_way_once() {
-    let failed = |ms, path| Event {
-        errno: 2,
-        ..open(ms, path)
+fn each_folder_is_waited_for_once() {
+    let lookup = |at: i64| Event {
+        op: Op::Lookup,
+        ..open(at, &format!("/{}/{at}", at % 300))
     };
-    let events = [failed(0, "/usr/a"), failed(1, "/usr/b")];
-    let outcome = simulate(&events, &disk(), case("none", 8));
-    assert_eq!((outcome.accesses, outcome.metadata_requests), (0, 3));
-    assert_eq!(outcome.metadata_wait_s, outcome.read_wait_s);
-    assert_eq!(ms(outcome.read_wait_s), 33);
+    let simulated = |count| {
+        simulate(
+            &Vec::from_iter((0..count).map(lookup)),
+            &disk(),
+            case("none", 8),
+        )
+    };
+    let outcome = simulated(300);
+    // The root, 300 folders, and 3 × √301 inode reads of three requests each.
+    assert_eq!(outcome.metadata_requests, 301 + 52 * 3);
+    assert_eq!(simulated(900).read_wait_s, outcome.metadata_wait_s);
+}
+
+#[test]
+fn a_fault_that_was_recorded_cold_needs_only_the_page_that_it_names() {
+    let fault = |blocks, flags| Event {
+        op: Op::Fault,
+        flags,
+        ..read(0, "libc.so.6", blocks)
+    };
+    let mut setup = disk();
+    setup.profile.readahead_bytes = 32 * BLOCK;
+    let (quick, slow) = (Flags::empty(), Flags::WAITED);
+    let events = [
+        fault(96..112, quick),
+        fault(110..111, quick),
+        fault(96..112, slow),
+    ];
+    let outcome = simulate(&events, &setup, case("none", 512));
+    assert_eq!((outcome.requests, outcome.misses), (1, 3));
+    assert_eq!(simulate(&events[..1], &setup, case("none", 512)).misses, 16);
+
+    // Code is read forward only, so the page before is another miss.
+    let events = [fault(110..111, quick), fault(109..110, quick)];
+    assert_eq!(simulate(&events, &setup, case("none", 512)).requests, 2);
+    setup.read_around = true;
+    assert_eq!(simulate(&events, &setup, case("none", 512)).requests, 1);
 }
 
 #[test]
