@@ -84,18 +84,24 @@ impl<'a> Cache<'a> {
         Some((self.worth_at(program, position), position))
     }
 
-    /// Takes a buffer, if one costs less than `benefit`. Returns the block that was in it.
-    pub fn take_buffer(&mut self, benefit: f64) -> Option<Option<BlockId>> {
-        if self.free > 0 {
-            self.free -= 1;
-            return Some(None);
-        }
+    pub fn free_buffers(&self) -> usize {
+        self.free
+    }
+
+    /// Takes a free buffer.
+    pub fn take_buffer(&mut self) {
+        self.free -= 1;
+    }
+
+    /// Frees the buffer that is worth least, if that is less than `benefit`. Returns its block.
+    pub fn evict(&mut self, benefit: f64) -> Option<BlockId> {
         loop {
             let (cost, estimator) = self.lowest_bid().filter(|bid| bid.0 < benefit)?;
             let block = self.give_up(estimator)?;
             if !self.is_saved(block, cost) {
                 self.cached[block as usize] = false;
-                return Some(Some(block));
+                self.free += 1;
+                return Some(block);
             }
         }
     }

@@ -171,7 +171,15 @@ impl<'a> Machine<'a> {
             let position = self.checked[program];
             let block = list[position as usize];
             if !self.cache.contains(block) {
-                if !self.take_buffer(self.cache.benefit(program, position)) {
+                // Buffers come free one by one. Spending each at once would make a request of every
+                // block, so a run waits for as many as it needs, or as the reader has left to read.
+                let lead = (position - from) as usize;
+                let run = (block + 1..).zip(&list[position as usize + 1..]).take(lead);
+                let joins = |&(next, &hinted): &(BlockId, &BlockId)| {
+                    next == hinted && self.joins(next) && !self.cache.contains(next)
+                };
+                let buffers = 1 + run.take_while(joins).count();
+                if !self.take_one_of(buffers, self.cache.benefit(program, position)) {
                     return;
                 }
                 self.fetch_cluster(program, block, false);
@@ -215,8 +223,15 @@ impl<'a> Machine<'a> {
     }
 
     fn take_buffer(&mut self, benefit: f64) -> bool {
-        let taken = self.cache.take_buffer(benefit);
-        if let Some(Some(evicted)) = taken {
+        self.take_one_of(1, benefit)
+    }
+
+    /// Takes a buffer if `buffers` of them can be freed, each for less than `benefit`.
+    fn take_one_of(&mut self, buffers: usize, benefit: f64) -> bool {
+        while self.cache.free_buffers() < buffers {
+            let Some(evicted) = self.cache.evict(benefit) else {
+                return false;
+            };
             self.tally.evictions += 1;
             self.buffers[evicted as usize].awaits_use = false;
             for program in self.disclosure.interested(evicted) {
@@ -225,7 +240,8 @@ impl<'a> Machine<'a> {
                 }
             }
         }
-        taken.is_some()
+        self.cache.take_buffer();
+        true
     }
 
     fn fetch(&mut self, blocks: Range<BlockId>, program: Option<usize>, urgent: bool) {

@@ -129,6 +129,12 @@ fn neighbours_hinted_in_any_order_share_a_request() {
 }
 
 #[test]
+fn a_cache_smaller_than_the_horizon_still_makes_whole_requests() {
+    let tally = Experiment::new(scans("hinter", 1, 800).take(800), 1.0).run(20, 1);
+    assert_eq!((tally.fetched, tally.requests), (800, 100));
+}
+
+#[test]
 fn less_accurate_hints_save_less() {
     let wait = |accuracy| {
         Experiment::new(small_files("hinter"), accuracy)
@@ -139,7 +145,7 @@ fn less_accurate_hints_save_less() {
 }
 
 #[test]
-fn any_mix_of_streams_fills_the_cache_and_never_overfills_it() {
+fn any_mix_of_streams_accounts_for_every_buffer() {
     let mut random = fastrand::Rng::with_seed(1);
     for cache_blocks in [1, 2, 7, 60] {
         let programs = ["hinter", "other"];
@@ -154,7 +160,7 @@ fn any_mix_of_streams_fills_the_cache_and_never_overfills_it() {
         let mut machine = experiment.machine(cache_blocks, 3);
         (0..3000).for_each(|read| machine.play(read));
         let cached = (0..120).filter(|&block| machine.contains(block)).count();
-        assert_eq!(cached, cache_blocks);
+        assert!((cache_blocks.saturating_sub(8)..=cache_blocks).contains(&cached));
         assert_eq!(
             machine.tally.fetched - machine.tally.evictions,
             cached as u64
