@@ -261,7 +261,8 @@ impl Fetcher {
         let Some(file) = list.files.get_mut(&part.file) else {
             return;
         };
-        file.reads -= 1;
+        // The file may have been forgotten and hinted anew meanwhile.
+        file.reads = file.reads.saturating_sub(1);
         let fetched: PageSet = runs.into_iter().collect();
         fetched
             .missing(part.pages)

@@ -50,6 +50,7 @@ pub struct Stream {
     load: Option<Load>,
     moved: Instant,
     polled: Instant,
+    next_release: Instant,
 }
 
 impl Stream {
@@ -75,6 +76,7 @@ impl Stream {
             load: None,
             moved: Instant::now(),
             polled: Instant::now(),
+            next_release: Instant::now(),
             hints,
             link,
         }
@@ -144,7 +146,7 @@ impl Stream {
         }
         let expects_more = self.list.ahead(self.follower.rear()).next().is_some();
         self.link.has_hints.store(expects_more, Relaxed);
-        self.make_room(&window, room);
+        self.make_room(&window, room, now);
         if self.load.is_none() {
             let unread = window
                 .iter()
@@ -170,7 +172,7 @@ impl Stream {
         )
     }
 
-    fn make_room(&mut self, window: &[Span], room: u64) {
+    fn make_room(&mut self, window: &[Span], room: u64, now: Instant) {
         // Nothing is known to be ours alone once events have been missed. It still takes room.
         if self.link.has_missed_events.swap(false, Relaxed) {
             self.list
@@ -180,13 +182,18 @@ impl Stream {
         }
         let excess = (self.fetcher.held_bytes + self.fetcher.reading_bytes).saturating_sub(room);
         // Where the probe does not see the reader, it may not see others either.
-        if excess > 0 && !self.sight.is_doubtful && self.load.is_none() {
+        let may_release = !self.sight.is_doubtful && self.load.is_none();
+        if excess > 0 && may_release && now >= self.next_release {
             let parts = release::choose(
                 &self.list,
                 &self.follower,
                 window,
                 excess + room / RELEASE_SHARE,
             );
+            // Choosing looks at every file, and is in vain while the excess is not ours to release.
+            if parts.is_empty() {
+                self.next_release = now + now.elapsed() * 8;
+            }
             self.fetcher.release(&mut self.list, parts);
         }
     }
