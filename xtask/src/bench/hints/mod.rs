@@ -1,7 +1,8 @@
 //! Programs that know what they will read: without hints, beside vmtouch, and with hints.
 
-use std::fs::{self, File};
-use std::os::unix::fs::FileExt;
+mod jobs;
+
+use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 use std::time::Duration;
@@ -10,6 +11,7 @@ use anyhow::{Context, Result};
 use clap::ValueEnum;
 use serde::Serialize;
 
+use self::jobs::{Job, LIMIT, image, read_ranges};
 use crate::disk::{Disk, Speed};
 use crate::guard::{Cgroup, Child, Scratch};
 use crate::project;
@@ -17,12 +19,6 @@ use crate::report::{self, MIB};
 use crate::shell::{self, Run};
 use crate::stats::Summary;
 
-const SMALL_FILES: u64 = 1500;
-const RECORD: u64 = 8 << 10;
-const STRIDE: usize = 256 << 10;
-const LIMIT: u64 = 48 << 20;
-const SCANNED: u64 = LIMIT * 5 / 4;
-const LARGE: u64 = LIMIT * 10;
 /// Relative, since a socket's path may have only 107 bytes.
 const SOCKET: [&str; 2] = ["--socket", "./agent.sock"];
 
@@ -51,23 +47,6 @@ pub struct Args {
 
 #[derive(Clone, Copy, Debug, PartialEq, ValueEnum, Serialize)]
 #[serde(rename_all = "lowercase")]
-enum Job {
-    /// grep over 1,500 small files in random order
-    Grep,
-    /// 8 KiB of every 256 KiB of a large file
-    Strided,
-    /// 2,000 reads of 8 KiB at random places of it
-    Random,
-    /// grep, with a list of which it reads only every tenth file
-    Misled,
-    /// Five scans of a file 1.25 times the memory limit
-    Rescan,
-    /// One scan of a file ten times the memory limit
-    Stream,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, ValueEnum, Serialize)]
-#[serde(rename_all = "lowercase")]
 enum Method {
     None,
     /// `vmtouch -t` on the list's files, started with the program
@@ -86,53 +65,6 @@ struct Row {
     read_mib: Summary,
     /// How much of the listed files was cached at the end.
     cached_mib: Summary,
-}
-
-impl Job {
-    fn disk(self) -> Speed {
-        if self == Self::Rescan {
-            Speed::Hdd
-        } else {
-            Speed::Network
-        }
-    }
-
-    fn is_limited(self) -> bool {
-        matches!(self, Self::Rescan | Self::Stream)
-    }
-
-    /// The list, and the command, both for the folder above the mount point.
-    fn plan(self) -> Result<(Vec<String>, Vec<String>)> {
-        let mut random = fastrand::Rng::with_seed(1);
-        let range = |offset| format!("disk/large\t{offset}\t{RECORD}");
-        let list: Vec<String> = match self {
-            Self::Grep | Self::Misled => {
-                let mut names: Vec<_> = (0..SMALL_FILES)
-                    .map(|n| format!("disk/{}", small_file(n)))
-                    .collect();
-                random.shuffle(&mut names);
-                names
-            }
-            Self::Strided => (0..LARGE).step_by(STRIDE).map(range).collect(),
-            Self::Random => (0..2000)
-                .map(|_| range(random.u64(..LARGE / RECORD) * RECORD))
-                .collect(),
-            Self::Rescan => vec!["disk/scanned".into(); 5],
-            Self::Stream => vec!["disk/large".into()],
-        };
-        let own = std::env::current_exe()?.display().to_string();
-        let (words, step) = match self {
-            Self::Grep => (vec!["grep", "-c", "e"], 1),
-            Self::Misled => (vec!["grep", "-c", "e"], 10),
-            Self::Rescan | Self::Stream => (vec!["cksum"], 1),
-            Self::Strided | Self::Random => (vec![&*own, "bench", "hints", "--read", "list"], 0),
-        };
-        let mut command: Vec<String> = words.into_iter().map(String::from).collect();
-        if step > 0 {
-            command.extend(list.iter().step_by(step).cloned());
-        }
-        Ok((list, command))
-    }
 }
 
 pub fn run(args: Args) -> Result<()> {
@@ -302,43 +234,4 @@ impl Bench {
         let pages: f64 = pages.context("cannot understand vmtouch")?.0.parse()?;
         Ok(pages * rustix::param::page_size() as f64)
     }
-}
-
-fn read_ranges(list: &Path) -> Result<()> {
-    let (file, mut record) = (File::open("disk/large")?, [0; RECORD as usize]);
-    for line in fs::read_to_string(list)?.lines() {
-        let offset = line.split('\t').nth(1).context("a line has no offset")?;
-        file.read_exact_at(&mut record, offset.parse()?)?;
-    }
-    Ok(())
-}
-
-fn small_file(number: u64) -> String {
-    format!("small/{}/{number}.txt", number % 30)
-}
-
-/// The image, built if it is not there. Small files have from 1 to 16 KiB.
-fn image() -> Result<PathBuf> {
-    let image = project::data()?.join("hints.img");
-    if image.exists() {
-        return Ok(image);
-    }
-    let scratch = Scratch::new()?;
-    let (tree, unfinished) = (scratch.join("tree"), scratch.join("image"));
-    let mut random = fastrand::Rng::with_seed(1);
-    let small = (0..SMALL_FILES).map(|number| (small_file(number), random.u64(1 << 10..16 << 10)));
-    for (name, bytes) in small.chain([("scanned".into(), SCANNED), ("large".into(), LARGE)]) {
-        let path = tree.join(name);
-        fs::create_dir_all(path.parent().unwrap_or(&tree))?;
-        // Not zeros, for which mke2fs would leave holes.
-        fs::write(path, b"a line of text.\n".repeat(bytes as usize / 16))?;
-    }
-    Command::new("mke2fs")
-        .args(["-q", "-t", "ext4", "-b", "4096", "-d"])
-        .args([&tree, &unfinished])
-        .arg("700M")
-        .read()?;
-    File::open(&unfinished)?.sync_all()?;
-    fs::rename(unfinished, &image)?;
-    Ok(image)
 }
