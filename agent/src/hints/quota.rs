@@ -4,8 +4,8 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
-/// Hints that the agent holds.
-pub const HINTS: u64 = 250_000;
+/// Hints that the agent holds. One for a new file takes some 400 bytes.
+pub const HINTS: u64 = 100_000;
 /// The bytes of their files' names.
 pub const NAME_BYTES: u64 = 32 << 20;
 /// Bytes that have been fetched and not read yet.

@@ -64,6 +64,7 @@ fn open(socket: &UnixStream, credentials: UCred, hints: &Arc<Hints>) -> io::Resu
         .spawn(move || {
             stream.run(&messages);
             drop(registration);
+            crate::memory::return_freed();
         })?;
     Ok(link)
 }

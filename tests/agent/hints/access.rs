@@ -93,7 +93,7 @@ fn a_users_streams_share_the_quotas_and_get_them_back() {
 
     let (accepted, reason) = refusal(first.extend(std::iter::repeat(Hint::file("/a"))));
     assert!(
-        accepted == 249_998 && reason.contains("250000"),
+        accepted == 99_998 && reason.contains("100000"),
         "{accepted}: {reason}"
     );
     assert_eq!(refusal(second.extend([Hint::file("/b")])).0, 0);
