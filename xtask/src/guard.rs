@@ -267,10 +267,6 @@ impl Cgroup {
         Ok(Self { path, _undo })
     }
 
-    pub fn path(&self) -> &Path {
-        &self.path
-    }
-
     /// The most memory that the group has had.
     pub fn peak_bytes(&self) -> Result<u64> {
         let peak = fs::read_to_string(self.path.join("memory.max_usage_in_bytes"))

@@ -97,7 +97,7 @@ fn add_program(table: &mut Table, root: &str) {
         File {
             path,
             version,
-            inode: None,
+            inode: Some((first + index) as u32),
         }
     }));
     let step = |index| Step {

@@ -1,4 +1,4 @@
-//! A table that is wholly wrong: the real triggers, and files that no workload reads.
+//! A table that is wholly wrong: the real triggers, and files that no launch has read.
 
 use std::collections::{BTreeSet, HashMap, HashSet};
 use std::fs;
@@ -64,7 +64,7 @@ fn take_nearest(spare: &mut Spare, size: u64) -> Result<File> {
     let (size, path) = nearest;
     let facts = fs::metadata(&path)?;
     Ok(File {
-        inode: None,
+        inode: facts.ino().try_into().ok(),
         path: Name::new(path.as_os_str().as_bytes()),
         // The true version, or the agent would see through it.
         version: Some(Version {
