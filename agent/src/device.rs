@@ -13,11 +13,14 @@ use crate::power::{attribute, whole_disk};
 
 /// The longest that a program's own read should have to queue behind prefetches.
 const QUEUE_S: f64 = 0.032;
+/// A quick device has less latency than this, and a slow one spends more on each request.
+const QUICK_S: f64 = 500e-6;
+const SLOW_S: f64 = 4e-3;
 const DEPTHS: std::ops::RangeInclusive<usize> = 2..=32;
 /// The latency is taken from the quickest of this many requests, as the others stood in a queue.
 const SAMPLES: usize = 1024;
-/// A few of the very quickest may never have reached the device.
-const FLUKES: usize = 2;
+/// The very quickest may never have reached the device.
+const ONE_FLUKE_IN: usize = 100;
 /// How far each request moves the estimate of the time between completions.
 const RATE: f64 = 0.1;
 /// What `POSIX_FADV_WILLNEED` accepts on a device that says nothing.
@@ -71,9 +74,10 @@ pub fn largest_request(mount: &Mount) -> u32 {
 #[derive(Debug)]
 pub struct Device {
     cost: Cost,
-    /// The time between completions when the device is busy, transfers included.
-    interval_s: f64,
+    /// The time between completions when the device is busy, less that of the transfers.
+    interval_s: Option<f64>,
     latencies: VecDeque<f64>,
+    processors: usize,
 }
 
 impl Device {
@@ -91,8 +95,9 @@ impl Device {
         };
         Self {
             cost,
-            interval_s: cost.occupancy_s,
-            latencies: VecDeque::new(),
+            interval_s: profile.map(|_| cost.occupancy_s),
+            latencies: profile.map(|_| cost.latency_s).into_iter().collect(),
+            processors: std::thread::available_parallelism().map_or(1, usize::from),
         }
     }
 
@@ -104,25 +109,61 @@ impl Device {
         self.cost.largest = pages;
     }
 
-    /// How many requests may be in flight.
-    pub fn depth(&self) -> usize {
-        ((QUEUE_S / self.interval_s) as usize).clamp(*DEPTHS.start(), *DEPTHS.end())
+    /// Whether it is like a disk arm, where only the number of requests matters.
+    pub fn is_slow(&self) -> bool {
+        self.cost.occupancy_s >= SLOW_S
     }
 
-    /// Takes in that requests for `bytes` took `elapsed`, with `in_flight` at the device in all.
+    /// How many requests may be in flight.
+    pub fn depth(&self) -> usize {
+        ((QUEUE_S / self.cost.occupancy_s) as usize).clamp(*DEPTHS.start(), *DEPTHS.end())
+    }
+
+    /// How many bytes may be in flight: a few times what the device moves in one latency. More
+    /// would be no faster, and every look-up would queue behind them.
+    pub fn flight_bytes(&self) -> u64 {
+        ((4.0 * self.cost.latency_s * self.cost.bytes_per_s) as u64).max(1 << 20)
+    }
+
+    /// How many threads are worth having at work. On a quick device they hardly wait, and many
+    /// would only keep the program from running.
+    pub fn threads(&self) -> usize {
+        if self.cost.latency_s < QUICK_S {
+            self.processors + 1
+        } else {
+            usize::MAX
+        }
+    }
+
+    /// Needs that are this close in time are served together, in fewer requests. That costs the
+    /// order of need, which a slow device can spare: the program is done long before it is.
+    pub fn window(&self) -> Duration {
+        Duration::from_secs_f64(self.cost.latency_s * if self.is_slow() { 200.0 } else { 5.0 })
+    }
+
+    /// Takes in that a request for `bytes` took `elapsed`, with `in_flight` at the device in all.
     pub fn measured(&mut self, bytes: u64, elapsed: Duration, in_flight: usize) {
         let elapsed_s = elapsed.as_secs_f64().max(1e-6);
-        self.interval_s += (elapsed_s / in_flight.max(1) as f64 - self.interval_s) * RATE;
         // A slow transfer says nothing, but a quick one proves what the device can do.
         self.cost.bytes_per_s = self.cost.bytes_per_s.max(0.5 * bytes as f64 / elapsed_s);
-        if elapsed_s >= self.interval_s / 4.0 {
-            self.latencies.push_front(elapsed_s);
-            self.latencies.truncate(SAMPLES);
-            let mut samples: Vec<f64> = self.latencies.iter().copied().collect();
-            let rank = FLUKES.min(samples.len() / 64);
-            self.cost.latency_s = *samples.select_nth_unstable_by(rank, f64::total_cmp).1;
-        }
-        self.cost.occupancy_s = self.interval_s.min(self.cost.latency_s);
+        let sample_s = elapsed_s / in_flight.max(1) as f64 - bytes as f64 / self.cost.bytes_per_s;
+        let interval_s = self.interval_s.get_or_insert(self.cost.occupancy_s);
+        *interval_s += (sample_s - *interval_s) * RATE;
+        self.waited(elapsed);
+    }
+
+    /// Takes in that some request took `elapsed`.
+    pub fn waited(&mut self, elapsed: Duration) {
+        self.latencies.push_front(elapsed.as_secs_f64().max(1e-6));
+        self.latencies.truncate(SAMPLES);
+        let mut samples: Vec<f64> = self.latencies.iter().copied().collect();
+        let rank = samples.len() / ONE_FLUKE_IN;
+        let latency_s = *samples.select_nth_unstable_by(rank, f64::total_cmp).1;
+        self.cost.latency_s = latency_s;
+        self.cost.occupancy_s = self
+            .interval_s
+            .unwrap_or(latency_s)
+            .clamp(latency_s / *DEPTHS.end() as f64, latency_s);
     }
 }
 
@@ -146,6 +187,7 @@ mod tests {
         let (arm, network) = (settle(10, 1), settle(2, 4));
         assert_eq!((arm.depth(), arm.cost().latency_s), (3, 0.010));
         assert_eq!((network.depth(), network.cost().latency_s), (32, 0.002));
-        assert!((network.cost().occupancy_s - 0.0005).abs() < 1e-5);
+        assert!((network.cost().occupancy_s - 0.0005).abs() < 5e-5);
+        assert!(arm.is_slow() && !network.is_slow());
     }
 }

@@ -52,6 +52,7 @@ impl Lanes {
     pub fn new(mounts: Arc<Mounts>) -> Self {
         let commons = Arc::new(Commons {
             mounts: Arc::clone(&mounts).into(),
+            niceness: rustix::process::getpriority_process(None).unwrap_or(0),
             ..Commons::default()
         });
         Self {

@@ -21,10 +21,10 @@ pub(super) fn preload(shared: &Shared, job: &Job) {
     };
     let (cost, queued) = {
         let mut state = shared.state();
-        if job.depth(state.device.depth()) < LEAST_DEPTH {
+        if job.depth(&state.device) < LEAST_DEPTH {
             return;
         }
-        (state.device.cost(), state.queue.take_inodes())
+        (state.device.cost(), state.queue.jobs.take_inodes())
     };
     let own = job.file.inode.map(|inode| (job.file.path.clone(), inode));
     let wanted: Vec<(Name, u32)> = queued

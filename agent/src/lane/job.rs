@@ -1,5 +1,6 @@
 //! What goes into a lane, and what comes out.
 
+use std::hash::BuildHasher;
 use std::sync::atomic::AtomicU8;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, OnceLock};
@@ -11,6 +12,7 @@ use store::table::{Action, File, Step};
 use store::{Name, Pages};
 
 use crate::budget::Grant;
+use crate::device::Device;
 
 const CONFIRMED_DEPTH: usize = 16;
 
@@ -72,11 +74,24 @@ impl Origin {
     }
 }
 
+/// Stands for a folder's path. Two that collide are only scheduled a little worse.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Folder(u64);
+
+impl Folder {
+    fn of(path: &Name) -> Self {
+        let path = path.as_bytes();
+        let end = path.iter().rposition(|&byte| byte == b'/').unwrap_or(0);
+        Self(foldhash::fast::FixedState::default().hash_one(&path[..end]))
+    }
+}
+
 /// All that is wanted of one file at about one time.
 #[derive(Clone, Debug)]
 pub struct Job {
     pub origin: Arc<Origin>,
     pub file: File,
+    pub folder: Folder,
     /// When it is needed, counted from the trigger.
     pub due: Duration,
     pub ranges: Vec<Request>,
@@ -92,6 +107,7 @@ impl Job {
         let probability = step.probability;
         Self {
             origin,
+            folder: Folder::of(&file.path),
             file,
             due: step.due.into(),
             ranges: step
@@ -106,26 +122,25 @@ impl Job {
         }
     }
 
-    /// How many requests may be in flight for the sake of this job, on a device that serves
-    /// `depth` without keeping a program's own read waiting.
+    /// How many requests may be in flight for the sake of this job.
     ///
-    /// An episode starts with less, in case it is wrong. Once confirmed it may have more: a program
-    /// that overtakes its prefetches reads the same pages in smaller requests, which is slower.
-    pub fn depth(&self, depth: usize) -> usize {
-        let bold = depth.max(CONFIRMED_DEPTH);
+    /// An episode starts with less than the device's depth, in case it is wrong. Once confirmed it
+    /// may have more: a program that overtakes its prefetches reads the same pages in smaller
+    /// requests, which is slower.
+    pub fn depth(&self, device: &Device) -> usize {
+        let bold = device.depth().max(CONFIRMED_DEPTH);
         match self.origin.cause {
             _ if self.certain => bold,
             Cause::Episode(_) => {
-                let doublings = self.origin.confirmations.load(Relaxed).min(8);
-                ((depth / 4).max(1) << doublings).min(bold)
+                let first = if device.is_slow() {
+                    1
+                } else {
+                    device.depth() / 2
+                };
+                (first << self.origin.confirmations.load(Relaxed).min(8)).min(bold)
             }
-            _ => depth,
+            _ => device.depth(),
         }
-    }
-
-    pub fn folder(&self) -> &[u8] {
-        let path = self.file.path.as_bytes();
-        &path[..path.iter().rposition(|&byte| byte == b'/').unwrap_or(0)]
     }
 
     pub fn reads(&self) -> bool {
@@ -137,6 +152,7 @@ impl Job {
         Self {
             origin: Arc::clone(&self.origin),
             file: self.file.clone(),
+            folder: self.folder,
             due: self.due,
             ranges,
             whole: None,

@@ -11,6 +11,7 @@ mod job;
 mod prepare;
 mod queue;
 mod read;
+mod turn;
 mod worker;
 
 use std::sync::{Arc, Condvar, Mutex, MutexGuard};
@@ -21,6 +22,7 @@ use store::profile::Profile;
 
 pub use self::job::{Fetched, Job, Origin, Report};
 use self::queue::Queue;
+use self::turn::Flight;
 pub use self::worker::THREAD_NAME;
 use crate::budget::Budget;
 use crate::cache::volume::Volume;
@@ -37,6 +39,8 @@ pub struct Commons {
     pub budget: Arc<Budget>,
     pub mounts: Mutex<Arc<Mounts>>,
     pub reports: Mutex<Vec<Report>>,
+    /// The priority that the agent was started with.
+    pub niceness: i32,
 }
 
 #[derive(Debug)]
@@ -45,10 +49,9 @@ struct State {
     device: Device,
     shaper: Shaper,
     volume: Option<Arc<Volume>>,
-    /// Jobs being opened, and requests at the device.
-    opening: usize,
-    reading: usize,
+    flight: Flight,
     threads: usize,
+
     /// Threads that wait for work, and how many of those have been called.
     idle: usize,
     called: usize,
@@ -58,7 +61,7 @@ struct State {
 
 impl State {
     fn load(&self) -> usize {
-        self.queue.len() + self.opening + self.reading
+        self.queue.len() + self.flight.turns
     }
 }
 
@@ -83,9 +86,9 @@ impl Lane {
             device: Device::new(profile, device::largest_request(mount)),
             shaper: Shaper::default(),
             volume: Volume::of(mount).map(Arc::new),
-            opening: 0,
-            reading: 0,
+            flight: Flight::default(),
             threads: 0,
+
             idle: 0,
             called: 0,
             last_turn: Instant::now(),
@@ -136,10 +139,7 @@ impl Lane {
     }
 
     pub fn submit(&self, jobs: Vec<Job>) {
-        self.change(|state| {
-            let latency_s = state.device.cost().latency_s;
-            state.queue.add(jobs, latency_s);
-        });
+        self.change(|state| state.queue.add(jobs));
     }
 
     /// Sets aside or drops what the [`Origin`]s no longer want now, and takes up again what they do.

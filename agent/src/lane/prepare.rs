@@ -1,11 +1,12 @@
 //! The first stage: opening a file, and finding the pieces of it that are worth reading.
 
 use std::sync::Arc;
+use std::time::Instant;
 
 use rustix::fs::FileType;
 use store::planner::requests::Request;
 use store::table::Action;
-use store::{PageSet, Pages};
+use store::{PAGE_BYTES, PageSet, Pages};
 
 use super::queue::{Piece, Place};
 use super::{Job, Report, Shared};
@@ -22,7 +23,7 @@ const POSITION_MATTERS_S: f64 = 200e-6;
 pub(super) fn open(
     shared: &Shared,
     place: Place,
-    job: Job,
+    mut job: Job,
     will_block: &mut dyn FnMut(),
 ) -> Vec<Piece> {
     if !job.origin.is_wanted() {
@@ -37,6 +38,12 @@ pub(super) fn open(
         shared.report(Report::Stale);
         return Vec::new();
     };
+    {
+        // The look-up may have been the device's first sign of life, so the window is taken now.
+        let mut state = shared.state();
+        let window = state.device.window();
+        state.queue.jobs.gather(place, &mut job, window);
+    }
     let wanted = trusted_ranges(shared, &job, &handle);
     let Some(fd) = wanted.first().and_then(|_| handle.open()) else {
         return Vec::new();
@@ -56,7 +63,7 @@ fn walk(shared: &Shared, job: &Job, will_block: &mut dyn FnMut()) -> Option<Hand
         will_block();
         before.get_or_insert_with(|| {
             super::inodes::preload(shared, job);
-            bytes_read()
+            (bytes_read(), Instant::now())
         });
     };
     let path = job.file.path.as_bytes();
@@ -81,13 +88,17 @@ fn walk(shared: &Shared, job: &Job, will_block: &mut dyn FnMut()) -> Option<Hand
         before_blocking();
         handle.list();
     }
-    if let Some(bytes) = before
-        .map(|before| bytes_read().saturating_sub(before))
-        .filter(|&bytes| bytes > 0)
-    {
+    let blocked =
+        before.map(|(bytes, began)| (bytes_read().saturating_sub(bytes), began.elapsed()));
+    if let Some((bytes, elapsed)) = blocked.filter(|&(bytes, _)| bytes > 0) {
         // Directories are read a block at a time, and inodes in runs of up to 128 KiB.
-        let requests = (bytes >> 17) + ((bytes & 0x1ffff) >> 12).min(2);
-        let wait_s = requests as f64 * shared.state().device.cost().latency_s;
+        let requests = (bytes >> 17) + ((bytes & 0x1ffff) >> 12).clamp(1, 2);
+        let mut state = shared.state();
+        if bytes <= PAGE_BYTES {
+            state.device.waited(elapsed);
+        }
+        let wait_s = requests as f64 * state.device.cost().latency_s;
+        drop(state);
         shared.report(Report::Walked {
             origin: Arc::clone(&job.origin),
             path: job.file.path.clone(),

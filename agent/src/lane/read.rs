@@ -64,7 +64,10 @@ pub(super) fn read(
     will_block();
     awaited.iter().for_each(|(file, pages)| file.wait(*pages));
     let elapsed = turn.arrived.get_or_init(Instant::now).duration_since(began);
-    shared.state().device.measured(bytes, elapsed, in_flight);
+    shared
+        .state()
+        .device
+        .measured(bytes / awaited.len() as u64, elapsed, in_flight);
 }
 
 impl Turn<'_> {

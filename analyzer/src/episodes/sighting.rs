@@ -14,7 +14,7 @@ const MAX_NEEDS: usize = 20_000;
 const MAX_BYTES: u64 = 1 << 30;
 /// A file's further pages join its latest need until that has this many, or is this old. Then a
 /// new one starts, so that a large file is fetched in the order in which it is used.
-const STRETCH_PAGES: u32 = 1024;
+const STRETCH_PAGES: u32 = 256;
 const STRETCH_TIME: Micros = Micros(250_000);
 
 #[derive(Clone, Debug, Default)]
