@@ -121,7 +121,7 @@ impl Guess {
     pub fn observe(&mut self, index: &Index, event: &Event, file: Option<FileId>) -> bool {
         self.entering &= event.op != Op::Exec;
         let members = file.map_or(&[][..], |file| index.members(self.episode, file));
-        let (Some(file), [_, ..]) = (file, members) else {
+        let Some(file) = file.filter(|&file| file == self.trigger || !members.is_empty()) else {
             return self.observe_stray(event);
         };
         let progress = self.files.entry(file).or_default();

@@ -227,3 +227,14 @@ fn rules_match_the_latest_references_of_their_stream() {
         assert_eq!(rig.does(1, Op::Open, "b"), expected);
     }
 }
+
+#[test]
+fn a_program_that_runs_itself_has_not_departed() {
+    let mut builder = Builder::default();
+    launch(&mut builder, &[(1.0, "cc a")], 1);
+    builder.table.episodes[0].variants[0].steps.remove(0);
+    let mut rig = Rig::new(builder.table);
+    assert_eq!(rig.does(1, Op::Launch, "cc"), "a");
+    assert_eq!(rig.does(1, Op::Exec, "cc"), "");
+    assert_eq!(rig.does(1, Op::Open, "x"), "HOLD");
+}
