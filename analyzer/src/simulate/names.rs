@@ -1,9 +1,11 @@
 //! The metadata that a path walk reads, and which of it is cached.
 //!
-//! A trace does not say where a file system keeps things, so this goes by averages, which were
-//! taken from ext4. Searching a folder for the first time takes one request. Inodes come 512 at a
-//! time and folders share them, so the more folders are cached, the fewer need an inode read.
+//! This follows ext4. Searching a folder for the first time takes one request. Inodes come 512 at
+//! a time, so a file's number says whether its inode is cached. For inodes whose numbers a trace
+//! lacks it goes by an average: the more folders are cached, the fewer need an inode read.
 //! Metadata is cached apart from data, as in Linux.
+
+use std::collections::BTreeSet;
 
 use foldhash::HashMap;
 
@@ -11,10 +13,16 @@ use super::device::{Device, Request, Ticket};
 use super::units::{FileKey, Nanos};
 
 const BLOCK_BYTES: u64 = 4096;
-/// Walking into n folders takes this many inode reads, times the root of n.
-const INODE_READS: u64 = 3;
-/// An inode read is for one block, and for the readahead before and after it.
-const INODE_REQUESTS: [u64; 3] = [BLOCK_BYTES, 15 * BLOCK_BYTES, 16 * BLOCK_BYTES];
+/// The kernel reads the inode tables in windows of this size.
+const WINDOW_BYTES: u64 = 128 << 10;
+const INODES_PER_WINDOW: u64 = WINDOW_BYTES / 256;
+/// A window is read as the blocks before the wanted one, those after it, and at last that one.
+const WINDOW_REQUESTS: [u64; 3] = [15 * BLOCK_BYTES, 16 * BLOCK_BYTES, BLOCK_BYTES];
+/// Walking into n folders takes this many windows, times the root of n.
+const WINDOWS: f64 = 3.0;
+/// The same, beside the windows of the numbered files.
+const UNNUMBERED_WINDOWS: f64 = 0.5;
+const MOST_PRELOADS: usize = 32;
 /// A failed look-up does not say which name was missing. Of the folders on its way that nothing
 /// else has used, one in this many is taken to exist.
 const FOLDERS_PER_EXISTING: u64 = 4;
@@ -31,6 +39,14 @@ pub(super) enum Goal {
     Entries,
 }
 
+#[derive(Clone, Copy)]
+pub(super) struct Route<'a> {
+    pub path: &'a [u8],
+    pub goal: Goal,
+    /// The number of the file that the path names.
+    pub inode: Option<u64>,
+}
+
 /// The latest request for a folder.
 #[derive(Clone, Copy)]
 enum Folder {
@@ -40,10 +56,13 @@ enum Folder {
 
 #[derive(Default)]
 pub(super) struct Names {
+    /// Whether the trace has inode numbers.
+    numbered: bool,
     younger: HashMap<FileKey, Folder>,
     older: HashMap<FileKey, Folder>,
+    windows: HashMap<u64, Ticket>,
     folders: u64,
-    inode_reads: u64,
+    guessed_windows: u64,
     pub requests: u64,
 }
 
@@ -54,10 +73,58 @@ pub(super) struct Walker<'a> {
     pub urgent: bool,
 }
 
+fn window_of(inode: u64) -> u64 {
+    inode.saturating_sub(1) / INODES_PER_WINDOW
+}
+
 impl Names {
-    /// Walks `path` as far as the cache goes. Returns the request that the walk is stuck at, if
-    /// any, which it submits if nobody has.
-    pub fn walk(&mut self, path: &[u8], goal: Goal, mut walker: Walker<'_>) -> Option<Ticket> {
+    pub fn new(numbered: bool) -> Self {
+        Self {
+            numbered,
+            ..Self::default()
+        }
+    }
+
+    /// Walks as far as the cache goes. Returns the request that the walk is stuck at, if any,
+    /// which it submits if nobody has.
+    pub fn walk(&mut self, route: Route<'_>, mut walker: Walker<'_>) -> Option<Ticket> {
+        if let Some(ticket) = self.walk_folders(route, &mut walker) {
+            return Some(ticket);
+        }
+        let window = window_of(route.inode.filter(|_| self.numbered)?);
+        if self.windows.len() >= GENERATION {
+            self.windows.clear();
+        }
+        if !self.windows.contains_key(&window) {
+            let ticket = self.read_window(FileKey::of(route.path), &mut walker);
+            self.windows.insert(window, ticket);
+        }
+        Some(self.windows[&window]).filter(|&ticket| !walker.device.is_done(ticket))
+    }
+
+    /// Requests the windows of the first `inodes` that are not cached, neighbours together.
+    pub fn preload(&mut self, inodes: &[u64], largest_bytes: u64, mut walker: Walker<'_>) {
+        let (mut wanted, mut runs) = (BTreeSet::new(), 0);
+        for window in inodes.iter().map(|&inode| window_of(inode)) {
+            if runs < MOST_PRELOADS && !self.windows.contains_key(&window) && wanted.insert(window)
+            {
+                let neighbours = [window.wrapping_sub(1), window + 1];
+                runs = runs + 1 - neighbours.iter().filter(|it| wanted.contains(it)).count();
+            }
+        }
+        let wanted = Vec::from_iter(wanted.into_iter().filter(|_| self.numbered));
+        let per_request = (largest_bytes / WINDOW_BYTES).max(1) as usize;
+        let requests =
+            (wanted.chunk_by(|a, b| a + 1 == *b)).flat_map(|run| run.chunks(per_request));
+        for windows in requests.take(MOST_PRELOADS) {
+            let bytes = windows.len() as u64 * WINDOW_BYTES;
+            let ticket = self.read(FileKey(windows[0]), bytes, &mut walker);
+            (self.windows).extend(windows.iter().map(|&window| (window, ticket)));
+        }
+    }
+
+    fn walk_folders(&mut self, route: Route<'_>, walker: &mut Walker<'_>) -> Option<Ticket> {
+        let Route { path, goal, .. } = route;
         let end = match goal {
             Goal::Entries => path.len(),
             _ => memchr::memrchr(b'/', path)?,
@@ -73,7 +140,7 @@ impl Names {
             if goal == Goal::Absence && !exists {
                 return None;
             }
-            let folder = self.enter(key, known, &mut walker);
+            let folder = self.enter(key, known, walker);
             if self.younger.len() >= GENERATION {
                 self.older = std::mem::take(&mut self.younger);
             }
@@ -93,22 +160,32 @@ impl Names {
             Some(folder) => return folder,
             None => {
                 self.folders += 1;
-                (self.inode_reads + 1).pow(2) <= INODE_READS.pow(2) * self.folders
+                let factor = if self.numbered {
+                    UNNUMBERED_WINDOWS
+                } else {
+                    WINDOWS
+                };
+                (self.guessed_windows + 1) as f64 <= factor * (self.folders as f64).sqrt()
             }
         };
-        let mut submit = |bytes| {
-            self.requests += 1;
-            let request = Request {
-                file,
-                bytes: 0..bytes,
-                urgent: walker.urgent,
-            };
-            walker.device.submit(walker.now, request)
-        };
         if !needs_inode {
-            return Folder::Entries(submit(BLOCK_BYTES));
+            return Folder::Entries(self.read(file, BLOCK_BYTES, walker));
         }
-        self.inode_reads += 1;
-        Folder::Inode(INODE_REQUESTS.map(submit)[0])
+        self.guessed_windows += 1;
+        Folder::Inode(self.read_window(file, walker))
+    }
+
+    fn read_window(&mut self, near: FileKey, walker: &mut Walker<'_>) -> Ticket {
+        WINDOW_REQUESTS.map(|bytes| self.read(near, bytes, walker))[2]
+    }
+
+    fn read(&mut self, file: FileKey, bytes: u64, walker: &mut Walker<'_>) -> Ticket {
+        self.requests += 1;
+        let request = Request {
+            file,
+            bytes: 0..bytes,
+            urgent: walker.urgent,
+        };
+        walker.device.submit(walker.now, request)
     }
 }

@@ -43,6 +43,7 @@ pub(crate) struct Detail {
     pub reads: bool,
     /// Look-ups, listings or failed opens, without which path walks are not simulated.
     pub names: bool,
+    pub inodes: bool,
 }
 
 impl Detail {
@@ -51,6 +52,7 @@ impl Detail {
         Self {
             reads: self.reads || (matches!(event.op, Op::Read | Op::Fault) && event.length > 0),
             names: self.names || failed || matches!(event.op, Op::Lookup | Op::List),
+            inodes: self.inodes || event.inode.is_some(),
         }
     }
 

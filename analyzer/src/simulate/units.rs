@@ -59,10 +59,17 @@ impl FileKey {
     const FOLDER_BITS: u64 = !(u64::MAX >> 8);
 
     pub fn of(path: &[u8]) -> Self {
-        let folder = &path[..memchr::memrchr(b'/', path).unwrap_or(0)];
-        let hash = |bytes: &[u8]| FixedState::with_seed(0).hash_one(bytes);
-        Self(hash(folder) & Self::FOLDER_BITS | hash(path) & !Self::FOLDER_BITS)
+        Self(Self::of_folder(path).0 & Self::FOLDER_BITS | hash(path) & !Self::FOLDER_BITS)
     }
+
+    /// What all files in the folder of `path` have in common.
+    pub fn of_folder(path: &[u8]) -> Self {
+        Self(hash(&path[..memchr::memrchr(b'/', path).unwrap_or(0)]))
+    }
+}
+
+fn hash(bytes: &[u8]) -> u64 {
+    FixedState::with_seed(0).hash_one(bytes)
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]

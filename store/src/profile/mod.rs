@@ -4,9 +4,9 @@
 
 mod builtin;
 mod file;
+mod pace;
 
 use std::path::PathBuf;
-use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
@@ -76,16 +76,6 @@ fn one() -> u32 {
 }
 
 impl Profile {
-    pub fn latency(&self) -> Duration {
-        Duration::from_secs_f64(self.latency_s)
-    }
-
-    /// The bytes that take as long to move as one more request takes to start. A smaller gap
-    /// between two ranges is cheaper to read than to skip.
-    pub fn break_even_bytes(&self) -> u64 {
-        (self.latency_s / self.overlap * self.bytes_per_s) as u64
-    }
-
     /// How many requests must be in flight to get the whole `overlap`.
     pub fn depth(&self) -> u32 {
         match self.overlap_by_depth.len() {

@@ -10,13 +10,13 @@ use std::fmt;
 use std::ops::Range;
 use std::sync::Arc;
 
-use store::planner::RunId;
 use store::planner::requests::Request;
+use store::planner::{Cause, RunId};
 use store::table::{Action, Table, Version};
 use store::{Name, Pages};
 
 use super::Setup;
-use super::names::Goal;
+use super::names::{Goal, Route};
 use super::stream::Call;
 use super::units::{FileKey, Nanos};
 use crate::predictors::Spec;
@@ -90,6 +90,7 @@ pub(super) enum Instruction {
     Fetch(Target, Action),
     /// A table wants this.
     Queue(Arc<Job>),
+    Confirm(RunId),
     Hold(RunId),
     Resume(RunId),
     Cancel(RunId),
@@ -108,22 +109,34 @@ pub(super) struct Target {
     pub path: Name,
     pub file: FileKey,
     pub size: Option<u64>,
+    pub inode: Option<u64>,
     pub goal: Goal,
 }
 
-/// All that a table wants of one file at about one time.
+/// What a table wants of one file at one time.
+#[derive(Clone)]
 pub(super) struct Job {
     pub target: Target,
     pub ranges: Vec<Request>,
     pub run: RunId,
-    /// Whether it is for a program that has not started.
-    pub early: bool,
+    pub cause: Cause,
+    /// Whether it is for the very program that is starting.
+    pub certain: bool,
+    pub folder: FileKey,
     /// Whether it is the first of its folder among the jobs that came with it.
     pub scout: bool,
     pub due: Nanos,
 }
 
 impl Target {
+    pub fn route(&self) -> Route<'_> {
+        Route {
+            path: self.path.as_bytes(),
+            goal: self.goal,
+            inode: self.inode,
+        }
+    }
+
     /// The blocks of the file that hold `pages`.
     pub fn blocks(&self, pages: Pages, block_bytes: u64) -> Range<u64> {
         let bytes = pages.byte_range();
@@ -131,11 +144,12 @@ impl Target {
         bytes.start / block_bytes..end.div_ceil(block_bytes)
     }
 
-    fn new(path: &Name, version: Option<Version>, action: &Action) -> Self {
+    fn new(path: &Name, version: Option<Version>, inode: Option<u64>, action: &Action) -> Self {
         Self {
             path: path.clone(),
             file: FileKey::of(path.as_bytes()),
             size: version.map(|version| version.size),
+            inode,
             goal: match action {
                 Action::LookUp if version.is_none() => Goal::Absence,
                 Action::List => Goal::Entries,

@@ -1,15 +1,20 @@
 //! A predictor that learns from each reference, and then says what comes next.
 
-use super::{Advisor, Call, Instruction, Order, Setup, Target};
+use foldhash::HashMap;
+
+use super::{Advisor, Call, FileKey, Instruction, Order, Setup, Target};
 use crate::predictors::{Online, Prediction, Spec};
 
 /// The model's size is reported in steps of this many bytes.
 const GRAIN: u64 = 1024;
+const MOST_INODES: usize = 1 << 19;
 
 pub(super) struct Learning {
     online: Online,
     predictions: Vec<Prediction>,
     reported_bytes: u64,
+    /// Opening a predicted file loads its inode, so the simulator must know which that is.
+    inodes: HashMap<FileKey, u64>,
 }
 
 impl Learning {
@@ -18,6 +23,7 @@ impl Learning {
             online: Online::new(spec, setup.stream, setup.rules.filter),
             predictions: Vec::new(),
             reported_bytes: 0,
+            inodes: HashMap::default(),
         }
     }
 }
@@ -27,6 +33,10 @@ impl Advisor for Learning {
         if !self.online.observe(&call.event) {
             return;
         }
+        if self.inodes.len() >= MOST_INODES {
+            self.inodes.clear();
+        }
+        self.inodes.extend(Some(call.file).zip(call.event.inode));
         let order = |instruction| Order {
             after: position + 1,
             at: call.at,
@@ -40,7 +50,8 @@ impl Advisor for Learning {
         let catalog = self.online.catalog();
         for known in (self.predictions.iter()).filter_map(|next| catalog.get(next.file)) {
             let action = catalog.action(known);
-            let target = Target::new(&known.path, known.version, &action);
+            let inode = self.inodes.get(&FileKey::of(known.path.as_bytes()));
+            let target = Target::new(&known.path, known.version, inode.copied(), &action);
             orders.push(order(Instruction::Fetch(target, action)));
         }
     }

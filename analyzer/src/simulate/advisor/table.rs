@@ -6,14 +6,12 @@ use std::time::Duration;
 use foldhash::{HashMap, HashSet};
 use store::Pages;
 use store::planner::requests::Request;
-use store::planner::{Advice, Planner, RunId, Want};
+use store::planner::{Advice, Cause, Planner, RunId, Want};
 use store::table::{Action, FileId, Table};
 
-use super::{Advisor, Call, Instruction, Job, Nanos, Order, Setup, Target};
+use super::{Advisor, Call, FileKey, Instruction, Job, Nanos, Order, Setup, Target};
 
-/// The agent takes a file's steps together if they are due within this many device latencies.
-const WINDOW_LATENCIES: f64 = 100.0;
-/// What it fetches of a file whose used ranges are unknown.
+/// What the agent fetches of a file whose used ranges are unknown.
 const WHOLE_FILE_BYTES: u64 = 64 << 20;
 
 pub(super) struct Planned {
@@ -21,9 +19,8 @@ pub(super) struct Planned {
     advice: Vec<Advice>,
     /// The table's size, until it has been reported.
     bytes: Option<u64>,
-    window: Nanos,
     anticipate: bool,
-    prefetch_bytes: u64,
+    prefetch_pages: u32,
 }
 
 impl Planned {
@@ -32,9 +29,8 @@ impl Planned {
             bytes: Some(bytes_in_memory(&table)),
             planner: Planner::new(table),
             advice: Vec::new(),
-            window: Nanos::from_secs(setup.profile.latency_s * WINDOW_LATENCIES),
             anticipate: setup.anticipate,
-            prefetch_bytes: setup.prefetch_bytes.unwrap_or(u64::MAX),
+            prefetch_pages: Pages::covering(0, setup.prefetch_bytes.unwrap_or(u64::MAX)).end,
         }
     }
 
@@ -75,6 +71,7 @@ impl Planned {
                 Advice::Fetch(want) if self.anticipate || !want.cause.is_early() => {
                     wants.push(want)
                 }
+                Advice::Confirm(run) => order(Instruction::Confirm(run)),
                 Advice::Hold(run) => order(Instruction::Hold(run)),
                 Advice::Resume(run) => order(Instruction::Resume(run)),
                 Advice::Cancel(run) => {
@@ -92,47 +89,44 @@ impl Planned {
     }
 
     fn jobs(&self, wants: &[Want]) -> Vec<Job> {
-        let mut jobs: Vec<Job> = Vec::new();
-        let mut latest: HashMap<(RunId, FileId), usize> = HashMap::default();
-        let mut folders = HashSet::default();
-        for Want { run, cause, step } in wants {
-            let file = self.planner.table().file(step.file);
-            let target = Target::new(&file.path, file.version, &step.action);
+        let table = self.planner.table();
+        let mut allowances: HashMap<(RunId, FileId), u32> = HashMap::default();
+        let (mut folders, mut due) = (HashSet::default(), Nanos(0));
+        let job = |&Want {
+                       run,
+                       cause,
+                       ref step,
+                   }: &Want| {
+            let file = table.file(step.file);
+            let inode = file.inode.map(u64::from);
+            let target = Target::new(&file.path, file.version, inode, &step.action);
             let whole = Pages::covering(0, target.size.unwrap_or(1).min(WHOLE_FILE_BYTES));
             let whole = (step.action == Action::ReadAll).then_some(&whole);
-            let ranges = step
-                .action
-                .runs()
-                .iter()
-                .chain(whole)
-                .map(|&pages| Request {
-                    pages,
-                    probability: step.probability,
-                });
-            let due = Nanos::from(Duration::from(step.due));
-            match latest.get(&(*run, step.file)).map(|&at| &mut jobs[at]) {
-                Some(job) if due <= job.due + self.window => {
-                    job.ranges.extend(ranges);
-                    job.target.goal = job.target.goal.max(target.goal);
-                }
-                _ => {
-                    latest.insert((*run, step.file), jobs.len());
-                    jobs.push(Job {
-                        ranges: ranges.collect(),
-                        run: *run,
-                        early: cause.is_early(),
-                        scout: folders.insert(file.path.as_path().parent()) && !cause.is_early(),
-                        // The planner's order stands, also where due times disagree.
-                        due: due.max(jobs.last().map_or(Nanos(0), |job| job.due)),
-                        target,
-                    });
-                }
+            let left = allowances
+                .entry((run, step.file))
+                .or_insert(self.prefetch_pages);
+            let ranges = (step.action.runs().iter().chain(whole)).map(|pages| {
+                let pages = Pages::new(pages.start, pages.start + pages.len().min(*left));
+                *left -= pages.len();
+                let probability = step.probability;
+                Request { pages, probability }
+            });
+            let folder = FileKey::of_folder(file.path.as_bytes());
+            // The planner's order stands, also where due times disagree.
+            due = due.max(Duration::from(step.due).into());
+            Job {
+                ranges: ranges.filter(|range| !range.pages.is_empty()).collect(),
+                run,
+                cause,
+                certain: matches!(cause, Cause::Episode(number)
+                    if table.episodes[number as usize].triggers[0] == step.file),
+                folder,
+                scout: folders.insert(folder) && !cause.is_early(),
+                due,
+                target,
             }
-        }
-        for job in &mut jobs {
-            job.ranges = in_order(std::mem::take(&mut job.ranges), self.prefetch_bytes);
-        }
-        jobs
+        };
+        wants.iter().map(job).collect()
     }
 }
 
@@ -142,19 +136,6 @@ impl Advisor for Planned {
         self.planner.observe(&call.event, &mut self.advice);
         self.pass_on(position + 1, call.at, orders);
     }
-}
-
-/// The first `most_bytes` of `ranges`, ascending and without overlaps.
-fn in_order(mut ranges: Vec<Request>, most_bytes: u64) -> Vec<Request> {
-    ranges.sort_by_key(|range| range.pages);
-    let (mut end, mut left) = (0, Pages::covering(0, most_bytes).end);
-    ranges.retain_mut(|Request { pages, .. }| {
-        pages.start = pages.start.max(end);
-        pages.end = pages.end.min(pages.start.saturating_add(left));
-        (end, left) = (end.max(pages.end), left - pages.len());
-        !pages.is_empty()
-    });
-    ranges
 }
 
 /// Counted like an online predictor's memory: the entries, without file names.

@@ -25,9 +25,7 @@ impl Machine<'_> {
 
     pub(super) fn fetch_at_once(&mut self, target: &Target, action: &Action) {
         let has_room = self.device.outstanding() + self.eager.len() < MOST_OUTSTANDING;
-        if has_room
-            && let Some(ticket) = self.next_in_walk(target.path.as_bytes(), target.goal, false)
-        {
+        if has_room && let Some(ticket) = self.next_in_walk(target.route(), false) {
             self.eager.push((ticket, target.clone(), action.clone()));
             return;
         }

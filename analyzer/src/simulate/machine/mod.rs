@@ -18,7 +18,7 @@ use super::Setup;
 use super::advisor::{Instruction, Order};
 use super::cache::{Cache, Origin};
 use super::device::{Device, Request, Ticket};
-use super::names::{Goal, Names, Walker};
+use super::names::{Goal, Names, Route, Walker};
 use super::policy::{Replacement, Slot};
 use super::readahead::Readahead;
 use super::stream::{Call, Detail};
@@ -76,7 +76,7 @@ impl<'a> Machine<'a> {
             // A read of a whole file leaves nothing to read ahead.
             readahead: (detail.reads && readahead > 0).then_some(Readahead(readahead)),
             cache: Cache::new(cache_bytes / block_bytes, policy),
-            names: (detail.names && setup.metadata).then(Names::default),
+            names: (detail.names && setup.metadata).then(|| Names::new(detail.inodes)),
             device: Device::new(&setup.profile, setup.discipline, setup.demand_first),
             eager: Eager::default(),
             lane: Lane::new(&setup.profile),
@@ -123,6 +123,7 @@ impl<'a> Machine<'a> {
         match &order.instruction {
             Instruction::Fetch(target, action) => self.fetch_at_once(target, action),
             Instruction::Queue(job) => self.lane.add(job, order.at),
+            Instruction::Confirm(run) => self.lane.confirm(*run),
             Instruction::Hold(run) => self.lane.hold(*run),
             Instruction::Resume(run) => self.lane.resume(*run),
             Instruction::Cancel(run) => self.lane.cancel(*run),
@@ -176,19 +177,24 @@ impl<'a> Machine<'a> {
             Op::List => Goal::Entries,
             _ => Goal::Inode,
         };
-        while let Some(ticket) = self.next_in_walk(call.event.path.as_bytes(), goal, true) {
+        let route = Route {
+            path: call.event.path.as_bytes(),
+            goal,
+            inode: call.event.inode,
+        };
+        while let Some(ticket) = self.next_in_walk(route, true) {
             self.block(call, ticket, true);
             self.unblock(call);
         }
     }
 
-    fn next_in_walk(&mut self, path: &[u8], goal: Goal, urgent: bool) -> Option<Ticket> {
+    fn next_in_walk(&mut self, route: Route<'_>, urgent: bool) -> Option<Ticket> {
         let walker = Walker {
             device: &mut self.device,
             now: self.now,
             urgent,
         };
-        self.names.as_mut()?.walk(path, goal, walker)
+        self.names.as_mut()?.walk(route, walker)
     }
 
     /// Lets time pass up to the moment that is `at` in the trace.
@@ -256,23 +262,26 @@ impl<'a> Machine<'a> {
     fn load(&mut self, key: BlockKey, origin: Origin) -> Slot {
         let size = self.setup.rules.block_bytes;
         let start = key.index.saturating_mul(size);
-        let end = start.saturating_add(size);
-        match &mut self.gathering {
-            Some(request)
-                if (request.file, request.bytes.end) == (key.file, start)
-                    && end - request.bytes.start <= self.setup.profile.largest_request_bytes =>
-            {
-                request.bytes.end = end;
-            }
-            _ => {
-                self.submit();
-                self.gathering = Some(Request {
-                    file: key.file,
-                    bytes: start..end,
-                    urgent: !matches!(origin, Origin::Prefetch(..)),
-                });
-            }
+        let goes_on = self.gathering.as_ref().is_some_and(|request| {
+            (request.file, request.bytes.end) == (key.file, start)
+                && start - request.bytes.start + size <= self.setup.profile.largest_request_bytes
+        });
+        if !goes_on {
+            self.submit();
         }
+        self.append(key, origin)
+    }
+
+    /// The same for a block that lies right behind those being gathered, if there are any.
+    fn append(&mut self, key: BlockKey, origin: Origin) -> Slot {
+        let size = self.setup.rules.block_bytes;
+        let start = key.index.saturating_mul(size);
+        let request = self.gathering.get_or_insert(Request {
+            file: key.file,
+            bytes: start..start,
+            urgent: !matches!(origin, Origin::Prefetch(..)),
+        });
+        request.bytes.end = request.bytes.end.saturating_add(size);
         self.tally.counts.fetched += 1;
         self.cache.insert(key, self.device.next_ticket(), origin)
     }

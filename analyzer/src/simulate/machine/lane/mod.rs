@@ -1,0 +1,179 @@
+//! Prefetching for a table, as the agent does it for one device.
+//!
+//! A file is opened, which loads its metadata and yields the pieces that are not cached and are
+//! worth their cost. Pieces are read in order of need, each with its neighbours on the device.
+//! Both stages keep only so much in flight. This file decides what comes next, and `work` does it.
+
+mod jobs;
+mod pieces;
+mod work;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use foldhash::HashMap;
+use store::planner::requests::{Cost, Shaper};
+use store::planner::{Cause, RunId};
+use store::profile::Profile;
+
+use self::jobs::Jobs;
+use self::pieces::{Key, Piece, Pieces};
+use crate::simulate::advisor::Job;
+use crate::simulate::device::Ticket;
+use crate::simulate::units::Nanos;
+
+const MOST_JOBS: usize = 50_000;
+/// Opening stops while this many pieces wait.
+const MOST_PIECES: usize = 512;
+/// A piece below this size is kept back until its neighbours are known.
+const SMALL_PAGES: u32 = 32;
+
+/// A place in the order of need.
+#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+struct Place {
+    /// Work for programs that have not started comes after all other.
+    early: bool,
+    due: Nanos,
+    serial: u64,
+}
+
+enum Turn {
+    Open,
+    Read(Key),
+}
+
+pub(super) struct Lane {
+    cost: Cost,
+    shaper: Shaper,
+    jobs: Jobs,
+    /// Jobs whose walk is stuck at a request.
+    opening: Vec<(Ticket, Place, Arc<Job>)>,
+    pieces: Pieces,
+    /// Requests in flight, with their bytes.
+    reading: Vec<(Ticket, u64)>,
+    held: HashMap<RunId, BTreeMap<Place, Arc<Job>>>,
+    confirmations: HashMap<RunId, u8>,
+    serial: u64,
+}
+
+impl Lane {
+    pub fn new(profile: &Profile) -> Self {
+        Self {
+            cost: Cost::from(profile),
+            shaper: Shaper::default(),
+            jobs: Jobs::default(),
+            opening: Vec::new(),
+            pieces: Pieces::default(),
+            reading: Vec::new(),
+            held: HashMap::default(),
+            confirmations: HashMap::default(),
+            serial: 0,
+        }
+    }
+
+    pub fn add(&mut self, job: &Arc<Job>, at: Nanos) {
+        self.serial += 1;
+        let place = Place {
+            early: job.cause.is_early(),
+            due: at + job.due,
+            serial: self.serial,
+        };
+        match self.held.get_mut(&job.run) {
+            Some(held) => held.extend((held.len() < MOST_JOBS).then(|| (place, job.clone()))),
+            None if self.jobs.len() < MOST_JOBS => self.jobs.insert(place, job.clone()),
+            None => {}
+        }
+    }
+
+    pub fn confirm(&mut self, run: RunId) {
+        let count = self.confirmations.entry(run).or_default();
+        *count = count.saturating_add(1);
+    }
+
+    pub fn hold(&mut self, run: RunId) {
+        let jobs = self.take(run);
+        self.held.entry(run).or_default().extend(jobs);
+    }
+
+    pub fn resume(&mut self, run: RunId) {
+        for (place, job) in self.held.remove(&run).unwrap_or_default() {
+            self.jobs.insert(place, job);
+        }
+    }
+
+    pub fn cancel(&mut self, run: RunId) {
+        self.take(run);
+        self.held.entry(run).and_modify(BTreeMap::clear);
+    }
+
+    pub fn forget(&mut self) {
+        (self.jobs, self.pieces) = Default::default();
+        self.opening.clear();
+        self.held.clear();
+        self.confirmations.clear();
+    }
+
+    /// Takes all work for `run` out, as jobs that can be opened again. It must earn its depth anew.
+    fn take(&mut self, run: RunId) -> Vec<(Place, Arc<Job>)> {
+        self.confirmations.remove(&run);
+        let opening = self.opening.extract_if(.., |(.., job)| job.run == run);
+        (opening.map(|(_, place, job)| (place, job)))
+            .chain(self.jobs.take_run(run))
+            .chain(self.pieces.take_run(run))
+            .collect()
+    }
+
+    /// How many requests may be in flight for the sake of `job`.
+    fn depth(&self, job: &Job) -> usize {
+        match job.cause {
+            _ if job.certain => self.cost.sure_depth(),
+            Cause::Episode(_) => {
+                let confirmations = self.confirmations.get(&job.run);
+                self.cost.episode_depth(confirmations.copied().unwrap_or(0))
+            }
+            _ => self.cost.depth(),
+        }
+    }
+
+    fn job_to_open(&self) -> Option<&Job> {
+        let (place, job) = self.jobs.first()?;
+        let is_sooner = || self.pieces.iter().take(1).any(|(key, _)| place < key.0);
+        (self.pieces.len() < MOST_PIECES || is_sooner()).then_some(job)
+    }
+
+    /// The first piece that is not waiting for the rest of its folder to be opened.
+    fn piece_to_read(&self) -> Option<(Key, &Piece)> {
+        let waits = |piece: &Piece| {
+            (piece.pages.len() < SMALL_PAGES && piece.position().is_some())
+                && self.pieces.len() < MOST_PIECES
+                && self.jobs.has_reads_in(piece.job.folder)
+        };
+        self.pieces.iter().find(|(_, piece)| !waits(piece))
+    }
+
+    /// `fits` says whether the cache has room for a piece.
+    fn next_turn(&self, fits: impl Fn(&Piece) -> bool) -> Option<Turn> {
+        let (job, piece) = (self.job_to_open(), self.piece_to_read());
+        let mut heads = job.into_iter().chain(piece.map(|(_, piece)| &*piece.job));
+        let is_urgent = heads.any(|job| !job.cause.is_early());
+        let has_room = |job: &Job, own: usize| match self.depth(job) {
+            _ if is_urgent && job.cause.is_early() => false,
+            // The most cautious limit holds for both stages together.
+            1 => self.opening.is_empty() && self.reading.is_empty(),
+            depth => own < depth,
+        };
+        let bytes: u64 = self.reading.iter().map(|request| request.1).sum();
+        let may_open = job.is_some_and(|job| has_room(job, self.opening.len()));
+        let to_read = piece.filter(|(_, piece)| {
+            bytes < self.cost.flight_bytes()
+                && has_room(&piece.job, self.reading.len())
+                && fits(piece)
+        });
+        // Opening runs ahead while the device is busy, since it finds the pieces' neighbours.
+        let runs_ahead = may_open && self.opening.is_empty() && !self.reading.is_empty();
+        match to_read {
+            Some((key, _)) if !runs_ahead => Some(Turn::Read(key)),
+            _ => may_open.then_some(Turn::Open),
+        }
+    }
+}
