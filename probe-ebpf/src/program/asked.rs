@@ -29,7 +29,7 @@ pub fn anchor(lane: Lane, scratch: &mut Scratch, task: Task, descriptor: u32) ->
         apply_dots(lane.0);
     }
     let start = scratch.walk.at;
-    let base = name_of(lane, scratch, start);
+    let base = name_of(lane, scratch.salt, start);
     let inside = match place_of(base) {
         place::INSIDE => true,
         place::ABOVE => leads_inside(lane.0, start.mount.0, start.dentry.0) != 0,

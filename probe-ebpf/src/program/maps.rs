@@ -1,5 +1,7 @@
 //! Everything that outlives one run of a program, or is too large for its stack.
 
+use core::marker::PhantomPinned;
+
 use aya_ebpf::bindings::bpf_map_type::BPF_MAP_TYPE_TASK_STORAGE;
 use aya_ebpf::bindings::{BPF_F_NO_PREALLOC, BPF_LOCAL_STORAGE_GET_F_CREATE};
 use aya_ebpf::helpers::generated::{bpf_ringbuf_output, bpf_task_storage_get};
@@ -118,6 +120,9 @@ pub struct Scratch {
     pub scripts: Scripts,
     /// The verifier adds the largest start in `path` to the largest length.
     slack: [u8; PATH_END - PATH_MAX],
+    /// A function that takes only numbers looks this memory up again, and changes it while its
+    /// caller holds a `&mut`. The marker keeps the compiler from assuming that nothing else can.
+    aliased: PhantomPinned,
 }
 
 /// A key of [`UNDER`], with room to write past its end.

@@ -59,8 +59,8 @@ fn remembered(fingerprint: u64) -> Option<u64> {
 
 /// Gives the id of a path. Unless it is outside the scope, the collector knows it afterwards.
 #[inline(always)]
-pub fn name_of(lane: Lane, scratch: &Scratch, Location { mount, dentry }: Location) -> u64 {
-    let own = fingerprint(scratch.salt, mount.0, dentry);
+pub fn name_of(lane: Lane, salt: u64, Location { mount, dentry }: Location) -> u64 {
+    let own = fingerprint(salt, mount.0, dentry);
     remembered(own).unwrap_or_else(|| new_name(lane.0, own, mount.0, dentry.0))
 }
 
@@ -71,7 +71,6 @@ extern "C" fn new_name(lane: u32, own: u64, mount: u64, dentry: u64) -> u64 {
         return place::OUTSIDE;
     };
     let dentry = Dentry(dentry);
-
     let parent = dentry.parent();
     let plain = parent != dentry
         && dentry != Mount(mount).root()
@@ -177,7 +176,7 @@ impl Key {
 /// Makes a file the subject of the event, and says whether it is in scope.
 #[inline(always)]
 pub fn describe(lane: Lane, scratch: &mut Scratch, location: Location, inode: u64) -> bool {
-    let id = name_of(lane, scratch, location);
+    let id = name_of(lane, scratch.salt, location);
     if place_of(id) != place::INSIDE {
         return false;
     }

@@ -36,10 +36,19 @@ fn classify(registers: Registers, number: u64) -> Option<(Task, Call)> {
     if number == FSTATAT && registers.get(Register::R10) == AT_EMPTY_PATH {
         return None;
     }
+    // `close` and `fstat` have the numbers of a 32-bit `read` and `open`. The 64-bit `syscall`
+    // instruction leaves its return address in CX, which tells them apart without a helper.
+    if is_needless(calls[0]) && registers.get(Register::Cx) == registers.get(Register::Ip) {
+        return None;
+    }
     let task = Task::current();
     let call = if is_32_bit(task) { calls[1] } else { calls[0] };
-    let needless = call.kind == Kind::Other || (call.kind == Kind::Map && config!(filemap) != 0);
-    (!needless).then_some((task, call))
+    (!is_needless(call)).then_some((task, call))
+}
+
+#[inline(always)]
+fn is_needless(call: Call) -> bool {
+    call.kind == Kind::Other || (call.kind == Kind::Map && config!(filemap) != 0)
 }
 
 #[inline(always)]
