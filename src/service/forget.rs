@@ -10,6 +10,7 @@ use store::filter::below;
 use store::table::{FileId, Step, Table};
 use store::trace::{self, Forgotten};
 
+use super::prune::{retain_episodes, retain_numbered};
 use super::state::State;
 
 /// What was removed. The field names are the keys of `forefetch forget --json`.
@@ -48,18 +49,13 @@ impl Subject {
             mend(&mut rule.steps);
             !rule.steps.is_empty() && rule.context.iter_mut().all(renumber)
         });
-        let episodes = retain_numbered(&mut table.episodes, |episode| {
+        retain_episodes(table, |episode| {
             files[episode.triggers[0].index()].is_some()
         });
         for episode in &mut table.episodes {
             episode.triggers.retain_mut(renumber);
             for variant in &mut episode.variants {
                 mend(&mut variant.steps);
-                variant.followers.retain_mut(|next| {
-                    episodes[next.episode as usize]
-                        .map(|new| next.episode = new)
-                        .is_some()
-                });
             }
         }
         before - table.files.len()
@@ -108,18 +104,6 @@ pub fn discard_damaged(state: &State, forgotten: Forgotten) -> Result<u64> {
         log::warn!("deleted {}: {}", path.display(), damaged.problem);
     }
     Ok(forgotten.events)
-}
-
-/// Keeps the items that `keep` likes, and returns the new position of each old one.
-fn retain_numbered<T>(items: &mut Vec<T>, keep: impl Fn(&T) -> bool) -> Vec<Option<u32>> {
-    let mut next = 0..;
-    let mut places = Vec::with_capacity(items.len());
-    items.retain(|item| {
-        let place = keep(item).then(|| next.next()).flatten();
-        places.push(place);
-        place.is_some()
-    });
-    places
 }
 
 #[cfg(test)]

@@ -12,6 +12,7 @@ pub mod forget;
 mod learner;
 mod metrics;
 mod pace;
+mod prune;
 mod session;
 mod startup;
 pub mod state;
@@ -83,7 +84,8 @@ pub async fn run(options: Options) -> Result<()> {
     let probe = Probe::attach(&options.scope)?;
     let state = options.state.clone();
     let _lock = state.lock()?;
-    let (table, bookmark) = state.load();
+    let (mut table, bookmark) = state.load();
+    prune::drop_old_one_offs(&mut table);
     let (sender, mut news) = tokio::sync::mpsc::unbounded_channel();
     let (learner, study) = Learner::start(&state, &config, (&table, bookmark), sender)?;
     let mut service = Service::start(options, config, probe, table, learner)?;

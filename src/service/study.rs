@@ -16,6 +16,7 @@ use super::config::Config;
 use super::forget::Subject;
 use super::learner::{Job, News};
 use super::pace::{Allowance, Curiosity};
+use super::prune::drop_old_one_offs;
 use super::session::{self, Logins};
 use super::startup::Startup;
 use super::state::{Bookmark, State, nanoseconds};
@@ -183,9 +184,10 @@ impl Study {
 
     fn publish(&mut self) {
         let before = cpu_seconds();
-        let table = self.table();
+        let mut table = self.table();
         self.curiosity.satisfy(&table);
         if self.trainer.references() >= FRESH_START {
+            drop_old_one_offs(&mut table);
             self.trainer = resumed(&self.spec, &table);
         }
         (self.untabled, self.unsaved) = (None, true);
