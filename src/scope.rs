@@ -11,7 +11,7 @@ pub struct ScopeArgs {
     #[arg(long, value_name = "PATH")]
     under: Vec<PathBuf>,
 
-    /// Watch only the processes in this cgroup (version 2) and below it
+    /// Watch only the processes in this cgroup and below it
     #[arg(long, value_name = "PATH")]
     cgroup: Option<PathBuf>,
 }

@@ -49,6 +49,14 @@ pub fn needs_root() -> bool {
     needs(rustix::process::geteuid().is_root(), "root")
 }
 
+/// For tests that watch or change the whole machine. `cargo xtask vm` provides one.
+#[must_use]
+pub fn needs_disposable_machine() -> bool {
+    let marked = std::env::var_os("FOREFETCH_DISPOSABLE").is_some();
+    let what = "a machine to throw away, marked by FOREFETCH_DISPOSABLE";
+    needs(marked, what) && needs_root()
+}
+
 #[must_use]
 pub fn needs_tool(name: &str) -> bool {
     let path = std::env::var_os("PATH").unwrap_or_default();

@@ -1,12 +1,15 @@
 //! top and doctor, against the real kernel and a real agent.
 
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
-use std::process::Command;
+use std::process::{Command, Stdio};
 
 use serde_json::Value;
 
 use crate::common::{
-    Running, binary, fails, forefetch, json, needs_root, needs_tool, scratch, succeeds,
+    Running, binary, evict, fails, forefetch, json, needs_root, needs_tool, scratch, succeeds,
+    wait_for, write_cold_file,
 };
 
 fn asking(command: &str, socket: &Path) -> Command {
@@ -53,6 +56,73 @@ fn doctor_and_top_find_a_running_agent() {
     );
     assert_eq!(json(&mut asking("top", &socket))["pid"], agent.pid());
     assert!(succeeds(&mut asking("top", &socket)).contains("waited"));
+}
+
+/// A terminal of 80 by 24 that runs `top`, and then says how that ended.
+struct Terminal(tempfile::TempDir);
+
+impl Terminal {
+    fn with_top(socket: &Path) -> Self {
+        let terminal = Self(tempfile::tempdir().unwrap());
+        let script = r#""$0" top --interval 100ms --socket "$1"; echo "ended with $?"; read -r _"#;
+        let mut start = terminal.tmux(&["new-session", "-d", "-x80", "-y24", "sh", "-c", script]);
+        succeeds(start.arg(binary()).arg(socket));
+        terminal
+    }
+
+    fn tmux(&self, words: &[&str]) -> Command {
+        let mut tmux = Command::new("tmux");
+        tmux.args(["-u", "-f", "/dev/null", "-S"]);
+        tmux.arg(self.0.path().join("socket")).args(words);
+        tmux
+    }
+
+    #[track_caller]
+    fn once_it_shows(&self, text: &str) -> String {
+        wait_for(text, || {
+            let screen = succeeds(&mut self.tmux(&["capture-pane", "-p", "-J"]));
+            screen.contains(text).then_some(screen)
+        })
+    }
+}
+
+impl Drop for Terminal {
+    fn drop(&mut self) {
+        let _already_gone = self.tmux(&["kill-server"]).output();
+    }
+}
+
+#[test]
+fn top_in_a_terminal_shows_odd_names_as_text_outlives_its_agent_and_cleans_up() {
+    if !needs_root() || !needs_tool("tmux") {
+        return;
+    }
+    let scratch = scratch();
+    let [program, trace, table, socket] =
+        ["reader", "trace", "table", "socket"].map(|name| scratch.path().join(name));
+    let data = scratch.path().join(OsStr::from_bytes(b"a\x1b[2J\nb\xff"));
+    write_cold_file(&data, 1 << 16);
+    succeeds(Command::new("cp").arg("/bin/cat").arg(&program));
+    let mut record = forefetch();
+    record.args(["record", "-o"]).arg(&trace).arg("--");
+    succeeds(record.args([&program, &data]));
+    succeeds(forefetch().arg("train").arg(&trace).arg("-o").arg(&table));
+    let mut agent = asking("agent", &socket);
+    agent.arg("--table").arg(&table).arg("--under");
+    let mut agent = Running::start(agent.arg(scratch.path()));
+    agent.wait_for_log("listening on");
+
+    let terminal = Terminal::with_top(&socket);
+    terminal.once_it_shows("q quit");
+    evict(&data);
+    // It waits for its input, so only the agent reads the data.
+    let _reader = Running::start(Command::new(&program).stdin(Stdio::piped()));
+    terminal.once_it_shows("last fetched for reader");
+    terminal.once_it_shows(r"/a\u{1b}[2J\nb\xff");
+    agent.stop();
+    terminal.once_it_shows("Trying again: no agent is listening");
+    succeeds(&mut terminal.tmux(&["send-keys", "q"]));
+    assert!(!terminal.once_it_shows("ended with 0").contains("q quit"));
 }
 
 #[test]

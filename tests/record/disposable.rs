@@ -3,15 +3,7 @@
 use rustix::time::{ClockId, clock_gettime, clock_settime};
 
 use crate::Site;
-use crate::common::{Running, needs, needs_root};
-
-fn is_disposable() -> bool {
-    let marked = std::env::var_os("FOREFETCH_DISPOSABLE").is_some();
-    needs(
-        marked,
-        "a machine to throw away, marked by FOREFETCH_DISPOSABLE",
-    ) && needs_root()
-}
+use crate::common::{Running, needs_disposable_machine};
 
 fn step_clock(seconds: i64) {
     let mut time = clock_gettime(ClockId::Realtime);
@@ -22,7 +14,7 @@ fn step_clock(seconds: i64) {
 #[test]
 #[ignore = "records the whole machine and sets its clock"]
 fn clock_steps_do_not_reorder_a_trace_of_the_whole_machine() {
-    if !is_disposable() {
+    if !needs_disposable_machine() {
         return;
     }
     let site = Site::new();

@@ -2,6 +2,7 @@
 
 #[path = "../common/mod.rs"]
 mod common;
+mod disposable;
 mod forgetting;
 mod learning;
 mod settings;
@@ -67,13 +68,16 @@ impl Machine {
         command
     }
 
-    fn run(&self) -> Command {
+    fn run_everywhere(&self) -> Command {
         let mut command = self.client("run");
-        command
-            .current_dir(self.folder.path())
-            .arg("--cgroup")
-            .arg(self.cgroup.path());
+        command.current_dir(self.folder.path());
         command.args(["-v", "--state-dir", "state", "--config", "config.toml"]);
+        command
+    }
+
+    fn run(&self) -> Command {
+        let mut command = self.run_everywhere();
+        command.arg("--cgroup").arg(self.cgroup.path());
         command
     }
 

@@ -58,7 +58,7 @@ uname -srm
 #[derive(Debug, clap::Args)]
 pub struct Args {
     /// Test binaries under tests/, each as NAME or NAME:FILTER
-    #[arg(default_values = ["exact", "record:disposable"])]
+    #[arg(default_values = ["exact", "record:disposable", "service:disposable"])]
     suites: Vec<String>,
 }
 
@@ -245,9 +245,11 @@ fn boot(kernel: &Path, scratch: &Scratch) -> Result<()> {
         Ok(qemu.process.try_wait()?.is_some())
     })?;
     let console = fs::read(scratch.join("console")).context("QEMU did not start")?;
+    let console = String::from_utf8_lossy(&console);
+    ensure!(console.contains(PASSED), "the tests failed in the guest");
     ensure!(
-        String::from_utf8_lossy(&console).contains(PASSED),
-        "the tests failed in the guest"
+        !console.contains("running 0 tests"),
+        "a filter matched no test"
     );
     Ok(())
 }
