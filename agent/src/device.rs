@@ -11,16 +11,12 @@ use store::profile::Profile;
 use crate::mounts::Mount;
 use crate::power::{attribute, whole_disk};
 
-/// The longest that a program's own read should have to queue behind prefetches.
-const QUEUE_S: f64 = 0.032;
-/// A quick device has less latency than this, and a slow one spends more on each request.
-const QUICK_S: f64 = 500e-6;
-const SLOW_S: f64 = 4e-3;
-const DEPTHS: std::ops::RangeInclusive<usize> = 2..=32;
 /// The latency is taken from the quickest of this many requests, as the others stood in a queue.
 const SAMPLES: usize = 1024;
 /// The very quickest may never have reached the device.
 const ONE_FLUKE_IN: usize = 100;
+/// It is never more than the median of this many requests that had nothing ahead of them.
+const LONE_SAMPLES: usize = 9;
 /// How far each request moves the estimate of the time between completions.
 const RATE: f64 = 0.1;
 /// What `POSIX_FADV_WILLNEED` accepts on a device that says nothing.
@@ -77,6 +73,7 @@ pub struct Device {
     /// The time between completions when the device is busy, less that of the transfers.
     interval_s: Option<f64>,
     latencies: VecDeque<f64>,
+    lone_latencies: VecDeque<f64>,
     processors: usize,
 }
 
@@ -97,6 +94,7 @@ impl Device {
             cost,
             interval_s: profile.map(|_| cost.occupancy_s),
             latencies: profile.map(|_| cost.latency_s).into_iter().collect(),
+            lone_latencies: profile.map(|_| cost.latency_s).into_iter().collect(),
             processors: std::thread::available_parallelism().map_or(1, usize::from),
         }
     }
@@ -109,36 +107,19 @@ impl Device {
         self.cost.largest = pages;
     }
 
-    /// Whether it is like a disk arm, where only the number of requests matters.
-    pub fn is_slow(&self) -> bool {
-        self.cost.occupancy_s >= SLOW_S
-    }
-
     /// How many requests may be in flight.
     pub fn depth(&self) -> usize {
-        ((QUEUE_S / self.cost.occupancy_s) as usize).clamp(*DEPTHS.start(), *DEPTHS.end())
-    }
-
-    /// How many bytes may be in flight: a few times what the device moves in one latency. More
-    /// would be no faster, and every look-up would queue behind them.
-    pub fn flight_bytes(&self) -> u64 {
-        ((4.0 * self.cost.latency_s * self.cost.bytes_per_s) as u64).max(1 << 20)
+        self.cost.depth()
     }
 
     /// How many threads are worth having at work. On a quick device they hardly wait, and many
     /// would only keep the program from running.
     pub fn threads(&self) -> usize {
-        if self.cost.latency_s < QUICK_S {
-            self.processors + 1
+        if self.cost.is_quick() {
+            std::env::var("THREADS").map_or(2 * self.processors + 2, |it| it.parse().unwrap())
         } else {
             usize::MAX
         }
-    }
-
-    /// Needs that are this close in time are served together, in fewer requests. That costs the
-    /// order of need, which a slow device can spare: the program is done long before it is.
-    pub fn window(&self) -> Duration {
-        Duration::from_secs_f64(self.cost.latency_s * if self.is_slow() { 200.0 } else { 5.0 })
     }
 
     /// Takes in that a request for `bytes` took `elapsed`, with `in_flight` at the device in all.
@@ -152,18 +133,39 @@ impl Device {
         self.waited(elapsed);
     }
 
+    /// Whether [`Self::waited_alone`] has been called. Without that, the queue that the agent makes
+    /// would pass for latency, and call for a longer queue still.
+    pub fn is_gauged(&self) -> bool {
+        !self.lone_latencies.is_empty()
+    }
+
+    /// Takes in that a request with none of the agent's ahead of it took `elapsed`.
+    pub fn waited_alone(&mut self, elapsed: Duration) {
+        self.lone_latencies
+            .push_front(elapsed.as_secs_f64().max(1e-6));
+        self.lone_latencies.truncate(LONE_SAMPLES);
+        self.waited(elapsed);
+    }
+
     /// Takes in that some request took `elapsed`.
     pub fn waited(&mut self, elapsed: Duration) {
         self.latencies.push_front(elapsed.as_secs_f64().max(1e-6));
         self.latencies.truncate(SAMPLES);
-        let mut samples: Vec<f64> = self.latencies.iter().copied().collect();
-        let rank = samples.len() / ONE_FLUKE_IN;
-        let latency_s = *samples.select_nth_unstable_by(rank, f64::total_cmp).1;
+        let one_in = |samples: &VecDeque<f64>, part: usize| {
+            let mut samples: Vec<f64> = samples.iter().copied().collect();
+            let rank = samples.len().checked_sub(1)? / part;
+            Some(*samples.select_nth_unstable_by(rank, f64::total_cmp).1)
+        };
+        let estimates = [
+            one_in(&self.latencies, ONE_FLUKE_IN),
+            one_in(&self.lone_latencies, 2),
+        ];
+        let latency_s = estimates.into_iter().flatten().fold(f64::MAX, f64::min);
         self.cost.latency_s = latency_s;
         self.cost.occupancy_s = self
             .interval_s
             .unwrap_or(latency_s)
-            .clamp(latency_s / *DEPTHS.end() as f64, latency_s);
+            .clamp(latency_s / Cost::MOST_DEPTH as f64, latency_s);
     }
 }
 
@@ -174,12 +176,21 @@ mod tests {
     /// Keeps a device busy that serves `overlap` requests at a time in `latency_ms` each.
     fn settle(latency_ms: u64, overlap: usize) -> Device {
         let mut device = Device::new(None, 128);
-        for round in 0..200 {
-            let in_flight = if round == 0 { 1 } else { device.depth() };
+        device.waited_alone(Duration::from_millis(latency_ms));
+        for _ in 0..200 {
+            let in_flight = device.depth();
             let elapsed = Duration::from_millis(latency_ms * in_flight.div_ceil(overlap) as u64);
             device.measured(4096, elapsed, in_flight);
         }
         device
+    }
+
+    #[test]
+    fn a_queue_of_the_agents_own_making_does_not_pass_for_latency() {
+        let mut device = Device::new(None, 128);
+        device.waited_alone(Duration::from_millis(2));
+        (0..2000).for_each(|_| device.measured(512 << 10, Duration::from_millis(16), 4));
+        assert_eq!(device.cost().latency_s, 0.002);
     }
 
     #[test]
@@ -188,6 +199,6 @@ mod tests {
         assert_eq!((arm.depth(), arm.cost().latency_s), (3, 0.010));
         assert_eq!((network.depth(), network.cost().latency_s), (32, 0.002));
         assert!((network.cost().occupancy_s - 0.0005).abs() < 5e-5);
-        assert!(arm.is_slow() && !network.is_slow());
+        assert!(arm.cost().is_slow() && !network.cost().is_slow());
     }
 }

@@ -10,6 +10,7 @@ mod cache;
 mod device;
 mod engine;
 mod hints;
+
 mod lane;
 mod memory;
 pub mod mounts;

@@ -1,14 +1,13 @@
 //! Record, train, evict, prefetch.
 
 use std::path::PathBuf;
-use std::process::Command;
 
 use store::table::{Follower, Micros, Table};
 
 use crate::common::{
     Mount, evict, forefetch, needs_root, needs_tool, resident_pages, succeeds, wait_until,
 };
-use crate::rig::{MIB, Rig, cached_bytes, start_agent, wait_until_cached};
+use crate::rig::{MIB, Rig, cached_bytes, remount, start_agent, wait_until_cached};
 
 fn record(rig: &Rig, script: &str) {
     let mut command = forefetch();
@@ -132,17 +131,29 @@ fn a_table_outlives_a_remount_and_the_idle_agent_does_not_prevent_it() {
     record(&rig, "cat disk/d/* >/dev/null");
     let _agent = rig.agent(&train(&rig, "auto"));
     for round in 1..=2 {
-        succeeds(Command::new("umount").arg(disk.path()));
-        succeeds(
-            Command::new("mount")
-                .args(["-o", "loop"])
-                .arg(rig.path("disk.img"))
-                .arg(disk.path()),
-        );
+        remount(&disk);
         let _launch = rig.launch("");
         rig.settled(round);
         assert!(files.iter().all(|file| cached_bytes(file) >= 10_000));
     }
+}
+
+#[test]
+fn one_cold_file_among_many_cached_ones_is_still_fetched() {
+    if !needs_root() {
+        return;
+    }
+    let rig = Rig::new();
+    let files: Vec<PathBuf> = (0..60)
+        .map(|number| rig.cold_file(&number.to_string(), 4096))
+        .collect();
+    for file in files.iter().filter(|&file| *file != files[50]) {
+        std::fs::read(file).unwrap();
+    }
+    let paths: Vec<_> = files.iter().map(PathBuf::as_path).collect();
+    let _agent = rig.agent(&rig.table("table", &paths));
+    let _launch = rig.launch("");
+    wait_until_cached(&files[50]);
 }
 
 #[test]

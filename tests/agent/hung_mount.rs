@@ -1,16 +1,17 @@
 //! A FUSE server that takes requests and never answers them.
 
 use std::ffi::OsStr;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
 
-use fuser::{Filesystem, ReplyEntry, Request};
+use fuser::{BackgroundSession, Filesystem, ReplyEntry, Request};
+use rustix::mount::{UnmountFlags, unmount};
 
 use crate::common::{needs, needs_root, wait_until};
 use crate::rig::{MIB, Rig, wait_until_cached};
 
 /// Dropping a reply answers it with an error.
-pub struct Stalled(pub Arc<Mutex<Vec<ReplyEntry>>>);
+struct Stalled(Arc<Mutex<Vec<ReplyEntry>>>);
 
 impl Filesystem for Stalled {
     fn lookup(&mut self, _: &Request<'_>, _: u64, _: &OsStr, reply: ReplyEntry) {
@@ -18,11 +19,35 @@ impl Filesystem for Stalled {
     }
 }
 
-pub struct Release(pub Arc<Mutex<Vec<ReplyEntry>>>);
+pub struct Hung {
+    path: PathBuf,
+    unanswered: Arc<Mutex<Vec<ReplyEntry>>>,
+    _session: BackgroundSession,
+}
 
-impl Drop for Release {
+impl Hung {
+    pub fn mount(path: PathBuf) -> Self {
+        let unanswered = Arc::default();
+        let _session = fuser::spawn_mount2(Stalled(Arc::clone(&unanswered)), &path, &[]).unwrap();
+        Self {
+            path,
+            unanswered,
+            _session,
+        }
+    }
+
+    pub fn wait_for_a_victim(&self) {
+        wait_until("a look-up to get stuck", || {
+            !self.unanswered.lock().unwrap().is_empty()
+        });
+    }
+}
+
+impl Drop for Hung {
     fn drop(&mut self) {
-        self.0.lock().unwrap().clear();
+        // The session's own attempt fails while a look-up is under way.
+        let _ = unmount(&self.path, UnmountFlags::DETACH | UnmountFlags::FORCE);
+        self.unanswered.lock().unwrap().clear();
     }
 }
 
@@ -40,16 +65,11 @@ fn a_hung_mount_delays_neither_other_mounts_nor_shutdown() {
         "table",
         &files.iter().map(|file| file.as_path()).collect::<Vec<_>>(),
     );
-    let unanswered = Arc::default();
-    let _mount =
-        fuser::spawn_mount2(Stalled(Arc::clone(&unanswered)), rig.path("hung"), &[]).unwrap();
-    let _release = Release(Arc::clone(&unanswered));
+    let hung = Hung::mount(rig.path("hung"));
 
     let mut agent = rig.agent(&table);
     let _launch = rig.launch("");
-    wait_until("the agent to get stuck", || {
-        !unanswered.lock().unwrap().is_empty()
-    });
+    hung.wait_for_a_victim();
     wait_until_cached(&files[100]);
     assert!(rig.figure("queued") > 0);
     agent.stop();

@@ -11,7 +11,7 @@ use store::table::{Action, Builder, Episode, Micros, Start, Step, Table, Variant
 use tempfile::TempDir;
 
 use crate::common::{
-    self, Running, forefetch, json, resident_pages, succeeds, wait_for, wait_until,
+    self, Mount, Running, forefetch, json, resident_pages, succeeds, wait_for, wait_until,
 };
 
 pub const MIB: usize = 1 << 20;
@@ -181,6 +181,19 @@ impl Drop for Launch {
         let _already_ended = self.0.kill();
         let _any_status = self.0.wait();
     }
+}
+
+/// Empties the cache of a [`Mount::image`], which nobody may be using.
+#[track_caller]
+pub fn remount(disk: &Mount) {
+    succeeds(Command::new("umount").arg(disk.path()));
+    let image = disk.path().with_added_extension("img");
+    succeeds(
+        Command::new("mount")
+            .args(["-o", "loop"])
+            .arg(image)
+            .arg(disk.path()),
+    );
 }
 
 pub fn cached_bytes(path: &Path) -> usize {

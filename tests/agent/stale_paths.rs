@@ -1,15 +1,15 @@
 //! A learned path may have become anything since.
 
 use std::fs::{self, File, FileTimes};
-use std::os::unix::fs::{lchown, symlink};
+use std::os::unix::fs::{MetadataExt, lchown, symlink};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime};
 
 use rustix::fs::{CWD, FileType, Mode, inotify};
 use store::table::{Action, Table};
 
-use crate::common::{evict, needs_root};
-use crate::rig::{MIB, Rig, cached_bytes};
+use crate::common::{Mount, evict, needs_root, needs_tool};
+use crate::rig::{MIB, Rig, cached_bytes, remount};
 
 /// The same table as an import would give: no ranges, and paths that may hold links.
 fn as_imported(mut table: Table) -> Table {
@@ -159,4 +159,37 @@ fn ranges_are_not_trusted_once_the_file_has_been_replaced() {
     let _launch = rig.launch("");
     assert_eq!(rig.settled(1)["stale_files"], 1);
     assert_eq!(cached_bytes(&library), 0);
+}
+
+#[test]
+fn on_a_cold_mount_a_file_is_found_by_its_inode_and_a_wrong_number_leads_to_no_other() {
+    if !needs_root() || !needs_tool("mkfs.ext4") {
+        return;
+    }
+    let rig = Rig::new();
+    let disk = Mount::image("ext4", 32, &rig.path("disk"));
+    let (file, other) = (
+        rig.cold_file("disk/a/file", 8192),
+        rig.cold_file("disk/b/other", 4096),
+    );
+    let inode = |path: &Path| path.metadata().unwrap().ino() as u32;
+    let (never_written, moved) = (2000, rig.path("disk/b/moved"));
+    let mut table = rig.learn(&[&file], 1.0);
+    for (number, now) in [
+        (inode(&other), &file),
+        (never_written, &file),
+        (inode(&file), &moved),
+    ] {
+        fs::rename(&file, now).unwrap();
+        table.files[1].inode = Some(number);
+        let _agent = rig.agent(&rig.save("table", &table));
+        remount(&disk);
+        let _launch = rig.launch("");
+        rig.settled(1);
+        assert_eq!(
+            [cached_bytes(now), cached_bytes(&other)],
+            [8192, 0],
+            "{number}"
+        );
+    }
 }

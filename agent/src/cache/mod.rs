@@ -3,6 +3,7 @@
 //! Every call here can block for as long as the file system likes.
 
 mod batch;
+pub mod by_inode;
 pub mod evict;
 mod extents;
 pub mod open;

@@ -43,10 +43,7 @@ pub fn resolve(path: &[u8], will_block: &mut dyn FnMut()) -> Result<Handle, Errn
         }
         answer => answer,
     }?;
-    Ok(Handle {
-        stat: rustix::fs::fstat(&fd)?,
-        fd,
-    })
+    Handle::new(fd)
 }
 
 /// Resolves `path` as a process with this `root` would, links and all. Only for a caller that has
@@ -55,10 +52,7 @@ pub fn resolve_in(root: BorrowedFd<'_>, path: &[u8]) -> Result<Handle, Errno> {
     let rules = ResolveFlags::IN_ROOT | ResolveFlags::NO_MAGICLINKS;
     let flags = OFlags::PATH | OFlags::CLOEXEC;
     let fd = rustix::fs::openat2(root, path, flags, Mode::empty(), rules)?;
-    Ok(Handle {
-        stat: rustix::fs::fstat(&fd)?,
-        fd,
-    })
+    Handle::new(fd)
 }
 
 /// Whether `path` can be resolved from memory alone.
@@ -133,6 +127,11 @@ pub fn normalized(path: &[u8]) -> Vec<u8> {
 }
 
 impl Handle {
+    pub(super) fn new(fd: OwnedFd) -> Result<Self, Errno> {
+        let stat = rustix::fs::fstat(&fd)?;
+        Ok(Self { fd, stat })
+    }
+
     pub fn kind(&self) -> FileType {
         FileType::from_raw_mode(self.stat.st_mode)
     }
@@ -180,7 +179,7 @@ impl Handle {
         }
     }
 
-    fn reopen(&self, kind: FileType) -> Option<OwnedFd> {
+    pub(super) fn reopen(&self, kind: FileType) -> Option<OwnedFd> {
         // Without NONBLOCK, another process's lease would hold the open up.
         let flags = OFlags::RDONLY | OFlags::NOATIME | OFlags::NONBLOCK | OFlags::CLOEXEC;
         let path = format!("/proc/self/fd/{}", self.fd.as_raw_fd());

@@ -3,13 +3,14 @@
 //! The kernel reads inodes 128 KiB at a time, in up to three requests, and only when it gets to
 //! them. The inodes of one program lie close together, so a few requests can bring them all.
 
-use std::os::fd::AsFd;
+use std::os::fd::{AsFd, OwnedFd};
 use std::path::{Path, PathBuf};
 
 use rustix::fs::{FileType, Mode, OFlags};
-use store::Pages;
+use store::table::Version;
+use store::{Name, Pages};
 
-use super::CachedFile;
+use super::{CachedFile, open};
 use crate::mounts::Mount;
 
 /// What ext4 reads around an inode by default.
@@ -19,11 +20,16 @@ const MAGIC: u64 = 0xef53;
 /// Features: descriptors that are spread over the disk, and ones with 64-bit block numbers.
 const META_BG: u64 = 0x10;
 const WIDE: u64 = 0x80;
+/// A group whose inodes have never been written.
+const INODE_UNINIT: u64 = 0x1;
+/// An inode that holds an extended attribute's value, and is no file.
+const EA_INODE: u64 = 0x20_0000;
 
 #[derive(Debug)]
 pub struct Volume {
     node: PathBuf,
     number: String,
+    point: Name,
 }
 
 impl Volume {
@@ -38,18 +44,14 @@ impl Volume {
         Some(Self {
             node: Path::new("/dev").join(folder.file_name()?),
             number: mount.device.clone(),
+            point: mount.point.clone(),
         })
     }
 
     /// Opens it for reading, if the node is this very device and the agent may.
     pub fn open(&self) -> Option<CachedFile> {
         let node = rustix::fs::lstat(&self.node).ok()?;
-        let number = format!(
-            "{}:{}",
-            rustix::fs::major(node.st_rdev),
-            rustix::fs::minor(node.st_rdev)
-        );
-        (FileType::from_raw_mode(node.st_mode) == FileType::BlockDevice && number == self.number)
+        (FileType::from_raw_mode(node.st_mode) == FileType::BlockDevice && self.is(node.st_rdev))
             .then_some(())?;
         let flags = OFlags::RDONLY | OFlags::NOATIME | OFlags::NOFOLLOW | OFlags::CLOEXEC;
         let file = CachedFile::new(
@@ -59,9 +61,25 @@ impl Volume {
         file.forgo_readahead();
         Some(file)
     }
+
+    /// Opens the folder that it is mounted on, unless another file system is there now.
+    pub fn open_mount(&self) -> Option<OwnedFd> {
+        let point = self.point.as_bytes();
+        let top = open::is_cached(point).then(|| open::resolve(point, &mut || ()).ok())??;
+        self.is(top.identity().0)
+            .then(|| top.reopen(FileType::Directory))?
+    }
+
+    fn is(&self, device: u64) -> bool {
+        format!(
+            "{}:{}",
+            rustix::fs::major(device),
+            rustix::fs::minor(device)
+        ) == self.number
+    }
 }
 
-/// Finds inodes on a volume. All that it reads has been in memory since the mount.
+/// Finds inodes on a volume, by what has been in memory since the mount.
 #[derive(Debug)]
 pub struct InodeTables<F> {
     volume: F,
@@ -95,24 +113,42 @@ impl<F: AsFd> InodeTables<F> {
         })
     }
 
-    /// The byte at which an inode lies, if the file system has that number.
+    /// The byte at which an inode lies, if it is in the part of its table that has been written.
     fn position(&self, inode: u32) -> Option<u64> {
         let index = u64::from(inode)
             .checked_sub(1)
             .filter(|&index| index < self.inodes)?;
-        let group = index.checked_div(self.per_group)?;
-        let descriptor: [u8; 44] = read(
-            &self.volume,
-            self.descriptors_at + group * self.descriptor_bytes,
-        )?;
-        let high = if self.descriptor_bytes > 32 {
-            little_endian(&descriptor[0x28..])
-        } else {
-            0
+        let (group, within) = (index.checked_div(self.per_group)?, index % self.per_group);
+        let at = self.descriptors_at + group * self.descriptor_bytes;
+        let descriptor: [u8; 64] = read(&self.volume, at)?;
+        let field = |low: usize, high: usize, bytes: usize| {
+            let half = |at: usize| little_endian(&descriptor[at..at + bytes]);
+            let high = if self.descriptor_bytes > 32 {
+                half(high)
+            } else {
+                0
+            };
+            high << (8 * bytes) | half(low)
         };
-        let table =
-            (high << 32 | little_endian(&descriptor[0x08..0x0c])).checked_mul(self.block_bytes)?;
-        table.checked_add(index % self.per_group * self.inode_bytes)
+        let is_written = little_endian(&descriptor[0x12..0x14]) & INODE_UNINIT == 0
+            && within + field(0x1c, 0x32, 2) < self.per_group;
+        let table = field(0x08, 0x28, 4).checked_mul(self.block_bytes)?;
+        table
+            .checked_add(within * self.inode_bytes)
+            .filter(|_| is_written)
+    }
+
+    /// Reads an inode, and gives its generation if it is a regular file that may be `version`.
+    pub fn generation(&self, inode: u32, version: Version) -> Option<u32> {
+        let raw: [u8; 128] = read(&self.volume, self.position(inode)?)?;
+        let field = |at: usize, bytes: usize| little_endian(&raw[at..at + bytes]);
+        let mtime_s = version.mtime_ns?.div_euclid(1_000_000_000) as u32;
+        let is_file = FileType::from_raw_mode(field(0x00, 2) as u32) == FileType::RegularFile
+            && field(0x1a, 2) > 0
+            && field(0x20, 4) & EA_INODE == 0;
+        let is_it = field(0x6c, 4) << 32 | field(0x04, 4) == version.size
+            && field(0x10, 4) == u64::from(mtime_s);
+        (is_file && is_it).then_some(field(0x64, 4) as u32)
     }
 
     /// The pages that the kernel would read to get at `inode`.
@@ -153,48 +189,80 @@ mod tests {
         String::from_utf8(output.stdout).unwrap()
     }
 
+    /// An image of several groups, with the files 1 to 600 of as many bytes.
+    fn image(kind: &str, block_bytes: u64) -> tempfile::NamedTempFile {
+        let (image, tree) = (
+            tempfile::NamedTempFile::new().unwrap(),
+            tempfile::tempdir().unwrap(),
+        );
+        for number in 1..=600 {
+            let file = File::create(tree.path().join(number.to_string())).unwrap();
+            file.set_len(number).unwrap();
+            file.set_modified(std::time::UNIX_EPOCH + std::time::Duration::from_secs(7))
+                .unwrap();
+        }
+        let options = format!("-qF -t {kind} -b {block_bytes} -g 1024 -N 2048 -O ^resize_inode -d");
+        run(Command::new("mke2fs")
+            .args(options.split(' '))
+            .args([tree.path(), image.path()])
+            .arg("16M"));
+        image
+    }
+
+    /// The inode number of `name`, and its block and offset.
+    fn locate(image: &Path, name: &str) -> (u32, u64, u64) {
+        let said = run(Command::new("debugfs")
+            .args(["-R", &format!("imap {name}")])
+            .arg(image));
+        let after = |word| {
+            said.split_once(word)
+                .unwrap()
+                .1
+                .split([' ', ',', '\n'])
+                .next()
+                .unwrap()
+        };
+        let offset = u64::from_str_radix(after("offset 0x"), 16).unwrap();
+        (
+            after("Inode ").parse().unwrap(),
+            after("at block ").parse().unwrap(),
+            offset,
+        )
+    }
+
     #[test]
     fn inodes_are_found_where_debugfs_finds_them() {
-        let image = tempfile::NamedTempFile::new().unwrap();
         for (kind, block_bytes) in [("ext4", 4096), ("ext4", 1024), ("ext2", 2048)] {
-            let size = block_bytes.to_string();
-            run(Command::new("mke2fs")
-                .args([
-                    "-qF",
-                    "-t",
-                    kind,
-                    "-b",
-                    &size,
-                    "-g",
-                    "1024",
-                    "-N",
-                    "4096",
-                    "-O",
-                    "^resize_inode",
-                ])
-                .arg(image.path())
-                .arg("16M"));
-            let tables = InodeTables::of(File::open(image.path()).unwrap()).unwrap();
-            for inode in [2, 1500, 4000] {
-                let said = run(Command::new("debugfs")
-                    .args(["-R", &format!("imap <{inode}>")])
-                    .arg(image.path()));
-                let (block, offset) = said
-                    .split_once("located at block ")
-                    .unwrap()
-                    .1
-                    .split_once(", offset 0x")
-                    .unwrap();
-                let expected = block.parse::<u64>().unwrap() * block_bytes
-                    + u64::from_str_radix(offset.trim(), 16).unwrap();
+            let image = image(kind, block_bytes);
+            let tables = InodeTables::of(image.as_file()).unwrap();
+            for name in ["/", "1", "599", "99"] {
+                let (inode, block, offset) = locate(image.path(), name);
+                let expected = Some(block * block_bytes + offset);
                 assert_eq!(
                     tables.position(inode),
-                    Some(expected),
-                    "{kind} {block_bytes} {inode}"
+                    expected,
+                    "{kind} {block_bytes} {name}"
                 );
             }
             assert_eq!((tables.window(0), tables.window(u32::MAX)), (None, None));
         }
+    }
+
+    #[test]
+    fn only_a_written_inode_with_the_learned_size_and_time_is_vouched_for() {
+        let image = image("ext4", 4096);
+        let tables = InodeTables::of(image.as_file()).unwrap();
+        let is = |inode, size, seconds: i64| {
+            let mtime_ns = Some(seconds * 1_000_000_000);
+            tables
+                .generation(inode, Version { size, mtime_ns })
+                .is_some()
+        };
+        let inode = locate(image.path(), "99").0;
+        assert!(is(inode, 99, 7));
+        assert!(!is(inode, 98, 7) && !is(inode, 99, 8) && !is(inode + 1, 99, 7));
+        // The rest of the last group in use, and a group that is not.
+        assert_eq!((tables.position(1000), tables.position(2000)), (None, None));
     }
 
     #[test]

@@ -8,10 +8,11 @@ use store::table::Table;
 use store::trace::{Event, Flags};
 
 use super::backoff::Backoff;
+use super::doze::Dozing;
 use super::lanes::Lanes;
 use super::ledger::Ledger;
 use super::stakes::{self, Key, Stake, Stakes};
-use crate::lane::Job;
+use crate::lane::{Chill, Job};
 use crate::mounts::Mounts;
 use crate::{Battery, Settings, Status, lock};
 
@@ -24,6 +25,7 @@ pub struct Dispatcher {
     stakes: Stakes,
     ledger: Ledger,
     backoff: Backoff,
+    dozing: Dozing,
     on_battery: bool,
     /// Early work gives way to programs that wait for the device, until then.
     yielding_until: Option<Instant>,
@@ -37,6 +39,7 @@ impl Dispatcher {
             stakes: Stakes::new(),
             ledger: Ledger::default(),
             backoff: Backoff::default(),
+            dozing: Dozing::default(),
             on_battery: false,
             yielding_until: None,
         }
@@ -67,6 +70,11 @@ impl Dispatcher {
     /// Whether work is under way, or about to resume.
     pub fn is_busy(&self) -> bool {
         self.yielding_until.is_some() || self.lanes.is_busy()
+    }
+
+    /// When [`Self::tend`] should be called at the latest.
+    pub fn deadline(&self) -> Option<Instant> {
+        self.dozing.deadline()
     }
 
     /// Empties `advice`, which `table`'s planner gave for what happened at the time `at`.
@@ -143,13 +151,22 @@ impl Dispatcher {
     }
 
     pub fn observe(&mut self, event: &Event, at: Instant) {
-        let was_served = self.ledger.observe(event, at, &mut self.stakes);
+        self.dozing.note_event(at);
+        let latency_s = || {
+            self.lanes
+                .traffic(&event.path)
+                .map_or(0.0, |it| it.latency.as_secs_f64())
+        };
+        let was_served = self.ledger.observe(event, at, &mut self.stakes, latency_s);
         if !event.flags.contains(Flags::WAITED) {
             return;
         }
         let Some(traffic) = self.lanes.traffic(&event.path) else {
             return;
         };
+        if self.dozing.wake_all() {
+            self.lanes.review();
+        }
         if traffic.is_busy && !was_served {
             // Without the agent, this read would have had the device to itself.
             let queued_s =
@@ -173,6 +190,9 @@ impl Dispatcher {
         self.take_reports();
         if self.yielding_until.take_if(|until| *until <= now).is_some() {
             self.hold_early(false);
+        }
+        if self.dozing.wake_due(now) {
+            self.lanes.review();
         }
         self.lanes.send(now);
     }
@@ -237,6 +257,11 @@ impl Dispatcher {
         stake
             .origin
             .set_held(is_early && self.yielding_until.is_some());
+        if matches!(key.1, Cause::Episode(_)) {
+            self.dozing.add(&stake.origin);
+        } else {
+            stake.origin.feel(Chill::Data);
+        }
         // A rule that fires again adds to its earlier stake.
         self.stakes.entry(key).or_insert(stake);
     }

@@ -4,7 +4,7 @@ use std::sync::{Arc, OnceLock};
 use std::time::Instant;
 
 use foldhash::HashMap;
-use store::planner::requests::Cost;
+
 use store::trace::{Comm, Event, Flags, Op};
 use store::{Name, PageSet, Pages};
 
@@ -21,22 +21,38 @@ const DEMAND_PAGES: u32 = 32;
 struct Part {
     stake: Key,
     program: Comm,
+    /// Its first page, used or not.
+    start: u32,
     unused: PageSet,
     grant: Grant,
     arrived: Arc<OnceLock<Instant>>,
-    cost: Cost,
 }
 
 #[derive(Debug, Default)]
 struct Entry {
+    /// By their starts.
     parts: Vec<Part>,
-    /// The wait for the file's metadata that its first user is spared.
-    walk: Option<(Key, Comm, f64)>,
+    /// No part spans more pages.
+    widest: u32,
+    /// The requests for the file's metadata that its first user is spared.
+    walk: Option<(Key, Comm, u32)>,
     /// What the program's own misses would have brought in by now.
     demanded: PageSet,
 }
 
 impl Entry {
+    /// The positions of the parts that may hold some of `pages`.
+    fn around(&self, pages: Pages) -> std::ops::Range<usize> {
+        let from = |page| self.parts.partition_point(|part| part.start < page);
+        from(pages.start.saturating_sub(self.widest))..from(pages.end)
+    }
+
+    fn drop_spent(&mut self, among: std::ops::Range<usize>) {
+        self.parts
+            .extract_if(among, |part| part.unused.is_empty())
+            .for_each(drop);
+    }
+
     /// How many requests the program would have made to get `pages`.
     fn demand(&mut self, pages: Pages, op: Op) -> u32 {
         let mut requests = 0;
@@ -72,7 +88,7 @@ impl Ledger {
             Report::Walked {
                 origin,
                 path,
-                wait_s,
+                requests,
             } => {
                 if let Some(stake) = stakes.get_mut(&key(&origin)) {
                     stake.files.push(path.clone());
@@ -80,8 +96,8 @@ impl Ledger {
                         .entry(path)
                         .or_default()
                         .walk
-                        .get_or_insert((key(&origin), stake.program, 0.0))
-                        .2 += wait_s;
+                        .get_or_insert((key(&origin), stake.program, 0))
+                        .2 += requests;
                 }
             }
             Report::Bridged { origin, bytes } => self.book_waste(stakes.get(&key(&origin)), bytes),
@@ -109,9 +125,12 @@ impl Ledger {
             pages,
             grant,
             arrived,
-            cost,
         } = fetched;
         let unused: PageSet = pages.into_iter().collect();
+        let Some((first, last)) = unused.runs().first().zip(unused.runs().last()) else {
+            return;
+        };
+        let span = Pages::new(first.start, last.end);
         let bytes = unused.bytes();
         let Some(stake) = stake else {
             // The run ended while the request was being made.
@@ -134,7 +153,8 @@ impl Ledger {
         self.tally.fetched_for(stake.program, &path);
         let entry = self.files.entry(path).or_default();
         // Pages that had to be fetched again were evicted before anybody used them.
-        for part in &mut entry.parts {
+        let around = entry.around(span);
+        for part in &mut entry.parts[around.clone()] {
             let evicted = unused
                 .runs()
                 .iter()
@@ -149,19 +169,32 @@ impl Ledger {
         for &run in unused.runs() {
             entry.demanded.remove(run);
         }
-        entry.parts.retain(|part| !part.unused.is_empty());
-        entry.parts.push(Part {
-            stake: (origin.run, origin.cause),
-            program: stake.program,
-            unused,
-            grant,
-            arrived,
-            cost,
-        });
+        entry.drop_spent(around);
+        entry.widest = entry.widest.max(span.len());
+        let at = entry.parts.partition_point(|part| part.start < span.start);
+        entry.parts.insert(
+            at,
+            Part {
+                start: span.start,
+                stake: (origin.run, origin.cause),
+                program: stake.program,
+                unused,
+                grant,
+                arrived,
+            },
+        );
     }
 
     /// Takes in what a program did at the time `at`. Returns whether that used anything fetched.
-    pub fn observe(&mut self, event: &Event, at: Instant, stakes: &mut Stakes) -> bool {
+    ///
+    /// `latency_s` gives the latency of the event's device.
+    pub fn observe(
+        &mut self,
+        event: &Event,
+        at: Instant,
+        stakes: &mut Stakes,
+        latency_s: impl FnOnce() -> f64,
+    ) -> bool {
         let waited_s = if event.flags.contains(Flags::WAITED) {
             event.latency_ns as f64 * 1e-9
         } else {
@@ -177,10 +210,11 @@ impl Ledger {
         let mut spared = entry
             .walk
             .take()
-            .map(|(_, program, wait_s)| (program, wait_s));
+            .map(|(_, program, requests)| (program, requests));
         let pages = event.pages().unwrap_or(Pages::new(0, 0));
         let mut served = None;
-        for part in &mut entry.parts {
+        let around = entry.around(pages);
+        for part in &mut entry.parts[around.clone()] {
             let used = part.unused.remove(pages);
             if used == 0 {
                 continue;
@@ -194,14 +228,19 @@ impl Ledger {
                 account.used_bytes += used;
                 account.late_bytes += if is_late { used } else { 0 };
             });
-            served = Some((part.program, part.cost));
+            served = Some(part.program);
         }
-        if let Some((program, cost)) = served {
-            entry.parts.retain(|part| !part.unused.is_empty());
-            let wait_s = f64::from(entry.demand(pages, event.op)) * cost.latency_s;
-            spared = Some((program, wait_s + spared.map_or(0.0, |walk| walk.1)));
+        if let Some(program) = served {
+            entry.drop_spent(around);
+            let requests = entry.demand(pages, event.op);
+            spared = Some((program, requests + spared.map_or(0, |walk| walk.1)));
         }
-        if let Some((program, wait_s)) = spared {
+        if let Some((program, requests)) = spared {
+            let wait_s = if requests == 0 {
+                0.0
+            } else {
+                f64::from(requests) * latency_s()
+            };
             self.tally
                 .count(program, |account| account.saved_s += wait_s - waited_s);
         }

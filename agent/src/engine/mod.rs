@@ -2,6 +2,7 @@
 
 mod backoff;
 mod dispatch;
+mod doze;
 mod lanes;
 mod ledger;
 mod remote;
@@ -179,6 +180,10 @@ impl Engine {
             .planner
             .deadline_ns()
             .map_or(pace, |deadline| until(deadline).min(pace));
+        let wakes_at = self.dispatcher.deadline();
+        let pace = wakes_at.map_or(pace, |at| {
+            at.saturating_duration_since(Instant::now()).min(pace)
+        });
         let mut sources = [
             PollFd::new(&self.mounts, PollFlags::PRI),
             PollFd::new(&self.bell, PollFlags::IN),

@@ -9,7 +9,7 @@ use store::planner::{Cause, RunId};
 use store::table::Table;
 use store::trace::Comm;
 
-use crate::lane::Origin;
+use crate::lane::{Chill, Origin};
 
 /// How long guesses stand that no episode's end settles.
 const RULE_LIFE: Duration = Duration::from_secs(5);
@@ -82,6 +82,7 @@ impl Stake {
             } = *self.origin;
             self.origin = Arc::new(Origin::new(run, cause, triggered));
             self.origin.set_held(self.held);
+            self.origin.feel(Chill::Data);
         }
         Arc::clone(&self.origin)
     }

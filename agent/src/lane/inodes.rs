@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use store::{Name, PageSet, Pages};
+use store::{PageSet, Pages};
 
 use super::{Job, Report, Shared};
 use crate::cache::open;
@@ -12,25 +12,21 @@ use crate::cache::volume::InodeTables;
 const LEAST_DEPTH: usize = 4;
 const MAX_REQUESTS: usize = 32;
 /// What one window takes when the kernel reads it by itself.
-const DEMAND_REQUESTS: f64 = 2.0;
+const DEMAND_REQUESTS: u32 = 2;
 
 /// To be called when the look-up for `job` has turned out to need the device.
 pub(super) fn preload(shared: &Shared, job: &Job) {
     let Some(volume) = shared.volume() else {
         return;
     };
-    let (cost, queued) = {
+    let (cost, wanted) = {
         let mut state = shared.state();
-        if job.depth(&state.device) < LEAST_DEPTH {
+        if job.depth(&state.device.cost()) < LEAST_DEPTH {
             return;
         }
-        (state.device.cost(), state.queue.jobs.take_inodes())
+        (state.device.cost(), state.queue.take_inodes())
     };
-    let own = job.file.inode.map(|inode| (job.file.path.clone(), inode));
-    let wanted: Vec<(Name, u32)> = queued
-        .into_iter()
-        .filter(|(path, _)| !open::is_cached(path.as_bytes()))
-        .collect();
+
     let Some(file) = wanted.first().and_then(|_| volume.open()) else {
         return;
     };
@@ -38,11 +34,10 @@ pub(super) fn preload(shared: &Shared, job: &Job) {
         return;
     };
     let (mut seen, mut absent) = (PageSet::default(), PageSet::default());
-    for (path, inode) in own.into_iter().chain(wanted) {
-        let Some(window) = tables
-            .window(inode)
-            .filter(|&window| seen.missing(window).next().is_some())
-        else {
+    for (path, inode) in wanted {
+        let is_new = |&window: &Pages| seen.missing(window).next().is_some();
+        let window = tables.window(inode).filter(is_new);
+        let Some(window) = window.filter(|_| !open::is_cached(path.as_bytes())) else {
             continue;
         };
         seen.insert(window);
@@ -50,11 +45,11 @@ pub(super) fn preload(shared: &Shared, job: &Job) {
         // The kernel's own reads stop at the ends of a table, and leave the rest of a window out.
         if missing.iter().map(|run| run.len()).sum::<u32>() > window.len() / 2 {
             absent.extend(missing);
-            let wait_s = DEMAND_REQUESTS * cost.latency_s;
+
             shared.report(Report::Walked {
                 origin: Arc::clone(&job.origin),
                 path,
-                wait_s,
+                requests: DEMAND_REQUESTS,
             });
         }
         if absent.runs().len() >= MAX_REQUESTS {

@@ -9,16 +9,22 @@ use std::time::{Duration, Instant};
 use store::planner::requests::{Cost, Request};
 use store::planner::{Cause, RunId};
 use store::table::{Action, File, Step};
-use store::{Name, Pages};
+use store::{Name, PageSet, Pages};
 
 use crate::budget::Grant;
-use crate::device::Device;
-
-const CONFIRMED_DEPTH: usize = 16;
 
 const WANTED: u8 = 0;
 const HELD: u8 = 1;
 const CANCELLED: u8 = 2;
+
+/// How much of an origin's work has been seen to need the device.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Chill {
+    /// Pages are missing.
+    Data = 1,
+    /// Directories or inodes are, too.
+    Paths = 2,
+}
 
 /// The trigger that some jobs stem from. The engine changes its mind here, and workers look.
 #[derive(Debug)]
@@ -31,6 +37,7 @@ pub struct Origin {
     standing: AtomicU8,
     /// How often the program has confirmed the prediction since it was last held.
     confirmations: AtomicU8,
+    chill: AtomicU8,
 }
 
 impl Origin {
@@ -42,6 +49,7 @@ impl Origin {
             first_fetch: OnceLock::new(),
             standing: AtomicU8::new(WANTED),
             confirmations: AtomicU8::new(0),
+            chill: AtomicU8::new(0),
         }
     }
 
@@ -59,6 +67,15 @@ impl Origin {
     pub fn confirm(&self) {
         self.confirmations
             .store(self.confirmations.load(Relaxed).saturating_add(1), Relaxed);
+    }
+
+    /// Returns whether that is news.
+    pub fn feel(&self, chill: Chill) -> bool {
+        self.chill.fetch_max(chill as u8, Relaxed) < chill as u8
+    }
+
+    pub fn has_felt(&self, chill: Chill) -> bool {
+        self.chill.load(Relaxed) >= chill as u8
     }
 
     pub fn cancel(&self) {
@@ -100,6 +117,10 @@ pub struct Job {
     pub list: bool,
     /// It is for the very program that is starting.
     pub certain: bool,
+    /// It is done even while all of its origin's files seem to be cached.
+    pub is_sample: bool,
+    /// It is the first in its folder; see `Jobs::take`.
+    pub is_scout: bool,
 }
 
 impl Job {
@@ -119,28 +140,39 @@ impl Job {
             whole: (step.action == Action::ReadAll).then_some(probability),
             list: step.action == Action::List,
             certain: false,
+            is_sample: true,
+            is_scout: false,
         }
     }
 
     /// How many requests may be in flight for the sake of this job.
-    ///
-    /// An episode starts with less than the device's depth, in case it is wrong. Once confirmed it
-    /// may have more: a program that overtakes its prefetches reads the same pages in smaller
-    /// requests, which is slower.
-    pub fn depth(&self, device: &Device) -> usize {
-        let bold = device.depth().max(CONFIRMED_DEPTH);
+    pub fn depth(&self, cost: &Cost) -> usize {
         match self.origin.cause {
-            _ if self.certain => bold,
-            Cause::Episode(_) => {
-                let first = if device.is_slow() {
-                    1
-                } else {
-                    device.depth() / 2
-                };
-                (first << self.origin.confirmations.load(Relaxed).min(8)).min(bold)
-            }
-            _ => device.depth(),
+            _ if self.certain => cost.sure_depth(),
+            Cause::Episode(_) => cost.episode_depth(self.origin.confirmations.load(Relaxed)),
+            _ => cost.depth(),
         }
+    }
+
+    pub fn is_due(&self) -> bool {
+        self.origin.is_wanted() && (self.is_sample || self.origin.has_felt(Chill::Data))
+    }
+
+    pub fn pages(&self) -> u32 {
+        let lengths = self.ranges.iter().map(|range| range.pages.len());
+        lengths.fold(0, u32::saturating_add)
+    }
+
+    /// Whether its file was learned with all that tells it from another.
+    pub fn knows_version(&self) -> bool {
+        self.file
+            .version
+            .is_some_and(|version| version.mtime_ns.is_some())
+    }
+
+    /// Whether it reads a file that can be found and told by its inode alone.
+    pub fn knows_inode(&self) -> bool {
+        self.reads() && self.file.inode.is_some() && self.knows_version()
     }
 
     pub fn reads(&self) -> bool {
@@ -158,6 +190,17 @@ impl Job {
             whole: None,
             list: false,
             certain: self.certain,
+            is_sample: self.is_sample,
+            is_scout: false,
+        }
+    }
+
+    /// Takes on those pages of a later job for the same file that are among `near`.
+    pub fn borrow(&mut self, later: &mut Self, near: &PageSet) {
+        for range in std::mem::take(&mut later.ranges) {
+            let part = |pages| Request { pages, ..range };
+            self.ranges.extend(near.within(range.pages).map(part));
+            later.ranges.extend(near.missing(range.pages).map(part));
         }
     }
 
@@ -178,18 +221,17 @@ pub struct Fetched {
     pub grant: Grant,
     /// When they had arrived.
     pub arrived: Arc<OnceLock<Instant>>,
-    pub cost: Cost,
 }
 
 /// What a worker tells the engine.
 #[derive(Debug)]
 pub enum Report {
     Fetched(Fetched),
-    /// Looking this path up kept the worker waiting for about so long, queues aside.
+    /// Looking this path up would have taken a program about so many requests.
     Walked {
         origin: Arc<Origin>,
         path: Name,
-        wait_s: f64,
+        requests: u32,
     },
     /// So many bytes between two files were read, to make one request of both.
     Bridged {

@@ -6,12 +6,14 @@
 
 pub mod detached;
 
+mod direct;
 mod inodes;
 mod job;
 mod prepare;
 mod queue;
 mod read;
 mod turn;
+mod watch;
 mod worker;
 
 use std::sync::{Arc, Condvar, Mutex, MutexGuard};
@@ -20,7 +22,7 @@ use std::time::{Duration, Instant};
 use store::planner::requests::{Cost, Shaper};
 use store::profile::Profile;
 
-pub use self::job::{Fetched, Job, Origin, Report};
+pub use self::job::{Chill, Fetched, Job, Origin, Report};
 use self::queue::Queue;
 use self::turn::Flight;
 pub use self::worker::THREAD_NAME;
@@ -51,7 +53,6 @@ struct State {
     volume: Option<Arc<Volume>>,
     flight: Flight,
     threads: usize,
-
     /// Threads that wait for work, and how many of those have been called.
     idle: usize,
     called: usize,
@@ -62,6 +63,11 @@ struct State {
 impl State {
     fn load(&self) -> usize {
         self.queue.len() + self.flight.turns
+    }
+
+    /// On a quick device the processor is the limit, and opening each file twice would cost more.
+    fn choose_way(&mut self) {
+        self.queue.may_go_direct = self.volume.is_some() && !self.device.cost().is_quick();
     }
 }
 
@@ -88,7 +94,6 @@ impl Lane {
             volume: Volume::of(mount).map(Arc::new),
             flight: Flight::default(),
             threads: 0,
-
             idle: 0,
             called: 0,
             last_turn: Instant::now(),
@@ -139,7 +144,10 @@ impl Lane {
     }
 
     pub fn submit(&self, jobs: Vec<Job>) {
-        self.change(|state| state.queue.add(jobs));
+        self.change(|state| {
+            state.choose_way();
+            state.queue.add(jobs);
+        });
     }
 
     /// Sets aside or drops what the [`Origin`]s no longer want now, and takes up again what they do.
@@ -172,6 +180,13 @@ impl Shared {
 
     fn volume(&self) -> Option<Arc<Volume>> {
         self.state().volume.clone()
+    }
+
+    /// Takes up the jobs that have been waiting for this sign.
+    fn feel(&self, origin: &Origin, chill: Chill) {
+        if origin.feel(chill) {
+            self.state().queue.review();
+        }
     }
 
     fn report(&self, report: Report) {

@@ -1,15 +1,15 @@
 //! The first stage: opening a file, and finding the pieces of it that are worth reading.
 
 use std::sync::Arc;
-use std::time::Instant;
 
 use rustix::fs::FileType;
 use store::planner::requests::Request;
 use store::table::Action;
-use store::{PAGE_BYTES, PageSet, Pages};
+use store::{PageSet, Pages};
 
 use super::queue::{Piece, Place};
-use super::{Job, Report, Shared};
+use super::watch::Watch;
+use super::{Chill, Job, Report, Shared};
 use crate::cache::open::{self, Handle};
 use crate::cache::{CachedFile, Extents};
 use crate::lock;
@@ -23,12 +23,21 @@ const POSITION_MATTERS_S: f64 = 200e-6;
 pub(super) fn open(
     shared: &Shared,
     place: Place,
-    mut job: Job,
+    job: Job,
     will_block: &mut dyn FnMut(),
 ) -> Vec<Piece> {
     if !job.origin.is_wanted() {
         shared.state().queue.park(place, job);
         return Vec::new();
+    }
+    if shared.state().queue.could_go_direct(&job) && !open::is_cached(job.file.path.as_bytes()) {
+        shared.feel(&job.origin, Chill::Paths);
+        let mut state = shared.state();
+        // The device may just have proved quick, and then the job would come back here.
+        if state.queue.could_go_direct(&job) {
+            state.queue.enter(place, job);
+            return Vec::new();
+        }
     }
     let handle = walk(shared, &job, will_block);
     if !job.reads() {
@@ -38,43 +47,61 @@ pub(super) fn open(
         shared.report(Report::Stale);
         return Vec::new();
     };
+    pieces(shared, place, job, &handle)
+}
+
+/// The pieces of a job's file that are worth reading.
+pub(super) fn pieces(shared: &Shared, place: Place, mut job: Job, handle: &Handle) -> Vec<Piece> {
     {
         // The look-up may have been the device's first sign of life, so the window is taken now.
         let mut state = shared.state();
-        let window = state.device.window();
-        state.queue.jobs.gather(place, &mut job, window);
+        let cost = state.device.cost();
+        state
+            .queue
+            .gather(place, &mut job, cost.window(), cost.reach());
     }
-    let wanted = trusted_ranges(shared, &job, &handle);
+    let wanted = trusted_ranges(shared, &job, handle);
     let Some(fd) = wanted.first().and_then(|_| handle.open()) else {
         return Vec::new();
     };
     let file = CachedFile::new(fd, shared.stacked);
+    let needed = likely_pages(&wanted);
     let missing = not_cached(&file, wanted);
     if missing.is_empty() {
         return Vec::new();
     }
+    // A few pages are always missing: those that were mapped along with others, and never read.
+    if likely_pages(&missing) > needed / 2.0 {
+        shared.feel(&job.origin, Chill::Data);
+    }
     into_pieces(shared, place, job, file, &missing)
+}
+
+fn likely_pages(ranges: &[Request]) -> f32 {
+    let likely = ranges.iter().filter(|range| range.probability >= 0.5);
+    likely.map(|range| range.pages.len() as f32).sum()
 }
 
 /// Resolves the path, lists it if that is wanted, and reports what that took of the device.
 fn walk(shared: &Shared, job: &Job, will_block: &mut dyn FnMut()) -> Option<Handle> {
     let mut before = None;
-    let mut before_blocking = || {
+    let mut before_blocking = |is_certain: bool| {
+        if is_certain {
+            shared.feel(&job.origin, Chill::Paths);
+        }
         will_block();
         before.get_or_insert_with(|| {
             super::inodes::preload(shared, job);
-            (bytes_read(), Instant::now())
+            Watch::start(shared)
         });
     };
+    // That a name is not cached proves little, unless it is a learned file's: look-ups that fail
+    // are the first thing that the kernel forgets.
+    let mut before_look_up = || before_blocking(job.reads());
     let path = job.file.path.as_bytes();
     // The probe records resolved paths, so a link in one is new, and nothing that was learned.
-    let handle = if job.reads()
-        && job
-            .file
-            .version
-            .is_some_and(|version| version.mtime_ns.is_some())
-    {
-        open::resolve(path, &mut before_blocking)
+    let handle = if job.reads() && job.knows_version() {
+        open::resolve(path, &mut before_look_up)
     } else {
         let mounts = Arc::clone(&lock(&shared.commons.mounts));
         let is_here = |path: &[u8]| {
@@ -82,41 +109,23 @@ fn walk(shared: &Shared, job: &Job, will_block: &mut dyn FnMut()) -> Option<Hand
                 .holding(path)
                 .is_some_and(|mount| mount.device == shared.device_number)
         };
-        open::resolve_as_asked(path, is_here, &mut before_blocking)
+        open::resolve_as_asked(path, is_here, &mut before_look_up)
     };
     if let (true, Ok(handle)) = (job.list, &handle) {
-        before_blocking();
+        before_blocking(false);
         handle.list();
     }
-    let blocked =
-        before.map(|(bytes, began)| (bytes_read().saturating_sub(bytes), began.elapsed()));
-    if let Some((bytes, elapsed)) = blocked.filter(|&(bytes, _)| bytes > 0) {
+    if let Some(bytes @ 1..) = before.map(|watch| watch.stop(shared)) {
+        shared.feel(&job.origin, Chill::Paths);
         // Directories are read a block at a time, and inodes in runs of up to 128 KiB.
         let requests = (bytes >> 17) + ((bytes & 0x1ffff) >> 12).clamp(1, 2);
-        let mut state = shared.state();
-        if bytes <= PAGE_BYTES {
-            state.device.waited(elapsed);
-        }
-        let wait_s = requests as f64 * state.device.cost().latency_s;
-        drop(state);
         shared.report(Report::Walked {
             origin: Arc::clone(&job.origin),
             path: job.file.path.clone(),
-            wait_s,
+            requests: requests as u32,
         });
     }
     handle.ok()
-}
-
-/// What this thread has had read from block devices.
-fn bytes_read() -> u64 {
-    // SAFETY: `rusage` is plain numbers, for which zero is valid, and the call only writes to it.
-    let usage = unsafe {
-        let mut usage: libc::rusage = std::mem::zeroed();
-        libc::getrusage(libc::RUSAGE_THREAD, &raw mut usage);
-        usage
-    };
-    usage.ru_inblock as u64 * 512
 }
 
 /// The job's ranges, as far as they hold for the file that is there now.
@@ -184,16 +193,19 @@ fn into_pieces(
     let (job, file) = (Arc::new(job), Arc::new(file));
     let mut pieces = Vec::new();
     for (at, &request) in requests.iter().enumerate() {
-        let bytes = request.pages.bytes();
-        let Some(grant) = shared
-            .commons
-            .budget
-            .bid(bytes, cost.benefit_s(bytes, request.probability))
-        else {
-            shared
-                .state()
-                .queue
-                .starve(place, job.narrowed(requests[at..].to_vec()));
+        // Pages that only fill a gap are never used, and would stay booked until the run ends.
+        let parts = missing
+            .iter()
+            .map(|part| part.pages.intersect(request.pages));
+        let (bytes, budget) = (parts.map(Pages::bytes).sum(), &shared.commons.budget);
+        let rest = || job.narrowed(requests[at..].to_vec());
+        // A guess at the next program may stand for long, and must leave room for real launches.
+        if job.origin.cause.is_early() && budget.granted() + bytes > budget.limit() / 2 {
+            shared.state().queue.park(place, rest());
+            break;
+        }
+        let Some(grant) = budget.bid(bytes, cost.benefit_s(bytes, request.probability)) else {
+            shared.state().queue.starve(place, rest());
             break;
         };
         let position = extents.position(request.pages);

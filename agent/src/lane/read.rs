@@ -3,7 +3,6 @@
 use std::sync::{Arc, OnceLock};
 use std::time::Instant;
 
-use store::planner::requests::Cost;
 use store::{PAGE_BYTES, Pages};
 
 use super::queue::Piece;
@@ -15,7 +14,7 @@ type Ranges = Vec<(Arc<CachedFile>, Pages)>;
 /// What the requests of one turn share.
 struct Turn<'a> {
     shared: &'a Shared,
-    cost: Cost,
+
     arrived: Arc<OnceLock<Instant>>,
     /// The block device, opened for the first gap.
     volume: Option<Option<Arc<CachedFile>>>,
@@ -29,10 +28,9 @@ pub(super) fn read(
     batch: &mut Batch,
     will_block: &mut dyn FnMut(),
 ) {
-    let cost = shared.state().device.cost();
+    let is_alone = shared.state().flight.requests == requests.len();
     let mut turn = Turn {
         shared,
-        cost,
         arrived: Arc::default(),
         volume: None,
     };
@@ -58,10 +56,14 @@ pub(super) fn read(
         bytes += ranges.iter().map(|(_, pages)| pages.bytes()).sum::<u64>();
         awaited.extend(ranges.pop());
     }
-    if awaited.is_empty() {
+    let Some((file, first)) = awaited.first() else {
         return;
-    }
+    };
     will_block();
+    if is_alone {
+        file.wait(*first);
+        shared.state().device.waited_alone(began.elapsed());
+    }
     awaited.iter().for_each(|(file, pages)| file.wait(*pages));
     let elapsed = turn.arrived.get_or_init(Instant::now).duration_since(began);
     shared
@@ -105,7 +107,6 @@ impl Turn<'_> {
                     pages,
                     grant: piece.grant,
                     arrived,
-                    cost: self.cost,
                 };
                 self.shared.report(Report::Fetched(fetched));
             }

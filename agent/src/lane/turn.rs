@@ -13,6 +13,7 @@ const MAX_REQUESTS: usize = 4;
 pub enum Turn {
     Close(Vec<Arc<CachedFile>>),
     Open(Place, Job),
+    OpenDirectly,
     /// Requests, and how many are in flight with them.
     Read(Vec<Vec<Piece>>, usize),
 }
@@ -22,6 +23,7 @@ pub enum Turn {
 pub struct Flight {
     pub turns: usize,
     pub opening: usize,
+    direct: usize,
     pub requests: usize,
     bytes: u64,
 }
@@ -30,6 +32,7 @@ pub struct Flight {
 enum Stage {
     Close,
     Open,
+    OpenDirectly,
     /// With room for so many requests.
     Read(usize),
 }
@@ -52,6 +55,10 @@ impl State {
                 let (place, job) = self.queue.jobs.take(self.flight.opening > 0)?;
                 Turn::Open(place, job)
             }
+            Stage::OpenDirectly => {
+                share.direct = 1;
+                Turn::OpenDirectly
+            }
             Stage::Read(room) => {
                 let requests = self.take_requests(room.min(MAX_REQUESTS), &mut share);
                 Turn::Read(requests, self.flight.requests + share.requests)
@@ -59,6 +66,7 @@ impl State {
         };
         self.flight.turns += share.turns;
         self.flight.opening += share.opening;
+        self.flight.direct += share.direct;
         self.flight.requests += share.requests;
         self.flight.bytes += share.bytes;
         self.last_turn = Instant::now();
@@ -68,6 +76,7 @@ impl State {
     pub(super) fn end_turn(&mut self, share: Flight) {
         self.flight.turns -= share.turns;
         self.flight.opening -= share.opening;
+        self.flight.direct -= share.direct;
         self.flight.requests -= share.requests;
         self.flight.bytes -= share.bytes;
     }
@@ -80,19 +89,22 @@ impl State {
         if flight.turns >= self.device.threads() {
             return None;
         }
+        if flight.direct == 0 && self.queue.job_to_open_directly().is_some() {
+            return Some(Stage::OpenDirectly);
+        }
         let job = self.queue.job_to_open();
         let piece = self.queue.piece_to_read().map(|piece| &*piece.job);
         let is_early = |job: &Job| job.origin.cause.is_early();
         let is_urgent = job.into_iter().chain(piece).any(|job| !is_early(job));
         let room = |head: Option<&Job>, own: usize| {
             let head = head.filter(|job| !(is_early(job) && is_urgent));
-            match head.map_or(0, |job| job.depth(&self.device)) {
+            match head.map_or(0, |job| job.depth(&self.device.cost())) {
                 // The most cautious limit holds for both stages together.
                 1 => usize::from(flight.opening + flight.requests == 0),
                 depth => depth.saturating_sub(own),
             }
         };
-        let piece = piece.filter(|_| flight.bytes < self.device.flight_bytes());
+        let piece = piece.filter(|_| flight.bytes < self.device.cost().flight_bytes());
         match (room(job, flight.opening), room(piece, flight.requests)) {
             (0, 0) => None,
             // Opening runs ahead while the device is busy, since it finds the pieces' neighbours.
@@ -107,7 +119,7 @@ impl State {
         let mut bridge = |bytes| self.volume.is_some() && self.shaper.bridge(&cost, bytes);
         let mut requests = Vec::new();
         while requests.len() < most
-            && self.flight.bytes + share.bytes < self.device.flight_bytes()
+            && self.flight.bytes + share.bytes < self.device.cost().flight_bytes()
             && let Some(pieces) = self.queue.next_request(cost.largest, &mut bridge)
         {
             share.bytes += pieces

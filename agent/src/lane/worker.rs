@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use super::queue::Piece;
 use super::turn::Turn;
-use super::{Shared, State, detached, prepare, read};
+use super::{Shared, State, detached, direct, prepare, read};
 use crate::cache::Batch;
 
 /// The engine knows the probe's events of detached work by this name.
@@ -83,6 +83,7 @@ fn take_turn(shared: &Arc<Shared>, turn: Turn, batch: &mut Batch) -> Vec<Piece> 
     let mut will_block = || recruit(shared, shared.state());
     match turn {
         Turn::Close(files) => drop(files),
+        Turn::OpenDirectly => direct::open_all(shared),
         Turn::Read(requests, in_flight) => {
             read::read(shared, requests, in_flight, batch, &mut will_block)
         }

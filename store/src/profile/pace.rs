@@ -8,6 +8,8 @@ use crate::planner::requests::Cost;
 const QUEUE_S: f64 = 0.032;
 /// A slow device spends at least this long on each request.
 const SLOW_S: f64 = 4e-3;
+/// A quick one has less latency than this.
+const QUICK_S: f64 = 500e-6;
 /// What a sure prediction may have in flight on any device.
 const SURE_DEPTH: usize = 16;
 
@@ -18,6 +20,16 @@ impl Cost {
     /// Whether it is like a disk arm, where only the number of requests matters.
     pub fn is_slow(&self) -> bool {
         self.occupancy_s >= SLOW_S
+    }
+
+    /// Whether the processor limits prefetching sooner than the device does.
+    pub fn is_quick(&self) -> bool {
+        self.latency_s < QUICK_S
+    }
+
+    /// Pages that are needed later are read with their neighbours, if they are this close.
+    pub fn reach(&self) -> u32 {
+        if self.is_quick() { 0 } else { 32 }
     }
 
     /// How many requests may be in flight.
@@ -37,10 +49,11 @@ impl Cost {
         (first << confirmations.min(8)).min(self.sure_depth())
     }
 
-    /// How many bytes may be in flight: a few times what the device moves in one latency. More
+    /// How many bytes may be in flight: twice what the device moves in one latency. More
     /// would be no faster, and every look-up would queue behind them.
     pub fn flight_bytes(&self) -> u64 {
-        ((4.0 * self.latency_s * self.bytes_per_s) as u64).max(1 << 20)
+        let least = if self.is_quick() { 1 << 20 } else { 512 << 10 };
+        ((2.0 * self.latency_s * self.bytes_per_s) as u64).max(least)
     }
 
     /// Needs that are this close in time are served together, in fewer requests. That costs the

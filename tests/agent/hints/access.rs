@@ -6,13 +6,12 @@ use std::os::unix::fs::{PermissionsExt, chown, symlink};
 use std::os::unix::net::UnixStream;
 use std::path::Path;
 use std::process::Command;
-use std::sync::Arc;
 
 use forefetch_hint::{Error, Hint};
 
 use super::{agent, connect, figure};
 use crate::common::{self, Mount, fails, needs, needs_root, succeeds, wait_until};
-use crate::hung_mount::{Release, Stalled};
+use crate::hung_mount::Hung;
 use crate::rig::{MIB, Rig, cached_bytes, wait_until_cached};
 
 #[test]
@@ -117,19 +116,14 @@ fn a_hung_mount_and_bad_clients_delay_neither_other_streams_nor_shutdown() {
     let healthy = rig.cold_file("healthy", MIB);
     fs::create_dir(rig.path("hung")).unwrap();
     symlink("hung", rig.path("link")).unwrap();
-    let unanswered = Arc::default();
-    let _mount =
-        fuser::spawn_mount2(Stalled(Arc::clone(&unanswered)), rig.path("hung"), &[]).unwrap();
-    let _release = Release(Arc::clone(&unanswered));
+    let hung = Hung::mount(rig.path("hung"));
     let mut agent = agent(&rig);
 
     let mut stuck = connect(&rig);
     stuck
         .extend((0..100).map(|n| Hint::file(rig.path(&format!("link/{n}")))))
         .unwrap();
-    wait_until("a worker to get stuck", || {
-        !unanswered.lock().unwrap().is_empty()
-    });
+    hung.wait_for_a_victim();
     let [_stalled, malformed] = ["{\"op\":\"ad", "{\"op\":\"dance\"}\n"].map(|line| {
         let mut socket = UnixStream::connect(rig.socket()).unwrap();
         write!(socket, "{{\"version\":1,\"request\":\"hint\"}}\n{line}").unwrap();

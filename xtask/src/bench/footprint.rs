@@ -1,6 +1,7 @@
 //! The agent's own costs, with a large table.
 
 use std::fs;
+use std::path::Path;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
@@ -9,7 +10,7 @@ use store::{Name, Pages};
 
 use super::agent::{Agent, Lead};
 use super::lab::{self, Lab};
-use super::workloads;
+use super::workloads::{self, Root, Workload};
 use crate::disk::Speed;
 use crate::report::{self, MIB};
 use crate::shell::Run;
@@ -24,7 +25,7 @@ pub struct Args {
     files: usize,
 
     /// Cold launches of each of four programs
-    #[arg(long, default_value_t = 10)]
+    #[arg(long, default_value_t = 5)]
     runs: u32,
 
     /// How long to watch the idle agent
@@ -40,6 +41,7 @@ pub fn run(args: Args) -> Result<()> {
     let names = ["gcc", "pdflatex", "script", "java"].into_iter();
     let programs = names.map(workloads::named).collect::<Result<Vec<_>>>()?;
     let mut table = Table::load(&lab.auto_table(&programs)?)?;
+    let real_files = table.files.clone();
     while table.files.len() < args.files {
         add_program(&mut table, &lab.mount_point().to_string_lossy());
     }
@@ -47,18 +49,27 @@ pub fn run(args: Args) -> Result<()> {
     table.save(&path)?;
 
     let drive = lab.attach(Speed::Network)?;
-    let agent = Agent::start(&lab, &path, Lead::AtLaunch)?;
-    for _ in 0..args.runs {
-        for program in &programs {
-            let root = drive.cold()?;
-            root.command(&program.test()).time()?;
+    let launch_all = |agent: &Agent, cold: &dyn Fn(&Workload) -> Result<()>| {
+        for program in (0..args.runs).flat_map(|_| &programs) {
+            cold(program)?;
             agent.settled()?;
         }
-    }
-    let status = agent.settled()?;
-    let latency = status.trigger_latency_us;
-    let latency = latency.and_then(|it| it.median.zip(it.p99));
-    let (median_us, p99_us) = latency.context("the agent saw no trigger")?;
+        let latency = agent.settled()?.trigger_latency_us;
+        (latency.and_then(|it| it.median.zip(it.p99))).context("the agent saw no trigger")
+    };
+    let start = |root: &Root, program: &Workload| root.command(&program.test()).time().map(drop);
+
+    let root = drive.cold()?;
+    programs.iter().try_for_each(|it| start(&root, it))?;
+    let evicted = launch_all(&Agent::start(&lab, &path, Lead::AtLaunch)?, &|program| {
+        real_files
+            .iter()
+            .for_each(|file| evict(file.path.as_path()));
+        start(&root, program)
+    })?;
+    drop(root);
+    let agent = Agent::start(&lab, &path, Lead::AtLaunch)?;
+    let remounted = launch_all(&agent, &|program| start(&drive.cold()?, program))?;
     let resident = memory(agent.id(), "VmRSS:")?;
     let peak = memory(agent.id(), "VmHWM:")?;
     let idle_share = processor_share(agent.id(), args.idle)?;
@@ -67,21 +78,32 @@ pub fn run(args: Args) -> Result<()> {
         "### The agent with {} files in its table\n",
         table.files.len()
     );
-    let latency = format!("{median_us:.0} µs, 99th percentile {p99_us:.0} µs");
+    let latency = |(median, p99)| format!("{median:.0} µs, 99th percentile {p99:.0} µs");
     let size = format!("{:.1} MiB, at most {:.1} MiB", resident / MIB, peak / MIB);
     let rows = [
-        ("trigger to first request, median", latency),
+        ("trigger to first `fadvise`, median", latency(evicted)),
+        (
+            "the same, with folders and inodes to be read first",
+            latency(remounted),
+        ),
         ("idle", format!("{:.4}% of a core", idle_share * 100.0)),
         ("resident", size),
     ];
     let rows = rows.map(|(what, figure)| vec![what.to_owned(), figure]);
     report::table(&["cost", "measured"], rows);
     let results = serde_json::json!({
-        "files": table.files.len(), "triggers": status.triggers,
-        "trigger_latency_us": status.trigger_latency_us, "idle_share": idle_share,
+        "files": table.files.len(), "idle_share": idle_share,
+        "trigger_latency_us": evicted, "trigger_latency_after_mount_us": remounted,
         "resident_bytes": resident, "peak_resident_bytes": peak,
     });
     report::json("footprint", &results)
+}
+
+/// Drops a file's pages, and leaves its inode cached. Many paths in a table name no file.
+fn evict(path: &Path) {
+    if let Some(file) = path.is_file().then(|| fs::File::open(path).ok()).flatten() {
+        let _ = rustix::fs::fadvise(file, 0, None, rustix::fs::Advice::DontNeed);
+    }
 }
 
 /// Adds an episode of a made-up program, with files of its own that are each read in two places.

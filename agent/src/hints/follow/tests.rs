@@ -1,4 +1,3 @@
-
 use super::*;
 
 fn name(file: u64) -> Name {

@@ -5,10 +5,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use foldhash::HashMap;
-use store::Name;
+use store::{PageSet, Pages};
 
 use super::Place;
 use crate::lane::job::{Folder, Job};
+
+/// How many of a file's later jobs are searched for neighbouring pages.
+const LENDERS: usize = 16;
 
 #[derive(Debug, Default)]
 pub struct Jobs {
@@ -21,7 +24,6 @@ pub struct Jobs {
     /// The jobs that have something to read: by their path's fingerprint, and counted by folder.
     readers: BTreeSet<(u64, Place)>,
     folders: HashMap<Folder, usize>,
-    has_new_inodes: bool,
 }
 
 impl Jobs {
@@ -37,8 +39,15 @@ impl Jobs {
         self.folders.contains_key(&folder)
     }
 
+    /// Whether some job here reads the same file.
+    pub fn has_file(&self, job: &Job) -> bool {
+        let (file, first) = (job.file.path.fingerprint(), self.all.keys().next());
+        let next = first.and_then(|&first| self.readers.range((file, first)..).next());
+        next.is_some_and(|&(other, _)| other == file)
+    }
+
     /// A job that is at `place` already is part of the same one, and needs only one open.
-    pub fn insert(&mut self, place: Place, mut job: Job, is_scout: bool) {
+    pub fn insert(&mut self, place: Place, mut job: Job) {
         if let Some(same) = self.remove(place) {
             job.absorb(same);
         }
@@ -46,8 +55,7 @@ impl Jobs {
             self.readers.insert((job.file.path.fingerprint(), place));
             *self.folders.entry(job.folder).or_default() += 1;
         }
-        self.scouts.extend(is_scout.then_some(place));
-        self.has_new_inodes |= job.file.inode.is_some();
+        self.scouts.extend(job.is_scout.then_some(place));
         self.all.insert(place, job);
     }
 
@@ -59,49 +67,53 @@ impl Jobs {
         Some((place, self.remove(place)?))
     }
 
-    /// Moves into `job`, which was at `place`, what its origin needs of the file within `window`.
-    pub fn gather(&mut self, place: Place, job: &mut Job, window: Duration) {
+    /// Moves into `job`, which was at `place`, what its origin needs of the file within `window`,
+    /// and later pages within `reach` of those: reading them now saves their own requests.
+    pub fn gather(&mut self, place: Place, job: &mut Job, window: Duration, reach: u32) {
         let file = job.file.path.fingerprint();
-        let until = Place {
-            due: place.due + window,
-            serial: u64::MAX,
-            ..place
-        };
-        let later = self
-            .readers
-            .range((file, place)..=(file, until))
-            .map(|&(_, place)| place);
         let is_same = |other: &Job| {
             other.file.path == job.file.path && Arc::ptr_eq(&other.origin, &job.origin)
         };
-        let later: Vec<Place> = later.filter(|place| is_same(&self.all[place])).collect();
-        later
-            .into_iter()
-            .filter_map(|place| self.remove(place))
-            .for_each(|later| job.absorb(later));
+        let mut lenders = 0;
+        let later: Vec<Place> = (self.readers.range((file, place)..))
+            .map_while(|&(other, place)| (other == file).then_some(place))
+            .take_while(|later| {
+                lenders += usize::from(later.due > place.due + window);
+                lenders <= if reach == 0 { 0 } else { LENDERS }
+            })
+            .filter(|place| is_same(&self.all[place]))
+            .collect();
+        let mut near: Option<PageSet> = None;
+        for at in later {
+            let Some(mut later) = self.remove(at) else {
+                continue;
+            };
+            if at.due <= place.due + window {
+                job.absorb(later);
+                continue;
+            }
+            let around = |pages: Pages| {
+                Pages::new(
+                    pages.start.saturating_sub(reach),
+                    pages.end.saturating_add(reach),
+                )
+            };
+            let near =
+                near.get_or_insert_with(|| job.ranges.iter().map(|it| around(it.pages)).collect());
+            job.borrow(&mut later, near);
+            if later.reads() {
+                self.insert(at, later);
+            }
+        }
     }
 
-    pub fn take_unwanted(&mut self) -> Vec<(Place, Job)> {
-        let unwanted = self.all.iter().filter(|(_, job)| !job.origin.is_wanted());
-        let places: Vec<Place> = unwanted.map(|(&place, _)| place).collect();
+    pub fn take_where(&mut self, chosen: impl Fn(&Job) -> bool) -> Vec<(Place, Job)> {
+        let all = self.all.iter().filter(|(_, job)| chosen(job));
+        let places: Vec<Place> = all.map(|(&place, _)| place).collect();
         places
             .into_iter()
             .filter_map(|place| Some((place, self.remove(place)?)))
             .collect()
-    }
-
-    /// The inodes of the jobs that have come since the last call, in order of need.
-    pub fn take_inodes(&mut self) -> Vec<(Name, u32)> {
-        if !std::mem::take(&mut self.has_new_inodes) {
-            return Vec::new();
-        }
-        let inode = |job: &mut Job| {
-            job.file
-                .inode
-                .take()
-                .map(|inode| (job.file.path.clone(), inode))
-        };
-        self.all.values_mut().filter_map(inode).collect()
     }
 
     fn remove(&mut self, place: Place) -> Option<Job> {

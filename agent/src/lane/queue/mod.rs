@@ -7,11 +7,12 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use foldhash::HashSet;
+use store::Name;
 
 use self::jobs::Jobs;
 pub use self::pieces::Piece;
 use self::pieces::Pieces;
-use super::Job;
+use super::job::{Chill, Job, Origin};
 use crate::cache::CachedFile;
 
 /// Further jobs are dropped, as on a mount that hangs.
@@ -20,6 +21,12 @@ const MAX_JOBS: usize = 50_000;
 const MAX_PIECES: usize = 512;
 /// A piece below this size is worth keeping back until its neighbours are known.
 const SMALL_PAGES: u32 = 32;
+/// Until something proves to be missing, only samples are looked at: the first jobs of a batch,
+/// every so many after them, the large ones, and one of each folder. Checking all would slow a
+/// cached program down.
+const FIRST_SAMPLES: usize = 12;
+const SAMPLE_EVERY: usize = 64;
+const SAMPLE_PAGES: u32 = 192;
 
 /// A place in the order of need.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -33,8 +40,14 @@ pub struct Place {
 #[derive(Debug, Default)]
 pub struct Queue {
     pub jobs: Jobs,
+    /// Jobs whose files are opened by inode number. Their paths have jobs of their own.
+    direct: Jobs,
+    /// Whether this device is one where that is possible and pays.
+    pub may_go_direct: bool,
+    /// The inodes of the jobs, in order of need, until they are preloaded.
+    inodes: Vec<(Arc<Origin>, Name, u32)>,
     pieces: Pieces,
-    /// Jobs that are held, or found no memory.
+    /// Jobs that are held, found no memory, or are probably cached.
     parked: Vec<(Place, Job)>,
     /// The budget has refused a job. Nothing more is opened until the next [`Self::review`].
     starved: bool,
@@ -46,7 +59,7 @@ pub struct Queue {
 impl Queue {
     /// Parked jobs do not count.
     pub fn len(&self) -> usize {
-        self.jobs.len() + self.pieces.len() + self.discarded.len()
+        self.jobs.len() + self.direct.len() + self.pieces.len() + self.discarded.len()
     }
 
     pub fn has_parked(&self) -> bool {
@@ -58,10 +71,10 @@ impl Queue {
     }
 
     pub fn add(&mut self, jobs: Vec<Job>) {
-        let room = MAX_JOBS.saturating_sub(self.jobs.len() + self.parked.len());
-        let mut folders = HashSet::default();
+        let room = MAX_JOBS.saturating_sub(self.len() + self.parked.len());
+        let (mut folders, mut sampled) = (HashSet::default(), HashSet::default());
         let mut due = Duration::ZERO;
-        for job in jobs.into_iter().take(room) {
+        for (number, mut job) in jobs.into_iter().take(room).enumerate() {
             // The planner's order stands, also where due times of different launches disagree.
             due = due.max(job.due);
             self.serial += 1;
@@ -71,9 +84,52 @@ impl Queue {
                 due: job.origin.triggered + due,
                 serial: self.serial,
             };
-            let is_scout = folders.insert(job.folder) && !early;
-            self.jobs.insert(place, job, is_scout);
+            job.is_scout = folders.insert(job.folder) && !early;
+            job.is_sample = number < FIRST_SAMPLES
+                || number % SAMPLE_EVERY == 0
+                || job.whole.is_some()
+                || job.pages() >= SAMPLE_PAGES
+                || job.reads() && sampled.insert(job.folder);
+            if let Some(inode) = job.file.inode {
+                self.inodes
+                    .push((Arc::clone(&job.origin), job.file.path.clone(), inode));
+            }
+            self.enter(place, job);
         }
+    }
+
+    /// Puts a job where it belongs as things stand.
+    pub fn enter(&mut self, place: Place, mut job: Job) {
+        if !job.is_due() {
+            self.park(place, job);
+        } else if self.could_go_direct(&job) && job.origin.has_felt(Chill::Paths) {
+            if !self.direct.has_file(&job) {
+                let mut path = job.narrowed(Vec::new());
+                path.is_scout = job.is_scout;
+                self.jobs.insert(place, path);
+            }
+            job.is_scout = false;
+            self.direct.insert(place, job);
+        } else {
+            self.jobs.insert(place, job);
+        }
+    }
+
+    pub fn could_go_direct(&self, job: &Job) -> bool {
+        self.may_go_direct && job.knows_inode()
+    }
+
+    /// The inodes that are wanted and have not been asked for.
+    pub fn take_inodes(&mut self) -> Vec<(Name, u32)> {
+        let is_wanted = |origin: &Origin| origin.is_wanted() && origin.has_felt(Chill::Paths);
+        let wanted = self.inodes.extract_if(.., |(origin, ..)| is_wanted(origin));
+        wanted.map(|(_, path, inode)| (path, inode)).collect()
+    }
+
+    /// See [`Jobs::gather`].
+    pub fn gather(&mut self, place: Place, job: &mut Job, window: Duration, reach: u32) {
+        self.jobs.gather(place, job, window, reach);
+        self.direct.gather(place, job, window, reach);
     }
 
     /// Keeps a job until the next [`Self::review`].
@@ -95,14 +151,20 @@ impl Queue {
         for piece in self.pieces.take_unwanted() {
             self.set_aside(piece);
         }
-        self.parked.extend(self.jobs.take_unwanted());
+        let may_go_direct = self.may_go_direct;
+        let goes_direct = |job: &Job| job.knows_inode() && job.origin.has_felt(Chill::Paths);
+        let mut moving = self.direct.take_where(|job| !job.is_due());
+        moving.extend(
+            self.jobs
+                .take_where(|job| !job.is_due() || may_go_direct && goes_direct(job)),
+        );
         self.parked.retain(|(_, job)| !job.origin.is_cancelled());
-        for (place, job) in self
-            .parked
-            .extract_if(.., |(_, job)| job.origin.is_wanted())
-        {
-            self.jobs.insert(place, job, false);
-        }
+        moving.extend(self.parked.extract_if(.., |(_, job)| job.is_due()));
+        moving.sort_unstable_by_key(|&(place, _)| place);
+        moving
+            .into_iter()
+            .for_each(|(place, job)| self.enter(place, job));
+        self.inodes.retain(|(origin, ..)| !origin.is_cancelled());
     }
 
     pub fn add_pieces(&mut self, pieces: Vec<Piece>) {
@@ -119,13 +181,30 @@ impl Queue {
     /// The job that is needed soonest, unless nothing can be opened now.
     pub fn job_to_open(&self) -> Option<&Job> {
         let (place, job) = self.jobs.first()?;
+        (!job.reads() && !self.starved || self.has_room(place, MAX_PIECES)).then_some(job)
+    }
+
+    /// The same for a job that goes by inode, if there is room for a good many.
+    pub fn job_to_open_directly(&self) -> Option<&Job> {
+        let (place, job) = self.direct.first()?;
+        self.has_room(place, MAX_PIECES * 3 / 4).then_some(job)
+    }
+
+    pub fn take_direct(&mut self) -> Option<(Place, Job)> {
+        let (place, _) = self.direct.first()?;
+        self.has_room(place, MAX_PIECES)
+            .then(|| self.direct.take(false))?
+    }
+
+    /// A job that is needed before all pieces is never kept waiting by them.
+    fn has_room(&self, place: Place, pieces: usize) -> bool {
         let is_sooner = || {
             self.pieces
                 .iter()
                 .next()
                 .is_some_and(|piece| place < piece.place)
         };
-        (self.is_opening() || !self.starved && is_sooner()).then_some(job)
+        !self.starved && (self.pieces.len() < pieces || is_sooner())
     }
 
     /// The first piece that is not waiting for company: a small file whose folder has more
@@ -133,7 +212,10 @@ impl Queue {
     pub fn piece_to_read(&self) -> Option<&Piece> {
         let waits = |piece: &Piece| {
             let is_small = piece.request.pages.len() < SMALL_PAGES && piece.position.is_some();
-            is_small && self.is_opening() && self.jobs.has_reads_in(piece.job.folder)
+            let folder = piece.job.folder;
+            is_small
+                && self.is_opening()
+                && (self.jobs.has_reads_in(folder) || self.direct.has_reads_in(folder))
         };
         self.pieces.iter().find(|piece| !waits(piece))
     }
@@ -149,7 +231,7 @@ impl Queue {
     }
 
     fn is_opening(&self) -> bool {
-        !self.starved && self.pieces.len() < MAX_PIECES
+        !self.starved && self.pieces.len() < MAX_PIECES * 3 / 4
     }
 
     /// Turns a piece back into a job, so that no file stays open for work that is not being done.
