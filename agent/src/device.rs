@@ -116,7 +116,7 @@ impl Device {
     /// would only keep the program from running.
     pub fn threads(&self) -> usize {
         if self.cost.is_quick() {
-            std::env::var("THREADS").map_or(2 * self.processors + 2, |it| it.parse().unwrap())
+            2 * self.processors + 2
         } else {
             usize::MAX
         }
