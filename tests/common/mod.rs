@@ -20,7 +20,7 @@ use store::trace::{Event, Trace, Writer};
 use tempfile::TempDir;
 
 /// Long enough for an emulated or overloaded machine. Only a failing test waits this long.
-const PATIENCE: Duration = Duration::from_secs(120);
+const PATIENCE: Duration = Duration::from_secs(60);
 
 /// A folder that is removed afterwards. It lies on a disk, and its path has no links in it.
 pub fn scratch() -> TempDir {

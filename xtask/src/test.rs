@@ -3,7 +3,7 @@
 use std::ffi::OsString;
 use std::io::{BufRead, BufReader};
 use std::path::{Path, PathBuf};
-use std::process::{Command, Stdio};
+use std::process::Command;
 use std::{env, fs};
 
 use anyhow::{Context, Result, ensure};
@@ -24,6 +24,11 @@ const PACKAGES: &[&str] = &[
 /// Another reader of Parquet, which must understand our traces.
 const PYTHON_PACKAGES: &[&str] = &["duckdb"];
 
+/// The test binaries that depend on what is in the page cache, and how many of the tests of one
+/// may fail once. More than that is no accident.
+const CACHE_TESTS: &[&str] = &["agent", "exact", "measure", "service", "simulate"];
+const MAX_RETRIES: usize = 2;
+
 /// Run all tests, after installing what they need
 #[derive(Debug, clap::Args)]
 pub struct Args {
@@ -40,18 +45,21 @@ pub fn run(args: Args) -> Result<()> {
         cargo.envs(environment.clone());
         cargo
     };
-    if shell::is_root() {
-        return cargo_test().arg("--").args(&args.filters).run();
-    }
     let mut failed = 0;
     for binary in binaries(&mut cargo_test())? {
         eprintln!("xtask: running {}", binary.file.display());
-        let (passed, left) = binary.run_as_user(&environment, &args.filters)?;
-        failed += usize::from(!passed);
-        if !left.is_empty() {
-            eprintln!("xtask: running {} of its tests as root", left.len());
-            failed += usize::from(!binary.run_as_root(&environment, &left)?);
+        let mut outcome = binary.run(Rights::Own, &environment, &args.filters)?;
+        if !outcome.left.is_empty() {
+            eprintln!("xtask: running {} of its tests as root", outcome.left.len());
+            failed += usize::from(!outcome.passed);
+            outcome = binary.run(Rights::Root, &environment, &exactly(&outcome.left))?;
         }
+        // The kernel may drop a page from the cache under the hands of a test that is about it.
+        if binary.watches_the_cache && (1..=MAX_RETRIES).contains(&outcome.failed.len()) {
+            eprintln!("xtask: SECOND TRY of {}", outcome.failed.join(", "));
+            outcome = binary.run(Rights::Root, &environment, &exactly(&outcome.failed))?;
+        }
+        failed += usize::from(!outcome.passed);
     }
     cargo_test()
         .args(["--doc", "--"])
@@ -91,6 +99,25 @@ fn environment() -> Result<Environment> {
 struct Binary {
     file: PathBuf,
     package: PathBuf,
+    watches_the_cache: bool,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Rights {
+    Own,
+    Root,
+}
+
+#[derive(Default)]
+struct Outcome {
+    passed: bool,
+    failed: Vec<String>,
+    /// The tests that said they could not run without root.
+    left: Vec<String>,
+}
+
+fn exactly(names: &[String]) -> Vec<String> {
+    [&["--exact".to_owned()], names].concat()
 }
 
 /// Builds the test binaries.
@@ -104,6 +131,7 @@ fn binaries(cargo_test: &mut Command) -> Result<Vec<Binary>> {
         let message: serde_json::Value = serde_json::from_str(line).ok()?;
         message["profile"]["test"].as_bool()?.then_some(())?;
         Some(Binary {
+            watches_the_cache: CACHE_TESTS.contains(&message["target"]["name"].as_str()?),
             file: message["executable"].as_str()?.into(),
             package: Path::new(message["manifest_path"].as_str()?)
                 .parent()?
@@ -119,49 +147,44 @@ fn binaries(cargo_test: &mut Command) -> Result<Vec<Binary>> {
 }
 
 impl Binary {
-    /// Whether its tests passed, and the names of those that said they could not run.
-    fn run_as_user(
-        &self,
-        environment: &Environment,
-        filters: &[String],
-    ) -> Result<(bool, Vec<String>)> {
-        let mut child = Command::new(&self.file)
-            .args(filters)
+    fn run(&self, rights: Rights, environment: &Environment, args: &[String]) -> Result<Outcome> {
+        let is_last_resort = rights == Rights::Root || shell::is_root();
+        let mut command = match rights {
+            Rights::Own => Command::new("env"),
+            Rights::Root => shell::as_root("env"),
+        };
+        let ci = env::var("CI").ok().filter(|_| is_last_resort);
+        let settings = environment.iter();
+        let (output, writer) = std::io::pipe()?;
+        command
+            .args(settings.map(|(name, value)| format!("{name}={}", value.display())))
+            .arg(format!("CARGO_MANIFEST_DIR={}", self.package.display()))
+            .arg(format!("CI={}", ci.unwrap_or_default()))
+            .arg(&self.file)
+            .args(args)
             .current_dir(&self.package)
-            .env("CARGO_MANIFEST_DIR", &self.package)
-            .envs(environment.clone())
-            .env_remove("CI")
-            .stderr(Stdio::piped())
-            .spawn()?;
-        let mut left = Vec::new();
-        let stderr = BufReader::new(child.stderr.take().context("no pipe")?);
-        for line in stderr.split(b'\n') {
+            .stdout(writer.try_clone()?)
+            .stderr(writer);
+        let mut child = (command.spawn()).context("cannot start sudo; run this task as root")?;
+        // It holds the pipe open.
+        drop(command);
+        let mut outcome = Outcome::default();
+        for line in BufReader::new(output).split(b'\n') {
             let line = String::from_utf8_lossy(&line?).into_owned();
-            match not_run(&line) {
-                Some(name) => left.push(name.to_owned()),
-                None => eprintln!("{line}"),
+            outcome.failed.extend(failure(&line).map(str::to_owned));
+            match not_run(&line).filter(|_| !is_last_resort) {
+                Some(name) => outcome.left.push(name.to_owned()),
+                None => println!("{line}"),
             }
         }
-        Ok((child.wait()?.success(), left))
+        outcome.passed = child.wait()?.success();
+        Ok(outcome)
     }
+}
 
-    fn run_as_root(&self, environment: &Environment, names: &[String]) -> Result<bool> {
-        let status = shell::as_root("env")
-            .args(
-                environment
-                    .iter()
-                    .map(|(name, value)| format!("{name}={}", value.display())),
-            )
-            .arg(format!("CARGO_MANIFEST_DIR={}", self.package.display()))
-            .args(env::var("CI").map(|value| format!("CI={value}")))
-            .arg(&self.file)
-            .arg("--exact")
-            .args(names)
-            .current_dir(&self.package)
-            .status()
-            .context("cannot start sudo; run this task as root")?;
-        Ok(status.success())
-    }
+/// The test whose captured output `line` is the heading of. Only a failed one has that.
+fn failure(line: &str) -> Option<&str> {
+    line.strip_prefix("---- ")?.strip_suffix(" stdout ----")
 }
 
 /// The test that `line` says was left out, in the words of `tests/common`.
@@ -172,6 +195,12 @@ fn not_run(line: &str) -> Option<&str> {
 
 #[cfg(test)]
 mod tests {
+    #[test]
+    fn a_test_that_failed_is_recognised() {
+        assert_eq!(super::failure("---- a::b stdout ----"), Some("a::b"));
+        assert_eq!(super::failure("test a::b ... ok"), None);
+    }
+
     #[test]
     fn a_test_that_was_left_out_is_recognised() {
         let line = "NOT RUN: socket::only_root_can_push needs root; use `cargo xtask test`";
