@@ -5,6 +5,7 @@ mod tracer;
 use std::os::unix::process::CommandExt;
 use std::path::Path;
 use std::process::Command;
+use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use clap::ValueEnum;
@@ -24,7 +25,9 @@ const SEARCHED: [&str; 2] = [
     "/usr/lib/python3/dist-packages/pythran",
 ];
 /// How many unrelated system calls are timed at once.
-const CALLS: u32 = 50_000;
+const CALLS: u32 = 100_000;
+/// A job is repeated for this long. Short rounds keep the machine's drift out of their ratios.
+const SPAN: Duration = Duration::from_millis(200);
 
 /// The slowdown of cached programs under `forefetch record`, strace, fatrace and bpftrace
 #[derive(Debug, clap::Args)]
@@ -33,16 +36,16 @@ pub struct Args {
     #[arg(
         long,
         value_delimiter = ',',
-        default_value = "forefetch,fatrace,bpftrace,strace"
+        default_value = "forefetch,elsewhere,fatrace,bpftrace,strace"
     )]
     tracers: Vec<Tracer>,
 
     /// The programs to time
-    #[arg(long, value_delimiter = ',', default_value = "grep,compile,syscall")]
+    #[arg(long, value_delimiter = ',', default_value = "grep,gcc,cxx,syscall")]
     jobs: Vec<Job>,
 
     /// How often each tracer is started. Each time, it is compared with runs just before and after
-    #[arg(long, default_value_t = 7, value_parser = clap::value_parser!(u32).range(1..))]
+    #[arg(long, default_value_t = 13, value_parser = clap::value_parser!(u32).range(1..))]
     rounds: u32,
 }
 
@@ -51,8 +54,10 @@ pub struct Args {
 enum Job {
     /// `grep -r` over thousands of files
     Grep,
-    /// gcc compiles and links a small program
-    Compile,
+    /// gcc compiles and links a small program, which is mostly starting and searching
+    Gcc,
+    /// g++ does the same with a program that uses the standard library
+    Cxx,
     /// A loop of `getppid`
     Syscall,
 }
@@ -62,7 +67,8 @@ impl Job {
         let calls = format!("getppid for 1..{CALLS}");
         let words = match self {
             Self::Grep => [&["grep", "-r", "Knuth"][..], &SEARCHED].concat(),
-            Self::Compile => vec!["gcc", "-O2", "/home/bench/words.c", "-o", "/tmp/a.out"],
+            Self::Gcc => vec!["gcc", "-O2", "/home/bench/words.c", "-o", "/tmp/a.out"],
+            Self::Cxx => vec!["g++", "-O2", "/home/bench/sort.cc", "-o", "/tmp/a.out"],
             Self::Syscall => vec!["perl", "-e", &calls],
         };
         words.into_iter().map(String::from).collect()
@@ -88,7 +94,7 @@ impl Outcome {
                     (self.ratio.median - 1.0) * per_call
                 )
             }
-            _ => format!("{:.3}", self.ratio),
+            _ => format!("{:.2}", self.ratio),
         }
     }
 }
@@ -124,6 +130,7 @@ fn measure(setting: &Setting<'_>, tracer: Tracer, args: &Args) -> Result<Vec<Out
             .map(|&job| time(setting, wrapper, job))
             .collect()
     };
+    let _to_fill_the_cache = time_all(&[])?;
     let mut untraced = vec![time_all(&[])?];
     let mut traced = Vec::new();
     for _ in 0..args.rounds {
@@ -151,7 +158,7 @@ fn measure(setting: &Setting<'_>, tracer: Tracer, args: &Args) -> Result<Vec<Out
     Ok(args.jobs.iter().enumerate().map(outcome).collect())
 }
 
-/// The median of a few runs, which leaves out a first one that is cold.
+/// The median of the runs that begin within [`SPAN`].
 fn time(setting: &Setting<'_>, wrapper: &[String], job: Job) -> Result<f64> {
     let enter = ["chroot".to_owned(), setting.root.display().to_string()];
     let line = [wrapper, &enter, &job.words()].concat();
@@ -160,8 +167,11 @@ fn time(setting: &Setting<'_>, wrapper: &[String], job: Job) -> Result<f64> {
         .args(&line[1..])
         .env("LC_ALL", "C")
         .gid(tracer::GROUP);
-    let times: Result<Vec<f64>> = (0..5).map(|_| command.time()).collect();
-    Ok(median(times?))
+    let (began, mut times) = (Instant::now(), vec![command.time()?]);
+    while began.elapsed() < SPAN {
+        times.push(command.time()?);
+    }
+    Ok(median(times))
 }
 
 fn show(jobs: &[Job], outcomes: &[Outcome], root: &Path) -> Result<()> {
@@ -176,13 +186,17 @@ fn show(jobs: &[Job], outcomes: &[Outcome], root: &Path) -> Result<()> {
         let ms = outcome.untraced_s.median * 1e3;
         match job {
             Job::Grep => format!("grep -r, {} files, {ms:.0} ms", files.lines().count()),
-            Job::Compile => format!("compile, {ms:.0} ms"),
+            Job::Gcc => format!("gcc, {ms:.0} ms"),
+            Job::Cxx => format!("g++, {ms:.0} ms"),
             Job::Syscall => "unrelated system call".to_owned(),
         }
     });
     let titles: Vec<_> = std::iter::once("tracer".to_owned()).chain(titles).collect();
     let rows = outcomes.chunks(jobs.len()).map(|row| {
-        let name = format!("{:?}", row[0].tracer).to_lowercase();
+        let name = match row[0].tracer {
+            Tracer::Elsewhere => "forefetch, watching another command".to_owned(),
+            tracer => format!("{tracer:?}").to_lowercase(),
+        };
         std::iter::once(name)
             .chain(row.iter().map(Outcome::cell))
             .collect()

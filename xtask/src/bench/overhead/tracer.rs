@@ -38,6 +38,8 @@ const WITH_TRACEFS: &str = "mount -t tmpfs none /sys/kernel/debug && mkdir /sys/
 #[serde(rename_all = "lowercase")]
 pub enum Tracer {
     Forefetch,
+    /// forefetch while it records another command: what the tracepoints themselves cost
+    Elsewhere,
     Fatrace,
     Bpftrace,
     Strace,
@@ -58,6 +60,10 @@ pub struct Running {
 }
 
 impl Tracer {
+    fn is_ours(self) -> bool {
+        matches!(self, Self::Forefetch | Self::Elsewhere)
+    }
+
     /// What goes before the command.
     pub fn wrapper(self, setting: &Setting<'_>) -> Vec<String> {
         if self != Self::Strace {
@@ -87,7 +93,7 @@ impl Tracer {
         let said = || fs::read_to_string(&log).unwrap_or_default();
         wait_until("the tracer", Duration::from_secs(60), || {
             process.ensure_running("the tracer")?;
-            if self == Self::Forefetch {
+            if self.is_ours() {
                 return Ok(said().contains("recording"));
             }
             Command::new("chroot")
@@ -104,12 +110,15 @@ impl Tracer {
     fn command(self, setting: &Setting<'_>) -> Option<Command> {
         let mut command;
         match self {
-            Self::Forefetch => {
+            Self::Forefetch | Self::Elsewhere => {
                 command = Command::new(setting.forefetch);
                 command
                     .args(["record", "--json", "-o"])
                     .arg(setting.scratch.join("trace"));
-                command.arg("--under").arg(setting.root);
+                match self {
+                    Self::Forefetch => command.arg("--under").arg(setting.root),
+                    _ => command.args(["--", "sh", "-c", "echo recording >&2; exec sleep 1h"]),
+                };
             }
             Self::Fatrace => {
                 command = Command::new("fatrace");
@@ -144,7 +153,7 @@ impl Running {
         self.process.map(Child::stop).transpose()?;
         let output = fs::read(&self.output)?;
         ensure!(!output.is_empty(), "the tracer wrote nothing");
-        if self.tracer == Tracer::Forefetch {
+        if self.tracer.is_ours() {
             let totals: serde_json::Value = serde_json::from_slice(&output)?;
             ensure!(
                 totals["lost"] == 0 && totals["events"] != 0,
