@@ -144,11 +144,12 @@ fn fit_rate(bench: &impl Bench, profile: &mut Profile, bus_rate: f64) -> io::Res
     // If the latency alone explains the rate, the device has shown no limit but that of the bus.
     let unthrottled =
         bytes as f64 / (profile.latency_s - profile.positioning_s + bytes as f64 / bus_rate);
-    if bus_rate > 2.0 * rate {
-        profile.burst_bytes = (burst as u64).clamp(bytes, 1 << 30);
-    } else if profile.overlap == 1.0 && rate > 0.8 * unthrottled {
+    if profile.overlap == 1.0 && rate > 0.85 * unthrottled {
         profile.bytes_per_s = bus_rate.max(rate);
         return Ok(());
+    }
+    if bus_rate > 2.0 * rate {
+        profile.burst_bytes = (burst as u64).clamp(bytes, 1 << 30);
     }
     (profile.bytes_per_s, profile.bus_bytes_per_s) = (rate, Some(bus_rate));
     Ok(())
@@ -223,6 +224,13 @@ mod tests {
         assert_near(found.seek_s, device.seek_s);
         assert_near(found.bytes_per_s, device.bytes_per_s);
         assert_eq!((found.cache_segments, found.overlap), (4, 1.0));
+    }
+
+    #[test]
+    fn a_rate_that_the_latency_explains_is_no_throttle() {
+        let (device, found) = calibrated("hdd");
+        assert_near(found.bytes_per_s, device.bus_rate());
+        assert_eq!(found.burst_bytes, 0);
     }
 
     #[test]

@@ -169,7 +169,8 @@ fn all_streams(device: &Profile, workload: &Workload, pattern: &Pattern) -> Cost
         cost.overhead += idle * round_trips / (on_link + round_trips);
         cost.transfer += idle * on_link / (on_link + round_trips);
     }
-    let throttled = (bytes - device.burst_bytes as f64) / device.bytes_per_s;
+    // No byte moves, and so no throttle refills, before the first request has been served.
+    let throttled = overhead + (bytes - device.burst_bytes as f64) / device.bytes_per_s;
     cost.transfer += (throttled.max(on_link) - cost.total()).max(0.0);
     cost
 }

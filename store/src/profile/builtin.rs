@@ -39,8 +39,8 @@ impl Profile {
         match name {
             "hdd" => Some(throttled(8.3e-3, 157e6, 1.0)),
             "network" => Some(Self {
-                overlap_by_depth: vec![1.2, 1.8, 2.8, 4.0],
-                ..throttled(2.27e-3, 131e6, 4.0)
+                overlap_by_depth: vec![1.2, 1.7, 3.0, 3.5],
+                ..throttled(2.33e-3, 131e6, 3.5)
             }),
             "local" => Some(Self::new(name, 60e-6, 1e9, 2.0)),
             "ssd" => Some(Self::new(name, 100e-6, 550e6, 8.0)),

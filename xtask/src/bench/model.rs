@@ -18,7 +18,7 @@ use crate::stats::Summary;
 
 const STREAMS: [usize; 3] = [1, 2, 8];
 /// What the streams of one run read together.
-const TOTAL_BYTES: usize = 32 << 20;
+const TOTAL_BYTES: usize = 64 << 20;
 const REQUEST_BYTES: usize = 64 << 10;
 
 /// The calibrated model against sequential reads with 1, 2 and 8 streams
@@ -89,7 +89,7 @@ fn image(scratch: &Scratch) -> Result<PathBuf> {
     Command::new("mke2fs")
         .args(["-q", "-t", "ext4", "-b", "4096", "-d"])
         .args([&tree, &image])
-        .arg("160M")
+        .arg("256M")
         .read()?;
     File::open(&image)?.sync_all()?;
     Ok(image)
