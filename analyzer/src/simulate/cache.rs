@@ -1,7 +1,6 @@
 //! The block cache. A block takes its place when it is requested, as in Linux.
 
 use foldhash::HashMap;
-use store::planner::RunId;
 
 use super::device::Ticket;
 use super::policy::{Replacement, Slot};
@@ -13,8 +12,8 @@ pub(super) enum Origin {
     /// A program has read it.
     Demand,
     Readahead,
-    /// A prefetch asked for it at this time, perhaps for one of a table's runs.
-    Prefetch(Nanos, Option<RunId>),
+    /// A prefetch asked for it at this time.
+    Prefetch(Nanos),
 }
 
 pub(super) struct Block {
@@ -26,42 +25,12 @@ pub(super) struct Block {
     pub mark: Option<(u32, u32)>,
 }
 
-/// The blocks that were prefetched for runs still under way, are here, and have not been read.
-#[derive(Default)]
-pub(super) struct Unread {
-    by_run: HashMap<RunId, u64>,
-    pub total: u64,
-}
-
-impl Unread {
-    fn add(&mut self, origin: Origin) {
-        if let Origin::Prefetch(_, Some(run)) = origin {
-            *self.by_run.entry(run).or_default() += 1;
-            self.total += 1;
-        }
-    }
-
-    fn remove(&mut self, origin: Origin) {
-        if let Origin::Prefetch(_, Some(run)) = origin
-            && let Some(count) = self.by_run.get_mut(&run).filter(|count| **count > 0)
-        {
-            *count -= 1;
-            self.total -= 1;
-        }
-    }
-
-    pub fn write_off(&mut self, run: RunId) {
-        self.total -= self.by_run.remove(&run).unwrap_or(0);
-    }
-}
-
 pub(super) struct Cache {
     capacity: usize,
     slots: HashMap<BlockKey, Slot>,
     blocks: Vec<Block>,
     vacant: Vec<Slot>,
     policy: Box<dyn Replacement>,
-    pub unread: Unread,
     pub evictions: u64,
 }
 
@@ -73,7 +42,6 @@ impl Cache {
             blocks: Vec::new(),
             vacant: Vec::new(),
             policy,
-            unread: Unread::default(),
             evictions: 0,
         };
         cache.resize(capacity);
@@ -119,7 +87,6 @@ impl Cache {
             Some(old) => *old = block,
             None => self.blocks.push(block),
         }
-        self.unread.add(origin);
         self.slots.insert(key, slot);
         self.policy.admit(slot, key);
         slot
@@ -129,7 +96,6 @@ impl Cache {
     pub fn access(&mut self, slot: Slot) -> Origin {
         let block = &mut self.blocks[slot as usize];
         self.policy.access(Some(slot), block.key);
-        self.unread.remove(block.origin);
         std::mem::replace(&mut block.origin, Origin::Demand)
     }
 
@@ -146,7 +112,6 @@ impl Cache {
         let slot = self.policy.evict()?;
         let block = &self.blocks[slot as usize];
         self.slots.remove(&block.key);
-        self.unread.remove(block.origin);
         self.evictions += 1;
         Some(slot)
     }

@@ -95,8 +95,6 @@ pub(super) enum Instruction {
     Resume(RunId),
     Cancel(RunId),
     End(RunId),
-    /// The table has been replaced, and all its runs are over.
-    Forget,
     /// The predictor now takes this much memory.
     Model {
         bytes: u64,

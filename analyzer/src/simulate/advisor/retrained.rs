@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::table::Planned;
-use super::{Advisor, Call, Instruction, Nanos, Order, Setup};
+use super::{Advisor, Call, Nanos, Order, Setup};
 use crate::predictors::Spec;
 use crate::train::{Options, Trainer};
 
@@ -46,13 +46,7 @@ impl Advisor for Retrained {
     fn observe(&mut self, position: usize, call: &Call, orders: &mut Vec<Order>) {
         if self.is_due(call.at) {
             (self.trained_at, self.trained_references) = (call.at, self.trainer.references());
-            self.planned.pass_time(position, call, orders);
-            self.planned.set_table(Arc::new(self.trainer.snapshot()));
-            orders.push(Order {
-                after: position,
-                at: call.at,
-                instruction: Instruction::Forget,
-            });
+            (self.planned).set_table(self.trainer.snapshot(), position, call, orders);
         }
         self.planned.observe(position, call, orders);
         self.trainer.observe(&call.event);

@@ -14,8 +14,11 @@ use super::{Advisor, Call, FileKey, Instruction, Job, Nanos, Order, Setup, Targe
 /// What the agent fetches of a file whose used ranges are unknown.
 const WHOLE_FILE_BYTES: u64 = 64 << 20;
 
+const MOST_PLANNERS: usize = 3;
+
 pub(super) struct Planned {
-    planner: Planner,
+    /// The last is the current table's. The others only see their episodes to the end.
+    planners: Vec<Planner>,
     advice: Vec<Advice>,
     /// The table's size, until it has been reported.
     bytes: Option<u64>,
@@ -27,34 +30,62 @@ impl Planned {
     pub fn new(table: Arc<Table>, setup: &Setup) -> Self {
         Self {
             bytes: Some(bytes_in_memory(&table)),
-            planner: Planner::new(table),
+            planners: vec![Planner::new(table)],
             advice: Vec::new(),
             anticipate: setup.anticipate,
             prefetch_pages: Pages::covering(0, setup.prefetch_bytes.unwrap_or(u64::MAX)).end,
         }
     }
 
-    pub fn set_table(&mut self, table: Arc<Table>) {
+    /// Replaces the table just before `call`.
+    pub fn set_table(
+        &mut self,
+        table: Table,
+        position: usize,
+        call: &Call,
+        orders: &mut Vec<Order>,
+    ) {
+        self.pass_time(position, call, orders);
         self.bytes = Some(bytes_in_memory(&table));
-        self.planner = Planner::new(table);
-    }
-
-    /// Appends what the planner asks for in the pause before `call`.
-    pub fn pass_time(&mut self, position: usize, call: &Call, orders: &mut Vec<Order>) {
-        let now_ns = call.event.time_ns;
-        let mut ticked_ns = i64::MIN;
-        while let Some(due_ns) = self.planner.deadline_ns()
-            && ticked_ns < due_ns
-            && due_ns < now_ns
-        {
-            ticked_ns = due_ns;
-            self.planner.tick(due_ns, &mut self.advice);
-            self.planner.flush(&mut self.advice);
-            self.pass_on(position, call.at - Nanos(now_ns.abs_diff(due_ns)), orders);
+        let mut planner = Planner::new(Arc::new(table));
+        if let Some(old) = self.planners.last_mut() {
+            planner.supersede(old);
         }
+        self.planners.retain(Planner::is_following);
+        if self.planners.len() == MOST_PLANNERS {
+            self.planners[0].tick(i64::MAX, &mut self.advice);
+            self.pass_on(0, position, call.at, orders);
+            self.planners.remove(0);
+        }
+        self.planners.push(planner);
     }
 
-    fn pass_on(&mut self, after: usize, at: Nanos, orders: &mut Vec<Order>) {
+    /// Appends what the planners ask for in the pause before `call`.
+    fn pass_time(&mut self, position: usize, call: &Call, orders: &mut Vec<Order>) {
+        let (now_ns, first) = (call.event.time_ns, orders.len());
+        for number in 0..self.planners.len() {
+            let mut ticked_ns = i64::MIN;
+            while let planner = &mut self.planners[number]
+                && let Some(due_ns) = planner.deadline_ns()
+                && ticked_ns < due_ns
+                && due_ns < now_ns
+            {
+                ticked_ns = due_ns;
+                planner.tick(due_ns, &mut self.advice);
+                planner.flush(&mut self.advice);
+                self.pass_on(
+                    number,
+                    position,
+                    call.at - Nanos(now_ns.abs_diff(due_ns)),
+                    orders,
+                );
+            }
+        }
+        orders[first..].sort_by_key(|order| order.at);
+    }
+
+    /// Empties the advice, which came from the planner with that `number`.
+    fn pass_on(&mut self, number: usize, after: usize, at: Nanos, orders: &mut Vec<Order>) {
         let mut order = |instruction| {
             orders.push(Order {
                 after,
@@ -83,13 +114,12 @@ impl Planned {
             }
         }
         if !wants.is_empty() {
-            let jobs = self.jobs(&wants).into_iter();
+            let jobs = self.jobs(self.planners[number].table(), &wants).into_iter();
             jobs.for_each(|job| order(Instruction::Queue(Arc::new(job))));
         }
     }
 
-    fn jobs(&self, wants: &[Want]) -> Vec<Job> {
-        let table = self.planner.table();
+    fn jobs(&self, table: &Table, wants: &[Want]) -> Vec<Job> {
         let mut allowances: HashMap<(RunId, FileId), u32> = HashMap::default();
         let (mut folders, mut due) = (HashSet::default(), Nanos(0));
         let job = |&Want {
@@ -133,8 +163,10 @@ impl Planned {
 impl Advisor for Planned {
     fn observe(&mut self, position: usize, call: &Call, orders: &mut Vec<Order>) {
         self.pass_time(position, call, orders);
-        self.planner.observe(&call.event, &mut self.advice);
-        self.pass_on(position + 1, call.at, orders);
+        for number in 0..self.planners.len() {
+            self.planners[number].observe(&call.event, &mut self.advice);
+            self.pass_on(number, position + 1, call.at, orders);
+        }
     }
 }
 

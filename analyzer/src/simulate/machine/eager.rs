@@ -53,7 +53,7 @@ impl Machine<'_> {
                 Some(_) => {}
                 None if *allowance == 0 => return,
                 None => {
-                    self.load(key, Origin::Prefetch(self.now, None));
+                    self.load(key, Origin::Prefetch(self.now));
                     self.tally.counts.prefetched += 1;
                 }
             }

@@ -127,14 +127,7 @@ impl<'a> Machine<'a> {
             Instruction::Hold(run) => self.lane.hold(*run),
             Instruction::Resume(run) => self.lane.resume(*run),
             Instruction::Cancel(run) => self.lane.cancel(*run),
-            Instruction::End(run) => {
-                self.lane.resume(*run);
-                self.cache.unread.write_off(*run);
-            }
-            Instruction::Forget => {
-                self.lane.forget();
-                self.cache.unread = Default::default();
-            }
+            Instruction::End(run) => self.lane.end(*run),
             Instruction::Model { bytes } => self.charge(*bytes),
         }
     }

@@ -24,6 +24,8 @@ impl Machine<'_> {
             self.map_around(call, first_ticket);
         }
         self.tally.counts.accesses += call.blocks.end - call.blocks.start;
+        let keys = call.blocks.clone().map(|index| call.file.block(index));
+        self.lane.unread.read(keys);
         self.submit();
     }
 
@@ -146,7 +148,7 @@ impl Machine<'_> {
         let arrived = self.device.is_done(ticket);
         let missed = !arrived || ticket >= first_ticket;
         self.tally.counts.misses += u64::from(missed);
-        if let Origin::Prefetch(requested, _) = self.cache.access(slot) {
+        if let Origin::Prefetch(requested) = self.cache.access(slot) {
             self.tally.lead_times.add(self.now - requested);
             self.tally.counts.late += u64::from(missed);
         }

@@ -1,5 +1,6 @@
 //! Small traces whose results can be worked out by hand, and random ones for the properties.
 
+mod agent;
 mod prefetching;
 mod properties;
 mod timing;

@@ -1,7 +1,10 @@
+use std::sync::Arc;
+
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
 use super::*;
+use crate::train::Trainer;
 
 /// Reads of a few blocks of a few files, by a few processes.
 fn reads() -> impl Strategy<Value = Vec<Event>> {
@@ -92,6 +95,29 @@ proptest! {
         let blocks: u64 = events.iter().map(|event| event.length / BLOCK).sum();
         prop_assert_eq!(outcome.accesses, blocks);
         prop_assert!(outcome.misses <= blocks && outcome.late <= outcome.misses);
+        prop_assert!(outcome.late + outcome.wasted <= outcome.prefetched);
+        prop_assert!(outcome.fetched - outcome.evictions <= size);
+    }
+
+    #[test]
+    fn the_counts_add_up_for_a_table(
+        mut events in reads(),
+        size in 1..80u64,
+        block_bytes in prop::sample::select(&[512, BLOCK, 4 * BLOCK][..]),
+        inodes in prop::array::uniform6(prop::option::of(0..6u64)),
+    ) {
+        for event in &mut events {
+            event.inode = inodes[usize::from(event.path.as_bytes()[3] - b'0')];
+            event.size = Some(16 * BLOCK);
+        }
+        let mut trainer = Trainer::new(&"last-successor".parse().unwrap(), Default::default());
+        events.iter().for_each(|event| trainer.observe(event));
+        let source = Source::Table(Arc::new(trainer.finish()));
+        let mut setup = disk();
+        setup.rules.block_bytes = block_bytes;
+        let case = Case { source, cache_bytes: size * block_bytes, policy: Policy::Lru };
+        let outcome = simulate(&events, &setup, case);
+        prop_assert!(outcome.misses <= outcome.accesses && outcome.late <= outcome.misses);
         prop_assert!(outcome.late + outcome.wasted <= outcome.prefetched);
         prop_assert!(outcome.fetched - outcome.evictions <= size);
     }

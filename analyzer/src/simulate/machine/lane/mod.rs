@@ -6,6 +6,7 @@
 
 mod jobs;
 mod pieces;
+mod unread;
 mod work;
 
 use std::collections::BTreeMap;
@@ -18,6 +19,7 @@ use store::profile::Profile;
 
 use self::jobs::Jobs;
 use self::pieces::{Key, Piece, Pieces};
+use self::unread::Unread;
 use crate::simulate::advisor::Job;
 use crate::simulate::device::Ticket;
 use crate::simulate::units::Nanos;
@@ -53,6 +55,7 @@ pub(super) struct Lane {
     reading: Vec<(Ticket, u64)>,
     held: HashMap<RunId, BTreeMap<Place, Arc<Job>>>,
     confirmations: HashMap<RunId, u8>,
+    pub unread: Unread,
     serial: u64,
 }
 
@@ -67,6 +70,7 @@ impl Lane {
             reading: Vec::new(),
             held: HashMap::default(),
             confirmations: HashMap::default(),
+            unread: Unread::default(),
             serial: 0,
         }
     }
@@ -106,11 +110,9 @@ impl Lane {
         self.held.entry(run).and_modify(BTreeMap::clear);
     }
 
-    pub fn forget(&mut self) {
-        (self.jobs, self.pieces) = Default::default();
-        self.opening.clear();
-        self.held.clear();
-        self.confirmations.clear();
+    pub fn end(&mut self, run: RunId) {
+        self.held.remove(&run);
+        self.unread.write_off(run);
     }
 
     /// Takes all work for `run` out, as jobs that can be opened again. It must earn its depth anew.

@@ -25,10 +25,11 @@ impl Machine<'_> {
             let (_, place, job) = self.lane.opening.remove(at);
             self.open(place, job);
         }
-        let (unread, budget) = (|it: &Self| it.cache.unread.total, self.budget());
-        let size = self.setup.rules.block_bytes;
+        self.lane.unread.expire(self.now);
+        let (size, budget) = (self.setup.rules.block_bytes, self.budget());
         while let Some(turn) = self.lane.next_turn(|piece| {
-            unread(self) == 0 || unread(self) + piece.pages.bytes().div_ceil(size) <= budget
+            let unread = self.lane.unread.len();
+            unread == 0 || unread + piece.pages.bytes().div_ceil(size) <= budget
         }) {
             match turn {
                 Turn::Read(first) => self.read_pieces(first),
@@ -80,7 +81,11 @@ impl Machine<'_> {
                 urgent: false,
             };
             let largest_bytes = self.setup.profile.largest_request_bytes;
-            names.preload(&self.lane.jobs.news_of_inodes(), largest_bytes, walker);
+            let mut inodes = self.lane.jobs.news_of_inodes();
+            if !inodes.is_empty() {
+                inodes.splice(..0, job.target.inode);
+                names.preload(&inodes, largest_bytes, walker);
+            }
         }
     }
 
@@ -114,7 +119,7 @@ impl Machine<'_> {
     /// Asks for a piece and its neighbours. A block that has come meanwhile splits the request.
     fn read_pieces(&mut self, first: Key) {
         let size = self.setup.rules.block_bytes;
-        let room = self.budget().saturating_sub(self.cache.unread.total) * size;
+        let room = self.budget().saturating_sub(self.lane.unread.len()) * size;
         let most_bytes = room.min(self.setup.profile.largest_request_bytes);
         let lane = &mut self.lane;
         let bridge = |bytes| lane.shaper.bridge(&lane.cost, bytes);
@@ -132,7 +137,8 @@ impl Machine<'_> {
                     self.submit();
                     continue;
                 }
-                self.append(key, Origin::Prefetch(self.now, Some(job.run)));
+                self.append(key, Origin::Prefetch(self.now));
+                self.lane.unread.add(key, job.run, job.cause, self.now);
                 self.tally.counts.prefetched += 1;
                 (last_ticket, bytes) = (Some(self.device.next_ticket()), bytes + size);
             }

@@ -1,0 +1,94 @@
+//! Tables, which the simulator must run as the agent does.
+
+use std::sync::Arc;
+
+use super::*;
+use crate::train::{Options, Trainer};
+
+const FILES: u64 = 20;
+
+/// A launch that thinks for a second, and then reads its files of one block, 20 ms apart.
+fn launch(number: u32, inode: impl Fn(u64) -> Option<u64>) -> Vec<Event> {
+    let start = i64::from(number) * 10_000;
+    let mut events = vec![Event {
+        op: Op::Exec,
+        ..open(start, "/program")
+    }];
+    for file in 0..FILES {
+        let (at, path) = (start + 1000 + file as i64 * 20, format!("/data/{file}"));
+        events.extend([open(at, &path), read(at, &path, 0..1)].map(|event| Event {
+            size: Some(BLOCK),
+            inode: inode(file),
+            ..event
+        }));
+    }
+    for (op, path) in [(Op::Lookup, "/data/0"), (Op::Exit, "")] {
+        let event = open(start + 2000, path);
+        events.push(Event { op, ..event });
+    }
+    (events.iter_mut()).for_each(|event| (event.pid, event.ppid) = (100 + number, 1));
+    events
+}
+
+fn trained(inode: impl Fn(u64) -> Option<u64>, cache_blocks: u64) -> Case {
+    let mut trainer = Trainer::new(&Default::default(), Options::default());
+    let launches = (0..4).flat_map(|number| launch(number, &inode));
+    launches.for_each(|event| trainer.observe(&event));
+    Case {
+        source: Source::Table(Arc::new(trainer.finish())),
+        ..case("none", cache_blocks)
+    }
+}
+
+/// Many requests overlap on it, so that a launch starts with a deep queue.
+fn array() -> Setup {
+    let mut setup = disk();
+    (setup.profile.overlap, setup.anticipate) = (8.0, false);
+    setup
+}
+
+#[test]
+fn files_with_neighbouring_inodes_share_a_request() {
+    let data_requests = |inode: fn(u64) -> Option<u64>| {
+        let outcome = simulate(&launch(0, inode), &array(), trained(inode, 1000));
+        assert_eq!((outcome.accesses, outcome.misses), (FILES, 0));
+        outcome.requests - outcome.metadata_requests
+    };
+    assert_eq!(data_requests(|file| Some(100 - file)), 1);
+    assert_eq!(data_requests(|file| Some(100 + file * 20)), FILES);
+    assert_eq!(data_requests(|_| None), FILES);
+}
+
+#[test]
+fn inodes_are_read_a_window_at_a_time_and_preloaded_in_longer_requests() {
+    let inode = |file| Some(1 + file * 512);
+    let requests = |case| simulate(&launch(0, inode), &array(), case).metadata_requests;
+    // Two folders, and then three requests for each window, or one for each four.
+    assert_eq!(requests(case("none", 1000)), 2 + FILES * 3);
+    assert_eq!(requests(trained(inode, 1000)), 2 + FILES / 4);
+}
+
+#[test]
+fn unread_prefetches_fill_a_quarter_of_the_cache_even_once_they_are_evicted() {
+    let mut events = launch(0, |_| None);
+    events.truncate(1);
+    events.extend((0..100).map(|block| read(500 + block as i64, "/other", block..block + 1)));
+    let outcome = simulate(&events, &array(), trained(|_| None, 16));
+    assert_eq!((outcome.prefetched, outcome.wasted), (4, 4));
+}
+
+#[test]
+fn a_launch_outlasts_the_table_that_it_began_with() {
+    let mut events: Vec<Event> = (0..4).flat_map(|number| launch(number, |_| None)).collect();
+    events.push(read(35_000, "/other", 0..16));
+    let mut setup = array();
+    setup.train_every = Some(Duration::from_millis(300));
+    let before = simulate(&events, &setup, case("auto", 16));
+    // The cache takes four files at a time, so the fetching goes on while the table is replaced.
+    events.extend(launch(4, |_| None));
+    let after = simulate(&events, &setup, case("auto", 16));
+    assert_eq!(
+        (after.accesses, after.misses),
+        (before.accesses + FILES, before.misses)
+    );
+}
