@@ -38,18 +38,23 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> Result<()> {
-    let trace = match args.trace {
-        Some(trace) => trace,
-        None => record_session(&Lab::open(args.lab)?)?,
+    let (trace, table) = match args.trace {
+        Some(trace) => (trace, None),
+        None => {
+            let lab = Lab::open(args.lab)?;
+            let table = lab.auto_table(&Vec::from_iter(&workloads::ALL))?;
+            (record_session(&lab)?, Some(table))
+        }
     };
     let binary = project::forefetch()?;
     let mut simulated = serde_json::Map::new();
     for speed in args.disks {
         let mut simulate = command(&binary, "simulate", &trace, &PREFETCHERS);
         simulate.args(["--charge-model", "--cache", &args.caches]);
+        simulate.args(table.iter().flat_map(|it| [Path::new("--table"), it]));
         let results = results(simulate.arg(format!("--device={speed}")))?;
         println!("### On `{speed}`\n");
-        show_caches(&results);
+        show_caches(&results, args.caches.split(',').count());
         simulated.insert(speed.to_string(), results.into());
     }
     let mut evaluate = command(&binary, "evaluate", &trace, &SUCCESSORS);
@@ -101,37 +106,36 @@ fn number(result: &Value, key: &str) -> f64 {
 }
 
 /// Each predictor's read wait, and how many times the cache LRU needs to wait or miss as little.
-fn show_caches(results: &[Value]) {
-    let sizes = results.len() / PREFETCHERS.len();
+fn show_caches(results: &[Value], sizes: usize) {
     let row = |size: usize| {
-        let [none, graph, ppm, auto] = [0, 1, 2, 3].map(|n| &results[n * sizes + size]);
-        let cache = number(none, "cache_bytes");
-        let wait = |result| format!("{:.1}", number(result, "read_wait_s"));
-        let times = |result: &Value, key: &str| match result[key].as_f64() {
-            Some(bytes) => format!("{:.1}×", bytes / cache),
-            None => "any".to_owned(),
+        let (none, cache) = (&results[size], number(&results[size], "cache_bytes"));
+        let wait = |result| format!("{:.1} s", number(result, "read_wait_s"));
+        let times = |result: &Value, key: &str| match (
+            result[key].as_f64(),
+            result["largest_lru_tried_bytes"].as_f64(),
+        ) {
+            (Some(bytes), _) => format!("{:.1}×", bytes / cache),
+            (None, Some(tried)) => format!(">{:.0}×", tried / cache),
+            (None, None) => "∞".to_owned(),
         };
-        let by_wait = |result| {
+        let cell = |result| {
+            let by_misses = times(result, "equivalent_lru_bytes_by_misses");
             format!(
-                "{} ({})",
+                "{}, {}, {by_misses}",
                 wait(result),
                 times(result, "equivalent_lru_bytes")
             )
         };
-        let by_misses = |result| times(result, "equivalent_lru_bytes_by_misses");
-        vec![
-            ByteSize(cache as u64).display().iec().to_string(),
-            wait(none),
-            by_wait(graph),
-            by_wait(ppm),
-            by_wait(auto),
-            by_misses(ppm),
-            by_misses(auto),
-        ]
+        let others = results[size..].iter().step_by(sizes).skip(1).map(cell);
+        let name = ByteSize(cache as u64).display().iec().to_string();
+        [name, wait(none)].into_iter().chain(others).collect()
     };
-    #[rustfmt::skip]
-    let header = ["cache", "LRU, s", "graph, s", "ppm, s", "auto, s", "ppm by misses", "auto by misses"];
-    report::table(&header, (0..sizes).map(row));
+    let names = results.iter().step_by(sizes).skip(1);
+    let names = names.filter_map(|result| result["predictor"].as_str());
+    report::table(
+        &Vec::from_iter(["cache", "LRU"].into_iter().chain(names)),
+        (0..sizes).map(row),
+    );
 }
 
 fn show_successors(scores: &[Value]) {

@@ -1,34 +1,25 @@
 //! The simulator's read wait against the one that the main benchmark measures.
 
+use std::fs;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use super::agent::{Agent, Lead};
-use super::lab::{self, Drive, Lab};
-use super::launch::wait;
+use super::lab::{self, Lab};
 use super::workloads::{self, Workload};
 use crate::disk::Speed;
-use crate::report;
 use crate::shell::Run;
 use crate::stats::median;
+use crate::{project, report};
 
-/// Simulated against measured read wait, with and without the agent
+/// Simulated read wait against that of the latest `cargo xtask bench`, with and without the agent
 #[derive(Debug, clap::Args)]
 pub struct Args {
-    /// The disks to launch from
+    /// The disks to compare on
     #[arg(long, value_delimiter = ',', default_value = "network,hdd")]
     disks: Vec<Speed>,
-
-    /// The programs to launch [default: all]
-    #[arg(long, value_delimiter = ',', value_parser = workloads::named)]
-    workloads: Vec<&'static Workload>,
-
-    /// Launches of each program, with and without the agent
-    #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u32).range(1..))]
-    runs: u32,
 
     #[command(flatten)]
     lab: lab::Options,
@@ -37,65 +28,76 @@ pub struct Args {
 #[derive(Clone, Copy, Debug, Default, Deserialize, Serialize)]
 struct Figures {
     read_wait_s: f64,
+    #[serde(alias = "disk_requests")]
     requests: f64,
+}
+
+#[derive(Deserialize)]
+struct Launch {
+    workload: String,
+    contender: String,
+    #[serde(flatten)]
+    figures: Figures,
 }
 
 /// Without prefetching, and with it.
 type Both = [Figures; 2];
 
-pub fn run(mut args: Args) -> Result<()> {
+pub fn run(args: Args) -> Result<()> {
     let lab = Lab::open(args.lab)?;
-    if args.workloads.is_empty() {
-        args.workloads.extend(&workloads::ALL);
-    }
-    let table = lab.auto_table(&args.workloads)?;
-    let traces = record_tests(&lab, &args.workloads)?;
-    for speed in args.disks {
-        let drive = lab.attach(speed)?;
-        let mut lines = Vec::new();
-        for (workload, trace) in args.workloads.iter().zip(&traces) {
-            let without = measure(&drive, workload, None, args.runs)?;
-            let agent = Agent::start(&lab, &table, Lead::AtLaunch)?;
-            let with = measure(&drive, workload, Some(&agent), args.runs)?;
-            lines.push((
-                workload.name,
-                [without, with],
-                simulate(&lab, trace, &table, speed)?,
-            ));
-        }
-        show(speed, lines)?;
+    let measured = args.disks.iter().map(|&speed| {
+        measured(speed).with_context(|| {
+            format!("no results for {speed}; run `cargo xtask bench --disks {speed}` first")
+        })
+    });
+    let measured: Vec<_> = measured.collect::<Result<_>>()?;
+    let mut launched: Vec<&Workload> = workloads::ALL.iter().collect();
+    launched.retain(|it| measured.iter().flatten().any(|(name, _)| *name == it.name));
+    let table = lab.auto_table(&launched)?;
+    let traces = record_tests(&lab, &launched)?;
+    for (&speed, measured) in args.disks.iter().zip(measured) {
+        let line = |(name, both)| {
+            Ok((
+                name,
+                both,
+                simulate(&lab, &traces.join(name), &table, speed)?,
+            ))
+        };
+        show(
+            speed,
+            measured.into_iter().map(line).collect::<Result<_>>()?,
+        )?;
     }
     Ok(())
 }
 
-fn record_tests(lab: &Lab, workloads: &[&Workload]) -> Result<Vec<PathBuf>> {
+/// Returns the folder that has a trace of each workload, under its name.
+fn record_tests(lab: &Lab, workloads: &[&Workload]) -> Result<PathBuf> {
     let (folder, drive) = (lab.recordings("tests")?, lab.attach_for_recording()?);
-    let record = |workload: &&Workload| {
-        let trace = folder.join(workload.name);
-        lab.record(&drive, &trace, &[], &workload.test())?;
-        Ok(trace)
-    };
-    workloads.iter().map(record).collect()
+    for workload in workloads {
+        lab.record(&drive, &folder.join(workload.name), &[], &workload.test())?;
+    }
+    Ok(folder)
 }
 
-fn measure(
-    drive: &Drive,
-    workload: &Workload,
-    agent: Option<&Agent>,
-    runs: u32,
-) -> Result<Figures> {
-    let (mut waits, mut requests) = (Vec::new(), Vec::new());
-    for _ in 0..runs {
-        let root = drive.cold()?;
-        let before = drive.disk.served()?.requests;
-        waits.push(wait::wall_and_wait(&mut root.command(&workload.test()))?.1);
-        agent.map(Agent::settled).transpose()?;
-        requests.push((drive.disk.served()?.requests - before) as f64);
-    }
-    Ok(Figures {
-        read_wait_s: median(waits),
-        requests: median(requests),
-    })
+/// The medians of each workload that the main benchmark has launched with `none` and `auto`.
+fn measured(speed: Speed) -> Result<Vec<(&'static str, Both)>> {
+    let path = project::data()?.join(format!("results/launch-{speed}.json"));
+    let mut results: Value = serde_json::from_slice(&fs::read(path)?)?;
+    let launches: Vec<Launch> = serde_json::from_value(results["launches"].take())?;
+    let figures = |workload: &str, contender: &str| {
+        let own =
+            (launches.iter()).filter(|it| it.workload == workload && it.contender == contender);
+        own.clone().next().map(|_| Figures {
+            read_wait_s: median(own.clone().map(|it| it.figures.read_wait_s)),
+            requests: median(own.map(|it| it.figures.requests)),
+        })
+    };
+    let both =
+        |&Workload { name, .. }| Some((name, [figures(name, "none")?, figures(name, "auto")?]));
+    let measured: Vec<_> = workloads::ALL.iter().filter_map(both).collect();
+    ensure!(!measured.is_empty(), "`auto` was not among the contenders");
+    Ok(measured)
 }
 
 /// With the built-in profile of the disk, and nothing else said about it.
