@@ -91,6 +91,11 @@ impl Names {
         if let Some(ticket) = self.walk_folders(route, &mut walker) {
             return Some(ticket);
         }
+        self.open_by_inode(route, walker)
+    }
+
+    /// The same without the folders.
+    pub fn open_by_inode(&mut self, route: Route<'_>, mut walker: Walker<'_>) -> Option<Ticket> {
         let window = window_of(route.inode.filter(|_| self.numbered)?);
         if self.windows.len() >= GENERATION {
             self.windows.clear();

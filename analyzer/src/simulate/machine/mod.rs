@@ -182,12 +182,18 @@ impl<'a> Machine<'a> {
     }
 
     fn next_in_walk(&mut self, route: Route<'_>, urgent: bool) -> Option<Ticket> {
+        let (names, walker) = self.walker(urgent)?;
+        names.walk(route, walker)
+    }
+
+    /// Nothing, if metadata is not simulated.
+    fn walker(&mut self, urgent: bool) -> Option<(&mut Names, Walker<'_>)> {
         let walker = Walker {
             device: &mut self.device,
             now: self.now,
             urgent,
         };
-        self.names.as_mut()?.walk(route, walker)
+        Some((self.names.as_mut()?, walker))
     }
 
     /// Lets time pass up to the moment that is `at` in the trace.

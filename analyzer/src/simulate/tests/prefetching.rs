@@ -96,15 +96,26 @@ fn launches(count: u32) -> Vec<Event> {
     events
 }
 
+fn trained(cache_blocks: u64) -> Case {
+    let mut trainer = Trainer::new(&Default::default(), Options::default());
+    launches(8).iter().for_each(|event| trainer.observe(event));
+    Case {
+        source: Source::Table(Arc::new(trainer.finish())),
+        ..case("none", cache_blocks)
+    }
+}
+
+#[test]
+fn a_guess_at_the_next_program_gets_half_of_the_budget() {
+    let mut events = launches(1);
+    events.push(open(900, "/other"));
+    // A quarter of the cache is the budget.
+    assert_eq!(simulate(&events, &disk(), trained(48)).wasted, 6);
+}
+
 #[test]
 fn a_trained_table_prefetches_from_the_first_launch_on() {
-    let mut trainer = Trainer::new(&Default::default(), Options::default());
-    launches(6).iter().for_each(|event| trainer.observe(event));
-    let case = Case {
-        source: Source::Table(Arc::new(trainer.finish())),
-        ..case("none", 1000)
-    };
-    let outcome = simulate(&launches(1), &disk(), case);
+    let outcome = simulate(&launches(1), &disk(), trained(1000));
     assert_eq!((outcome.accesses, outcome.misses), (20, 0));
 }
 

@@ -4,10 +4,15 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use store::planner::RunId;
+use store::planner::requests::Request;
+use store::{PageSet, Pages};
 
 use super::Place;
 use crate::simulate::advisor::Job;
 use crate::simulate::units::{FileKey, Nanos};
+
+/// How many of a file's later jobs are searched for neighbouring pages.
+const LENDERS: usize = 16;
 
 #[derive(Default)]
 pub(super) struct Jobs {
@@ -25,13 +30,17 @@ impl Jobs {
         self.all.len()
     }
 
-    pub fn first(&self) -> Option<(Place, &Job)> {
-        (self.all.first_key_value()).map(|(&place, job)| (place, &**job))
+    pub fn first(&self) -> Option<(Place, &Arc<Job>)> {
+        (self.all.first_key_value()).map(|(&place, job)| (place, job))
     }
 
     pub fn has_reads_in(&self, folder: FileKey) -> bool {
         let next = self.readers.range((folder, FileKey(0), Place::default())..);
         next.take(1).any(|reader| reader.0 == folder)
+    }
+
+    pub fn reads_file_of(&self, job: &Job) -> bool {
+        self.readers_of(job, Place::default()).next().is_some()
     }
 
     pub fn insert(&mut self, place: Place, job: Arc<Job>) {
@@ -59,20 +68,41 @@ impl Jobs {
             .collect()
     }
 
-    /// Adds to `job`, which was at `place`, what its run needs of the file within `window`.
-    pub fn gather(&mut self, place: Place, job: &mut Arc<Job>, window: Nanos) {
-        let key = |place| (job.folder, job.target.file, place);
-        let until = Place {
-            due: place.due + window,
-            serial: u64::MAX,
-            ..place
-        };
-        let later: Vec<Place> = (self.readers.range(key(place)..=key(until)))
-            .map(|reader| reader.2)
-            .filter(|later| self.all[later].run == job.run)
-            .collect();
-        for later in later.into_iter().filter_map(|later| self.remove(later)) {
+    /// Moves into `job`, which was at `place`, what its run needs of the file within `window`,
+    /// and later pages within `reach` of those.
+    pub fn gather(&mut self, place: Place, job: &mut Arc<Job>, window: Nanos, reach: u32) {
+        let own = || (self.readers_of(job, place)).filter(|at| self.all[at].run == job.run);
+        let soon = own().take_while(|at| at.due <= place.due + window).count();
+        let mut places: Vec<Place> = own().take(soon + LENDERS).collect();
+        let lenders = places.split_off(soon);
+        for later in places.into_iter().filter_map(|at| self.remove(at)) {
             Arc::make_mut(job).ranges.extend(&later.ranges);
+        }
+        if reach == 0 || lenders.is_empty() {
+            return;
+        }
+        let around = |&Request { pages, .. }: &Request| {
+            Pages::new(
+                pages.start.saturating_sub(reach),
+                pages.end.saturating_add(reach),
+            )
+        };
+        let near: PageSet = job.ranges.iter().map(around).collect();
+        for at in lenders {
+            let Some(mut later) = self.remove(at) else {
+                continue;
+            };
+            let kept = &mut Arc::make_mut(&mut later).ranges;
+            for range in std::mem::take(kept) {
+                let part = |pages| Request { pages, ..range };
+                Arc::make_mut(job)
+                    .ranges
+                    .extend(near.within(range.pages).map(part));
+                kept.extend(near.missing(range.pages).map(part));
+            }
+            if !kept.is_empty() {
+                self.insert(at, later);
+            }
         }
     }
 
@@ -83,6 +113,13 @@ impl Jobs {
         }
         let inodes = self.all.values().filter_map(|job| job.target.inode);
         inodes.collect()
+    }
+
+    /// The jobs from `place` on that read the same file as `job`.
+    fn readers_of(&self, job: &Job, place: Place) -> impl Iterator<Item = Place> {
+        let file = (job.folder, job.target.file);
+        (self.readers.range((file.0, file.1, place)..))
+            .map_while(move |reader| ((reader.0, reader.1) == file).then_some(reader.2))
     }
 
     fn remove(&mut self, place: Place) -> Option<Arc<Job>> {

@@ -2,6 +2,7 @@
 //!
 //! A file is opened, which loads its metadata and yields the pieces that are not cached and are
 //! worth their cost. Pieces are read in order of need, each with its neighbours on the device.
+//! A file whose inode number is known is opened by that, while its path is walked on the side.
 //! Both stages keep only so much in flight. This file decides what comes next, and `work` does it.
 
 mod jobs;
@@ -48,6 +49,8 @@ pub(super) struct Lane {
     cost: Cost,
     shaper: Shaper,
     jobs: Jobs,
+    /// Jobs that are opened by inode number, one after another.
+    direct: Jobs,
     /// Jobs whose walk is stuck at a request.
     opening: Vec<(Ticket, Place, Arc<Job>)>,
     pieces: Pieces,
@@ -65,6 +68,7 @@ impl Lane {
             cost: Cost::from(profile),
             shaper: Shaper::default(),
             jobs: Jobs::default(),
+            direct: Jobs::default(),
             opening: Vec::new(),
             pieces: Pieces::default(),
             reading: Vec::new(),
@@ -82,9 +86,10 @@ impl Lane {
             due: at + job.due,
             serial: self.serial,
         };
+        let has_room = self.len() < MOST_JOBS;
         match self.held.get_mut(&job.run) {
             Some(held) => held.extend((held.len() < MOST_JOBS).then(|| (place, job.clone()))),
-            None if self.jobs.len() < MOST_JOBS => self.jobs.insert(place, job.clone()),
+            None if has_room => self.enter(place, job.clone()),
             None => {}
         }
     }
@@ -101,7 +106,7 @@ impl Lane {
 
     pub fn resume(&mut self, run: RunId) {
         for (place, job) in self.held.remove(&run).unwrap_or_default() {
-            self.jobs.insert(place, job);
+            self.enter(place, job);
         }
     }
 
@@ -115,12 +120,35 @@ impl Lane {
         self.unread.write_off(run);
     }
 
+    fn len(&self) -> usize {
+        self.jobs.len() + self.direct.len() + self.opening.len() + self.pieces.len()
+    }
+
+    fn enter(&mut self, place: Place, job: Arc<Job>) {
+        if job.ranges.is_empty() || job.target.inode.is_none() || self.cost.is_quick() {
+            return self.jobs.insert(place, job);
+        }
+        if !self.direct.reads_file_of(&job) {
+            let (target, ranges) = (job.target.clone(), Vec::new());
+            self.jobs.insert(
+                place,
+                Arc::new(Job {
+                    target,
+                    ranges,
+                    ..*job
+                }),
+            );
+        }
+        self.direct.insert(place, job);
+    }
+
     /// Takes all work for `run` out, as jobs that can be opened again. It must earn its depth anew.
     fn take(&mut self, run: RunId) -> Vec<(Place, Arc<Job>)> {
         self.confirmations.remove(&run);
         let opening = self.opening.extract_if(.., |(.., job)| job.run == run);
         (opening.map(|(_, place, job)| (place, job)))
             .chain(self.jobs.take_run(run))
+            .chain(self.direct.take_run(run))
             .chain(self.pieces.take_run(run))
             .collect()
     }
@@ -137,10 +165,11 @@ impl Lane {
         }
     }
 
-    fn job_to_open(&self) -> Option<&Job> {
-        let (place, job) = self.jobs.first()?;
+    /// The first of `jobs`, unless too many pieces that are needed sooner are waiting.
+    fn job_to_open<'a>(&self, jobs: &'a Jobs) -> Option<&'a Arc<Job>> {
+        let (place, job) = jobs.first()?;
         let is_sooner = || self.pieces.iter().take(1).any(|(key, _)| place < key.0);
-        (self.pieces.len() < MOST_PIECES || is_sooner()).then_some(job)
+        (job.ranges.is_empty() || self.pieces.len() < MOST_PIECES || is_sooner()).then_some(job)
     }
 
     /// The first piece that is not waiting for the rest of its folder to be opened.
@@ -148,15 +177,17 @@ impl Lane {
         let waits = |piece: &Piece| {
             (piece.pages.len() < SMALL_PAGES && piece.position().is_some())
                 && self.pieces.len() < MOST_PIECES
-                && self.jobs.has_reads_in(piece.job.folder)
+                && [&self.jobs, &self.direct]
+                    .iter()
+                    .any(|jobs| jobs.has_reads_in(piece.job.folder))
         };
         self.pieces.iter().find(|(_, piece)| !waits(piece))
     }
 
     /// `fits` says whether the cache has room for a piece.
     fn next_turn(&self, fits: impl Fn(&Piece) -> bool) -> Option<Turn> {
-        let (job, piece) = (self.job_to_open(), self.piece_to_read());
-        let mut heads = job.into_iter().chain(piece.map(|(_, piece)| &*piece.job));
+        let (job, piece) = (self.job_to_open(&self.jobs), self.piece_to_read());
+        let mut heads = job.into_iter().chain(piece.map(|(_, piece)| &piece.job));
         let is_urgent = heads.any(|job| !job.cause.is_early());
         let has_room = |job: &Job, own: usize| match self.depth(job) {
             _ if is_urgent && job.cause.is_early() => false,

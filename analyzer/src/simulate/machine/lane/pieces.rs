@@ -7,7 +7,7 @@ use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
 use store::planner::RunId;
-use store::{PAGE_BYTES, Pages};
+use store::{PAGE_BYTES, PageSet, Pages};
 
 use super::Place;
 use crate::simulate::advisor::Job;
@@ -18,10 +18,11 @@ pub(super) type Key = (Place, u32);
 type Position = (u64, u32);
 
 /// Up to one request's worth of an open file.
-#[derive(Clone)]
 pub(super) struct Piece {
     pub job: Arc<Job>,
     pub pages: Pages,
+    /// The pages less the gaps that are read along.
+    pub wanted: PageSet,
 }
 
 impl Piece {
@@ -49,6 +50,14 @@ impl Piece {
 pub(super) struct Pieces {
     all: BTreeMap<Key, Piece>,
     by_position: BTreeMap<Position, Key>,
+}
+
+impl std::ops::Index<Key> for Pieces {
+    type Output = Piece;
+
+    fn index(&self, key: Key) -> &Piece {
+        &self.all[&key]
+    }
 }
 
 impl Pieces {
@@ -97,13 +106,13 @@ impl Pieces {
             rest.is_some()
         };
         while let Some((_, &key)) = self.by_position.range(position..).next()
-            && let (last, next) = (&request[request.len() - 1], &self.all[&key])
+            && let (last, next) = (&request[request.len() - 1], &self[key])
             && joins(last.gap_to(next), next)
         {
             request.extend(self.remove(key));
         }
         while let Some((_, &key)) = self.by_position.range(..position).next_back()
-            && joins(self.all[&key].gap_to(&request[0]), &self.all[&key])
+            && joins(self[key].gap_to(&request[0]), &self[key])
             && let Some(piece) = self.remove(key)
         {
             request.push_front(piece);

@@ -9,7 +9,6 @@ use super::{Key, Piece, Place, Turn};
 use crate::simulate::advisor::Job;
 use crate::simulate::cache::Origin;
 use crate::simulate::machine::Machine;
-use crate::simulate::names::Walker;
 
 /// A prediction that may not have this many requests in flight has its inodes read one by one.
 const PRELOAD_DEPTH: usize = 4;
@@ -17,7 +16,7 @@ const PRELOAD_DEPTH: usize = 4;
 impl Machine<'_> {
     pub(in crate::simulate::machine) fn work_the_lane(&mut self) {
         let lane = &mut self.lane;
-        if lane.jobs.len() + lane.opening.len() + lane.pieces.len() == 0 {
+        if lane.len() == 0 {
             return;
         }
         (lane.reading).retain(|request| !self.device.is_done(request.0));
@@ -26,11 +25,7 @@ impl Machine<'_> {
             self.open(place, job);
         }
         self.lane.unread.expire(self.now);
-        let (size, budget) = (self.setup.rules.block_bytes, self.budget());
-        while let Some(turn) = self.lane.next_turn(|piece| {
-            let unread = self.lane.unread.len();
-            unread == 0 || unread + piece.pages.bytes().div_ceil(size) <= budget
-        }) {
+        while let Some(turn) = self.next_turn() {
             match turn {
                 Turn::Read(first) => self.read_pieces(first),
                 Turn::Open => {
@@ -42,50 +37,71 @@ impl Machine<'_> {
         }
     }
 
+    fn next_turn(&mut self) -> Option<Turn> {
+        while self.open_directly().is_some() {}
+        let (size, unread) = (self.setup.rules.block_bytes, self.lane.unread.len());
+        let fits = |piece: &Piece| piece.pages.bytes().div_ceil(size) <= self.room(&piece.job);
+        self.lane.next_turn(|piece| unread == 0 || fits(piece))
+    }
+
     /// The blocks that unread prefetches may take.
     fn budget(&self) -> u64 {
         self.cache.capacity().div_ceil(4)
     }
 
-    fn open(&mut self, place: Place, mut job: Arc<Job>) {
+    /// What is left of the budget for `job`. Half is kept for programs that have started.
+    fn room(&self, job: &Job) -> u64 {
+        (self.budget() >> u8::from(job.cause.is_early())).saturating_sub(self.lane.unread.len())
+    }
+
+    /// Opens the next file that goes by its inode number, unless that has to wait.
+    fn open_directly(&mut self) -> Option<()> {
+        let job = self.lane.job_to_open(&self.lane.direct)?.clone();
+        self.preload_inodes(&job);
+        let is_stuck = self.walker(false).is_some_and(|(names, walker)| {
+            names.open_by_inode(job.target.route(), walker).is_some()
+        });
+        let (place, job) = (!is_stuck).then(|| self.lane.direct.take(false))??;
+        self.find_pieces(place, job);
+        Some(())
+    }
+
+    fn open(&mut self, place: Place, job: Arc<Job>) {
         if let Some(ticket) = self.next_in_walk(job.target.route(), false) {
             self.preload_inodes(&job);
             self.lane.opening.push((ticket, place, job));
-            return;
+        } else if !job.ranges.is_empty() {
+            self.find_pieces(place, job);
         }
-        if job.ranges.is_empty() {
-            return;
-        }
-        let window = self.lane.cost.window().into();
-        self.lane.jobs.gather(place, &mut job, window);
+    }
+
+    fn find_pieces(&mut self, place: Place, mut job: Arc<Job>) {
+        let (window, reach) = (self.lane.cost.window().into(), self.lane.cost.reach());
+        self.lane.jobs.gather(place, &mut job, window, reach);
+        self.lane.direct.gather(place, &mut job, window, reach);
         let missing = self.not_cached(&job);
         let largest = Pages::covering(0, self.budget() * self.setup.rules.block_bytes).end;
         let cost = Cost {
             largest: self.lane.cost.largest.min(largest),
             ..self.lane.cost
         };
+        let wanted: PageSet = missing.iter().map(|range| range.pages).collect();
         for Request { pages, .. } in self.lane.shaper.shape(&cost, &missing) {
-            let job = job.clone();
-            self.lane.pieces.insert(place, Piece { job, pages });
+            let (job, wanted) = (job.clone(), wanted.within(pages).collect());
+            self.lane.pieces.insert(place, Piece { job, pages, wanted });
         }
     }
 
     /// Reads the inodes of all queued files in a few long requests, since `job` needs the device.
     fn preload_inodes(&mut self, job: &Job) {
-        if let Some(names) = &mut self.names
-            && self.lane.depth(job) >= PRELOAD_DEPTH
-        {
-            let walker = Walker {
-                device: &mut self.device,
-                now: self.now,
-                urgent: false,
-            };
-            let largest_bytes = self.setup.profile.largest_request_bytes;
-            let mut inodes = self.lane.jobs.news_of_inodes();
-            if !inodes.is_empty() {
-                inodes.splice(..0, job.target.inode);
-                names.preload(&inodes, largest_bytes, walker);
-            }
+        if self.lane.depth(job) < PRELOAD_DEPTH {
+            return;
+        }
+        let mut inodes = self.lane.jobs.news_of_inodes();
+        let largest_bytes = self.setup.profile.largest_request_bytes;
+        if let Some((names, walker)) = self.walker(false).filter(|_| !inodes.is_empty()) {
+            inodes.splice(..0, job.target.inode);
+            names.preload(&inodes, largest_bytes, walker);
         }
     }
 
@@ -119,13 +135,13 @@ impl Machine<'_> {
     /// Asks for a piece and its neighbours. A block that has come meanwhile splits the request.
     fn read_pieces(&mut self, first: Key) {
         let size = self.setup.rules.block_bytes;
-        let room = self.budget().saturating_sub(self.lane.unread.len()) * size;
+        let room = self.room(&self.lane.pieces[first].job) * size;
         let most_bytes = room.min(self.setup.profile.largest_request_bytes);
         let lane = &mut self.lane;
         let bridge = |bytes| lane.shaper.bridge(&lane.cost, bytes);
         let pieces = lane.pieces.take_request(first, most_bytes, bridge);
         let (mut last_ticket, mut bytes) = (None, 0);
-        for (at, piece @ Piece { job, pages }) in pieces.iter().enumerate() {
+        for (at, piece @ Piece { job, pages, wanted }) in pieces.iter().enumerate() {
             if let Some(request) = &mut self.gathering
                 && let Some(gap) = pieces[at - 1].gap_to(piece)
             {
@@ -138,7 +154,14 @@ impl Machine<'_> {
                     continue;
                 }
                 self.append(key, Origin::Prefetch(self.now));
-                self.lane.unread.add(key, job.run, job.cause, self.now);
+                // The gaps between wanted pages are never read, and would be booked for good.
+                if wanted
+                    .within(Pages::covering(key.index * size, size))
+                    .next()
+                    .is_some()
+                {
+                    self.lane.unread.add(key, job.run, job.cause, self.now);
+                }
                 self.tally.counts.prefetched += 1;
                 (last_ticket, bytes) = (Some(self.device.next_ticket()), bytes + size);
             }
