@@ -21,6 +21,8 @@ use crate::lock;
 
 /// The longest request where the device is not known: 128 KiB.
 const SAFE_REQUEST: u32 = 32;
+/// A request that takes this long costs the reader far more than it costs the agent.
+const LONG_WAIT_S: f64 = 1e-3;
 
 pub struct Fetcher {
     hints: Arc<Hints>,
@@ -32,6 +34,7 @@ pub struct Fetcher {
     sorted: VecDeque<Request>,
     looking: usize,
     reading: usize,
+    has_found_absent: bool,
     pub reading_bytes: u64,
     /// The bytes that the stream has brought in, as far as it knows them to be cached for it.
     pub held_bytes: u64,
@@ -52,6 +55,7 @@ impl Fetcher {
             sorted: VecDeque::new(),
             looking: 0,
             reading: 0,
+            has_found_absent: false,
             reading_bytes: 0,
             held_bytes: 0,
             lost_bytes: 0,
@@ -61,6 +65,11 @@ impl Fetcher {
 
     pub fn cost(&self) -> Cost {
         self.devices[&self.current].cost()
+    }
+
+    /// Whether there have been pages to fetch, from a device that is slow to give them.
+    pub fn surely_helps(&self) -> bool {
+        self.has_found_absent && self.cost().latency_s >= LONG_WAIT_S
     }
 
     pub fn is_idle(&self) -> bool {
@@ -232,6 +241,7 @@ impl Fetcher {
         self.held_bytes = self.held_bytes.saturating_sub(lost);
         self.lost_bytes += lost;
         file.checked.extend(pages.runs().iter().copied());
+        self.has_found_absent |= !missing.is_empty();
         file.absent.extend(missing);
         self.meet_device(&facts);
         let (size, resolved) = (facts.size, facts.resolved.clone());

@@ -3,13 +3,15 @@
 //! Each connection has a `stream`, on a thread of its own. That keeps the `list` of hints, and
 //! `follow`s the `readers` through it by the probe's events. Its `fetcher` has the `window` ahead
 //! of them `cluster`ed and read by `workers` with the rights of the `peer`. When its pages outgrow
-//! their `room`, it `release`s those that are needed last.
+//! their `room`, it `release`s those that are needed last. Its `governor` stops the fetching
+//! where that would only slow the readers down.
 
 mod booking;
 mod cluster;
 mod fetcher;
 mod file;
 mod follow;
+mod governor;
 mod job;
 mod list;
 mod peer;

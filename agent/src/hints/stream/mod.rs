@@ -13,6 +13,7 @@ use super::booking::Booking;
 use super::fetcher::Fetcher;
 use super::file::File;
 use super::follow::Follower;
+use super::governor::Governor;
 use super::job::Outcome;
 use super::list::{List, Position, length};
 use super::peer::Peer;
@@ -41,6 +42,7 @@ pub struct Stream {
     link: Arc<Link>,
     list: List,
     follower: Follower,
+    governor: Governor,
     readers: Readers,
     sight: Sight,
     room: Room,
@@ -68,6 +70,7 @@ impl Stream {
         Self {
             list: List::default(),
             follower: Follower::new(Position::default()),
+            governor: Governor::default(),
             sight: Sight::new(&hints.scope, peer.pid),
             readers: Readers::new(peer),
             room: Room::default(),
@@ -134,7 +137,13 @@ impl Stream {
         }
         self.room.lose(std::mem::take(&mut self.fetcher.lost_bytes));
         let room = self.room.bytes(self.hints.streams_beside(&self.link));
-        let mut window = self.window(room);
+        let is_aside = self.governor.stands_aside(now, self.fetcher.surely_helps());
+        let mut window = if is_aside && self.load.is_none() {
+            self.fetcher.cancel();
+            Vec::new()
+        } else {
+            self.window(room)
+        };
         let is_due = now - self.polled >= self.pace();
         if is_due {
             self.polled = now;

@@ -58,6 +58,7 @@ impl Stream {
         let is_hinted = self.load.is_none() && self.follower.observe(&mut self.list, name, &bytes);
         if is_hinted {
             self.readers.latest = event.pid;
+            self.governor.read(&bytes);
         }
         is_hinted
     }
