@@ -142,6 +142,9 @@ fn parse_entry(entry: &[u8], separator: u8) -> Result<Option<Hint>> {
 }
 
 fn split_range(line: &[u8]) -> Result<(&[u8], Option<[u64; 2]>)> {
+    // A spreadsheet fills short rows up with empty cells.
+    let empty_cells = line.iter().rev().take_while(|&&byte| byte == b'\t').count();
+    let line = &line[..line.len() - empty_cells];
     let mut fields = line.rsplitn(3, |&byte| byte == b'\t');
     let number = |field: &[u8]| str::from_utf8(field).ok()?.trim().parse().ok();
     let (Some(length), Some(offset)) = (fields.next(), fields.next()) else {
@@ -149,7 +152,6 @@ fn split_range(line: &[u8]) -> Result<(&[u8], Option<[u64; 2]>)> {
     };
     match (fields.next(), number(offset), number(length)) {
         (Some(name), Some(offset), Some(length)) => Ok((name, Some([offset, length]))),
-        (Some(name), ..) if offset.is_empty() && length.is_empty() => Ok((name, None)),
         _ => bail!(
             "a range is NAME, OFFSET and LENGTH in whole bytes, with tabs between; \
              for names with tabs in them, end each name with a NUL"
@@ -173,7 +175,7 @@ mod tests {
         let utf16: Vec<u8> = text.encode_utf16().flat_map(u16::to_le_bytes).collect();
         for list in [
             "a é\nb\t4096\t10".as_bytes(),
-            "a é\t\t\rb\t4096\t10\r".as_bytes(),
+            "a é\t\t\rb\t4096\t10\t\r".as_bytes(),
             text.as_bytes(),
             &utf16,
         ] {

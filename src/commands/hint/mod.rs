@@ -11,6 +11,7 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use forefetch_hint::{Error, Hint, Stream};
 use rustix::fs::{Access, access};
+use store::Name;
 
 use self::list::Batches;
 use crate::child;
@@ -20,6 +21,8 @@ use crate::socket::SocketArg;
 const HEAD_START: Duration = Duration::from_millis(200);
 /// How often to ask whether reading has made room under the quota.
 const RETRY: Duration = Duration::from_millis(50);
+const FORM: &str =
+    "names are taken as they stand, from the working folder, and a range follows tabs";
 
 /// Say what a command will read, so that the agent fetches it ahead
 ///
@@ -70,9 +73,10 @@ pub fn run(args: Args) -> Result<ExitCode> {
 
 /// Sends the list as it comes, and holds the stream open until the process ends.
 fn feed(mut stream: Option<Stream>, batches: Batches, begun: SyncSender<()>) {
-    let mut warned = false;
+    let (mut warned, mut is_first) = (false, true);
     // The list is read to its end even with no agent, since its writer may be the command.
     for batch in batches {
+        let first = batch.iter().flatten().next().cloned();
         let sent = batch.and_then(|hints| match &mut stream {
             Some(open) => send(open, &hints, &mut warned).inspect_err(|_| stream = None),
             None => Ok(()),
@@ -81,8 +85,20 @@ fn feed(mut stream: Option<Stream>, batches: Batches, begun: SyncSender<()>) {
             log::warn!("going on without further hints: {error:#}");
         }
         let _already_told = begun.try_send(());
+        if std::mem::take(&mut is_first) && stream.is_some() {
+            first.iter().for_each(warn_if_absent);
+        }
     }
     std::mem::forget(stream);
+}
+
+/// The agent says nothing about files, so a list in the wrong form, or for another folder, would
+/// do nothing in silence. Its first name shows that.
+fn warn_if_absent(hint: &Hint) {
+    if hint.path().try_exists().is_ok_and(|exists| !exists) {
+        let name = Name::from(hint.path());
+        log::warn!("the first hinted file, `{name}`, does not exist; {FORM}");
+    }
 }
 
 fn send(stream: &mut Stream, mut hints: &[Hint], warned: &mut bool) -> Result<()> {
@@ -112,7 +128,7 @@ fn load(mut stream: Stream, batches: Batches) -> Result<()> {
     // The agent says nothing about files. Asking after it has been there costs no disk reads.
     hints.iter().try_for_each(|hint| {
         let path = hint.path();
-        let context = || format!("cannot load {}", path.display());
+        let context = || format!("cannot load `{}`", Name::from(path));
         access(path, Access::READ_OK).with_context(context)?;
         anyhow::ensure!(
             !path.is_dir(),

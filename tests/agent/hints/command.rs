@@ -51,6 +51,23 @@ fn a_bad_list_is_refused_before_the_command_runs() {
 }
 
 #[test]
+fn a_list_in_the_wrong_form_is_pointed_out_while_the_command_runs() {
+    if !needs_root() {
+        return;
+    }
+    let rig = Rig::new();
+    let data = rig.cold_file("data", MIB);
+    fs::write(rig.path("list"), format!("{},0,4096\n", data.display())).unwrap();
+    let _agent = agent(&rig);
+    let mut command = rig.command("hint");
+    command.arg("--from").arg(rig.path("list"));
+    let mut hint = common::Running::start(command.args(["--", "cat"]).stdin(Stdio::piped()));
+    hint.wait_for_log("data,0,4096`, does not exist");
+    hint.child.stdin = None;
+    assert!(hint.wait().success());
+}
+
+#[test]
 fn a_list_on_standard_input_is_fetched_as_it_grows() {
     if !needs_root() {
         return;
