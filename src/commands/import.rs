@@ -136,7 +136,7 @@ fn warn_of_losses(summary: &Summary) {
     if summary.non_utf8_paths > 0 {
         let paths = count(summary.non_utf8_paths, "path");
         log::warn!(
-            "kept {paths} that are not UTF-8 byte for byte; if the input is in a code page, convert it with iconv"
+            "kept {paths} byte for byte, for not being UTF-8; if the input is in a code page, convert it with iconv"
         );
     }
 }

@@ -52,7 +52,7 @@ pub enum Problem {
     #[error("the column `{0}` appears twice; remove one")]
     Twice(&'static str),
     #[error(
-        "it has {found} fields and the header has {wanted}; quote values that hold the separator, and remove rows that are not events"
+        "the header has {wanted} fields and this row has {found}; quote values that hold the separator, and remove rows that are not events"
     )]
     Fields { found: usize, wanted: usize },
     #[error("a quote opens here and is not closed; write a quote within a value twice")]

@@ -93,7 +93,10 @@ fn a_bad_row_is_refused_with_its_line_and_cause() {
         ("path,length\n/a,12.000\n", "line 2: `12.000`"),
         ("path,offset\n/a,-1\n", "not zero or more"),
         ("path,op\n/a,peek\n", "not one of open,"),
-        ("path,pid\n/a,b,1\n", "line 2: it has 3 fields"),
+        (
+            "path,pid\n/a,b,1\n",
+            "line 2: the header has 2 fields and this row has 3",
+        ),
         (
             "pid,path\n1,/a\n2,\"/b\n3,/c\n",
             "line 3: a quote opens here",
