@@ -4,6 +4,7 @@ mod common;
 
 use std::process::Command;
 
+use analyzer::predictors::Spec;
 use serde_json::Value;
 use store::table::{Stream, Table};
 use store::trace::Event;
@@ -64,6 +65,56 @@ impl Scratch {
 
     fn table(&self, name: &str) -> Table {
         Table::load(&self.0.path().join(name)).unwrap()
+    }
+}
+
+#[test]
+fn the_papers_example_is_scored_exactly_from_a_list() {
+    let scratch = Scratch(common::scratch());
+    let list: String = EXAMPLE.chars().flat_map(|letter| [letter, '\n']).collect();
+    std::fs::write(scratch.0.path().join("list"), list).unwrap();
+    scratch.text("import list -o t");
+    for (spec, correct, incorrect) in [
+        ("first-successor", 11, 5),
+        ("last-successor", 11, 5),
+        ("noah:m=2", 8, 4),
+        ("fss:m=3", 4, 5),
+        ("recent-popularity:k=2,n=4", 7, 5),
+    ] {
+        let counts = scratch.counts(&format!("evaluate t --predictor {spec}"));
+        assert_eq!(counts, [21, correct, incorrect], "{spec}");
+    }
+}
+
+#[test]
+fn the_live_agent_runs_the_table_of_every_predictor_and_of_groups() {
+    if !common::needs_root() {
+        return;
+    }
+    let scratch = Scratch(common::scratch());
+    let folder = scratch.0.path().join("data");
+    scratch.add("t", "one", folder.to_str().unwrap(), &"AB".repeat(12));
+    let [first, second] = ["A", "B"].map(|name| folder.join(name));
+    common::write_cold_file(&first, 4096);
+    common::write_cold_file(&second, 64 << 10);
+    let mut agent = scratch.command("agent --under data --on-battery full --socket ./socket");
+    let mut agent = common::Running::start(&mut agent);
+    agent.wait_for_log("listening on");
+
+    let specs = Spec::defaults().filter(|it| it.name() != "none");
+    let trainings = specs.map(|spec| format!("train --predictor {spec}"));
+    for training in trainings.chain(["groups".into()]) {
+        scratch.text(&format!("{training} t -o table"));
+        scratch.text("push --empty --socket ./socket");
+        common::evict(&second);
+        // The answer comes only after the agent has seen the opens above.
+        scratch.text("status --socket ./socket");
+        scratch.text("push table --socket ./socket");
+        assert!(!common::resident_pages(&second).contains(&true));
+        common::wait_until(&training, || {
+            std::fs::File::open(&first).unwrap();
+            !common::resident_pages(&second).contains(&false)
+        });
     }
 }
 
