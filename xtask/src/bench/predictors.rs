@@ -14,7 +14,7 @@ use crate::{project, report};
 const AT_ONCE: usize = 4;
 const LAUNCHES_EACH: usize = 9;
 
-const SWEEPS: [&str; 9] = [
+const SWEEPS: [&str; 10] = [
     "auto",
     "first-successor",
     "last-successor",
@@ -22,7 +22,8 @@ const SWEEPS: [&str; 9] = [
     "fss:m=1..20",
     "recent-popularity:k=1..5,n=2..10:2",
     "graph:lookahead=1..2,min-chance=0.1..0.9",
-    "ppm:order=1..8,threshold=0.1..0.9:0.2",
+    "ppm:order=1..4,threshold=0.1..0.9:0.1",
+    "ppm:order=8..16:4,threshold=0.3..0.8:0.1",
     "epcm:partition=32..128:48,threshold=0.5..0.9:0.2",
 ];
 

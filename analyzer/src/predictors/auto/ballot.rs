@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::contexts::{CONTEXTS, PENDING};
+use super::contexts::{CONTEXTS, IN_PROGRAM, PENDING};
 use super::followers::Standing;
 use super::network::{Input, Network, Pass};
 use super::process::{Opened, Process};
@@ -14,14 +14,17 @@ use crate::predictors::recent::Recent;
 
 const WITNESSES: usize = CONTEXTS + PENDING + replay::VOTES + RELATIVES;
 /// How many records are kept on a candidate as a whole.
-const RECORDS: usize = 6;
+const RECORDS: usize = 7;
+/// The chance of a candidate of which nothing is known.
+const FILE_PRIOR: f32 = 0.3;
 /// Each group of one-hot inputs has this many.
 const CLASSES: usize = 16;
 
 /// Where each group of the network's inputs begins.
 const STRONGEST: usize = 0;
 const OF_VOTES: usize = 1;
-const OF_RECORDS: usize = OF_VOTES + 2 * WITNESSES;
+const OF_FILE: usize = OF_VOTES + 2 * WITNESSES;
+const OF_RECORDS: usize = OF_FILE + 1;
 const OF_CLASSES: usize = OF_RECORDS + RECORDS;
 const OF_SILENCE: usize = OF_CLASSES + 6 * CLASSES;
 const INPUTS: usize = OF_SILENCE + WITNESSES + 1;
@@ -221,6 +224,7 @@ impl Ballot {
         let level = (rate * 4.0) as u64;
         let latest = process.latest().file.0;
         let ago = own.map_or(0, |(_, ago)| 1 + magnitude(ago.into()));
+        let orders = voters & ((1 << IN_PROGRAM) - 1);
         let records: [[u64; 3]; RECORDS] = [
             [voters, state, level],
             [process.program, best, state << 8 | level],
@@ -228,12 +232,16 @@ impl Ballot {
             [file.0, times, level],
             [file.0, latest, times],
             [process.program, ago as u64, level],
+            [orders, state, u64::from(process.foreseen & 3)],
         ];
         for (nth, record) in records.into_iter().enumerate() {
             let found = self.consult(record.into_iter().fold(!(nth as u64), chain), rate, file);
             self.inputs
                 .push((OF_RECORDS + nth, log_odds(found) - log_odds(rate)));
         }
+        // Whatever the votes say, processes come back to some files and never to others.
+        let found = self.consult(chain(file.0, times.min(1)), FILE_PRIOR, file);
+        self.inputs.push((OF_FILE, log_odds(found)));
         self.classify(0, times as usize);
         self.classify(1, ago);
         self.classify(2, anyone.map_or(0, |ago| 1 + magnitude(ago)));

@@ -12,7 +12,7 @@ use crate::predictors::recent::Recent;
 /// The contexts that are the latest files and nothing else come first, shortest first.
 const ORDERS: [usize; 6] = [1, 2, 3, 5, 9, 16];
 const WHOLE_RUN: usize = ORDERS.len();
-const IN_PROGRAM: usize = WHOLE_RUN + 1;
+pub(super) const IN_PROGRAM: usize = WHOLE_RUN + 1;
 pub(super) const CONTEXTS: usize = IN_PROGRAM + 18;
 /// How many earlier files are asked for a follower that has yet to come.
 pub(super) const PENDING: usize = 3;

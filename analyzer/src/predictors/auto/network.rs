@@ -6,7 +6,7 @@
 const HIDDEN: usize = 23;
 /// The hidden units, then the direct path.
 const WIDTH: usize = HIDDEN + 1;
-const RATE: f32 = 0.2;
+const RATE: f32 = 0.15;
 /// What a squared gradient still counts for after each later one.
 const MEMORY: f32 = 0.998;
 /// A smaller error teaches too little to be worth the time.
