@@ -8,7 +8,7 @@ use bytesize::ByteSize;
 use serde_json::{Value, json};
 
 use super::lab::{self, Lab};
-use super::workloads;
+use super::workloads::{self, Workload};
 use crate::disk::Speed;
 use crate::project;
 use crate::report::{self, percent};
@@ -25,6 +25,10 @@ pub struct Args {
     #[arg(long)]
     trace: Option<PathBuf>,
 
+    /// The programs of the session [default: all]
+    #[arg(long, value_delimiter = ',', value_parser = workloads::named, conflicts_with = "trace")]
+    workloads: Vec<&'static Workload>,
+
     /// The cache sizes, each twice the one before
     #[arg(long, default_value = "16MiB,32MiB,64MiB,128MiB,256MiB,512MiB")]
     caches: String,
@@ -37,13 +41,16 @@ pub struct Args {
     lab: lab::Options,
 }
 
-pub fn run(args: Args) -> Result<()> {
+pub fn run(mut args: Args) -> Result<()> {
+    if args.workloads.is_empty() {
+        args.workloads.extend(&workloads::ALL);
+    }
     let (trace, table) = match args.trace {
         Some(trace) => (trace, None),
         None => {
             let lab = Lab::open(args.lab)?;
-            let table = lab.auto_table(&Vec::from_iter(&workloads::ALL))?;
-            (record_session(&lab)?, Some(table))
+            let table = lab.auto_table(&args.workloads)?;
+            (record_session(&lab, &args.workloads)?, Some(table))
         }
     };
     let binary = project::forefetch()?;
@@ -67,10 +74,10 @@ pub fn run(args: Args) -> Result<()> {
 }
 
 /// One shell that starts the programs in a random order, on either input, a second apart.
-fn record_session(lab: &Lab) -> Result<PathBuf> {
+fn record_session(lab: &Lab, workloads: &[&Workload]) -> Result<PathBuf> {
     let mut random = fastrand::Rng::with_seed(1);
     let mut line = || {
-        let workload = &workloads::ALL[random.usize(..workloads::ALL.len())];
+        let workload = workloads[random.usize(..workloads.len())];
         let words = if random.bool() {
             workload.training()
         } else {
@@ -79,7 +86,8 @@ fn record_session(lab: &Lab) -> Result<PathBuf> {
         format!(r#""$@" '{}'"#, words.join("' '"))
     };
     let script = [(); LAUNCHES].map(|()| line()).join(" && sleep 1 && ");
-    let trace = lab.recordings("session")?.join("trace");
+    let names: Vec<&str> = workloads.iter().map(|it| it.name).collect();
+    let trace = lab.recordings("session")?.join(names.join("-"));
     lab.record(
         &lab.attach_for_recording()?,
         &trace,
