@@ -27,11 +27,12 @@ const PACKAGES: [&str; 5] = [
 const KERNEL: &str = "linux-image-cloud-amd64";
 const MODULES: [&str; 4] = ["loop", "overlay", "xfs", "btrfs"];
 /// The rest of what the tests call comes from busybox.
-const PROGRAMS: [&str; 8] = [
+const PROGRAMS: [&str; 9] = [
     "busybox",
     "sh",
     "true",
     "cat",
+    "cksum",
     "mount",
     "mkfs.ext4",
     "mkfs.xfs",
