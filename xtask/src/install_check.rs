@@ -35,6 +35,9 @@ pub fn run(_: Args) -> Result<()> {
             "--git",
         ])
         .arg(format!("file://{}", project::root().display()))
+        // In a shared folder, cargo would take an earlier build of the checkout for this commit's.
+        .arg("--target-dir")
+        .arg(elsewhere.path().join("target"))
         .arg("--root")
         .arg(elsewhere.path())
         .current_dir(elsewhere.path())
