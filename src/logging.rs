@@ -11,10 +11,18 @@ struct Logger {
 
 impl Log for Logger {
     fn enabled(&self, metadata: &Metadata<'_>) -> bool {
-        metadata.level() <= log::max_level()
+        // The loader tells of each of the probe's thousands of relocations.
+        let level = match metadata.level() {
+            Level::Debug if metadata.target().starts_with("aya") => Level::Trace,
+            level => level,
+        };
+        level <= log::max_level()
     }
 
     fn log(&self, record: &Record<'_>) {
+        if !self.enabled(record.metadata()) {
+            return;
+        }
         // journald takes the priority from a prefix, and adds the time and the name itself.
         let prefix = match (self.journal, record.level()) {
             (true, Level::Error) => "<3>",

@@ -19,6 +19,7 @@ fn a_program_is_helped_from_its_second_launch_on_and_after_restarts() {
     }
     let machine = Machine::new();
     let mut service = machine.start();
+    assert!(!service.log().contains("relocating"), "`-v` is drowned");
     machine.teach();
     // Launches that no longer wait must not unlearn anything.
     for _ in 0..10 {
