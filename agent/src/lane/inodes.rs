@@ -1,32 +1,36 @@
-//! Reads the inodes of all queued files in a few long requests, ahead of their look-ups.
+//! Reads the inodes of a prediction's files in a few long requests, ahead of their look-ups.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
+use store::planner::Cause;
 use store::{PageSet, Pages};
 
-use super::{Job, Report, Shared};
+use super::{Chill, Job, Origin, Report, Shared};
 use crate::cache::open;
 use crate::cache::volume::InodeTables;
 
 /// A prediction that may not have this many requests in flight has not earned the effort yet.
 const LEAST_DEPTH: usize = 4;
+/// An episode may have this many windows read at first, and twice as many with each confirmation.
+const FIRST_WINDOWS: u32 = 8;
 const MAX_REQUESTS: usize = 32;
 /// What one window takes when the kernel reads it by itself.
 const DEMAND_REQUESTS: u32 = 2;
 
 /// To be called when the look-up for `job` has turned out to need the device.
 pub(super) fn preload(shared: &Shared, job: &Job) {
-    let Some(volume) = shared.volume() else {
+    let origin = &job.origin;
+    let Some(volume) = shared.volume().filter(|_| may_go_on(origin)) else {
         return;
     };
-    let (cost, wanted) = {
-        let mut state = shared.state();
-        if job.depth(&state.device.cost()) < LEAST_DEPTH {
-            return;
-        }
-        (state.device.cost(), state.queue.take_inodes())
-    };
-
+    let mut state = shared.state();
+    let cost = state.device.cost();
+    if job.depth(&cost) < LEAST_DEPTH {
+        return;
+    }
+    let wanted = state.queue.take_inodes(origin);
+    drop(state);
     let Some(file) = wanted.first().and_then(|_| volume.open()) else {
         return;
     };
@@ -34,10 +38,14 @@ pub(super) fn preload(shared: &Shared, job: &Job) {
         return;
     };
     let (mut seen, mut absent) = (PageSet::default(), PageSet::default());
-    for (path, inode) in wanted {
+    let mut wanted = wanted.into_iter();
+    while may_go_on(origin)
+        && absent.runs().len() < MAX_REQUESTS
+        && let Some(inode) = wanted.next()
+    {
         let is_new = |&window: &Pages| seen.missing(window).next().is_some();
-        let window = tables.window(inode).filter(is_new);
-        let Some(window) = window.filter(|_| !open::is_cached(path.as_bytes())) else {
+        let window = tables.window(inode.number).filter(is_new);
+        let Some(window) = window.filter(|_| !open::is_cached(inode.path.as_bytes())) else {
             continue;
         };
         seen.insert(window);
@@ -45,22 +53,24 @@ pub(super) fn preload(shared: &Shared, job: &Job) {
         // The kernel's own reads stop at the ends of a table, and leave the rest of a window out.
         if missing.iter().map(|run| run.len()).sum::<u32>() > window.len() / 2 {
             absent.extend(missing);
-
+            origin.windows.fetch_add(1, Relaxed);
             shared.report(Report::Walked {
-                origin: Arc::clone(&job.origin),
-                path,
+                origin: Arc::clone(origin),
+                path: inode.path,
                 requests: DEMAND_REQUESTS,
             });
-        }
-        if absent.runs().len() >= MAX_REQUESTS {
-            break;
         }
     }
     let requests = absent
         .runs()
         .iter()
-        .flat_map(|run: &Pages| run.chunks(cost.largest));
-    requests
-        .take(MAX_REQUESTS)
-        .for_each(|pages| file.prefetch(pages));
+        .flat_map(|run| run.chunks(cost.largest));
+    requests.for_each(|pages| file.prefetch(pages));
+    shared.state().queue.put_back_inodes(wanted);
+}
+
+fn may_go_on(origin: &Origin) -> bool {
+    let is_within_bounds = !matches!(origin.cause, Cause::Episode(_))
+        || origin.windows.load(Relaxed) < FIRST_WINDOWS << origin.confirmations().min(8);
+    is_within_bounds && origin.is_wanted() && origin.has_felt(Chill::Paths)
 }

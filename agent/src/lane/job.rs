@@ -1,8 +1,8 @@
 //! What goes into a lane, and what comes out.
 
 use std::hash::BuildHasher;
-use std::sync::atomic::AtomicU8;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU8, AtomicU32};
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
@@ -38,6 +38,8 @@ pub struct Origin {
     /// How often the program has confirmed the prediction since it was last held.
     confirmations: AtomicU8,
     chill: AtomicU8,
+    /// The parts of inode tables that have been preloaded for it.
+    pub windows: AtomicU32,
 }
 
 impl Origin {
@@ -50,6 +52,7 @@ impl Origin {
             standing: AtomicU8::new(WANTED),
             confirmations: AtomicU8::new(0),
             chill: AtomicU8::new(0),
+            windows: AtomicU32::new(0),
         }
     }
 
@@ -67,6 +70,10 @@ impl Origin {
     pub fn confirm(&self) {
         self.confirmations
             .store(self.confirmations.load(Relaxed).saturating_add(1), Relaxed);
+    }
+
+    pub fn confirmations(&self) -> u8 {
+        self.confirmations.load(Relaxed)
     }
 
     /// Returns whether that is news.
@@ -149,7 +156,7 @@ impl Job {
     pub fn depth(&self, cost: &Cost) -> usize {
         match self.origin.cause {
             _ if self.certain => cost.sure_depth(),
-            Cause::Episode(_) => cost.episode_depth(self.origin.confirmations.load(Relaxed)),
+            Cause::Episode(_) => cost.episode_depth(self.origin.confirmations()),
             _ => cost.depth(),
         }
     }

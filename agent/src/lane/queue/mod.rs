@@ -37,6 +37,13 @@ pub struct Place {
     serial: u64,
 }
 
+#[derive(Debug)]
+pub struct Inode {
+    origin: Arc<Origin>,
+    pub path: Name,
+    pub number: u32,
+}
+
 #[derive(Debug, Default)]
 pub struct Queue {
     pub jobs: Jobs,
@@ -45,7 +52,7 @@ pub struct Queue {
     /// Whether this device is one where that is possible and pays.
     pub may_go_direct: bool,
     /// The inodes of the jobs, in order of need, until they are preloaded.
-    inodes: Vec<(Arc<Origin>, Name, u32)>,
+    inodes: Vec<Inode>,
     pieces: Pieces,
     /// Jobs that are held, found no memory, or are probably cached.
     parked: Vec<(Place, Job)>,
@@ -90,10 +97,11 @@ impl Queue {
                 || job.whole.is_some()
                 || job.pages() >= SAMPLE_PAGES
                 || job.reads() && sampled.insert(job.folder);
-            if let Some(inode) = job.file.inode {
-                self.inodes
-                    .push((Arc::clone(&job.origin), job.file.path.clone(), inode));
-            }
+            self.inodes.extend(job.file.inode.map(|number| Inode {
+                origin: Arc::clone(&job.origin),
+                path: job.file.path.clone(),
+                number,
+            }));
             self.enter(place, job);
         }
     }
@@ -119,11 +127,14 @@ impl Queue {
         self.may_go_direct && job.knows_inode()
     }
 
-    /// The inodes that are wanted and have not been asked for.
-    pub fn take_inodes(&mut self) -> Vec<(Name, u32)> {
-        let is_wanted = |origin: &Origin| origin.is_wanted() && origin.has_felt(Chill::Paths);
-        let wanted = self.inodes.extract_if(.., |(origin, ..)| is_wanted(origin));
-        wanted.map(|(_, path, inode)| (path, inode)).collect()
+    /// The inodes of `origin` that have not been asked for.
+    pub fn take_inodes(&mut self, origin: &Arc<Origin>) -> Vec<Inode> {
+        let own = |inode: &mut Inode| Arc::ptr_eq(&inode.origin, origin);
+        self.inodes.extract_if(.., own).collect()
+    }
+
+    pub fn put_back_inodes(&mut self, inodes: impl IntoIterator<Item = Inode>) {
+        self.inodes.splice(..0, inodes);
     }
 
     /// See [`Jobs::gather`].
@@ -164,7 +175,7 @@ impl Queue {
         moving
             .into_iter()
             .for_each(|(place, job)| self.enter(place, job));
-        self.inodes.retain(|(origin, ..)| !origin.is_cancelled());
+        self.inodes.retain(|inode| !inode.origin.is_cancelled());
     }
 
     pub fn add_pieces(&mut self, pieces: Vec<Piece>) {
