@@ -71,6 +71,15 @@ pub fn return_freed() {
     }
 }
 
+/// Keeps each of the lanes' many threads from holding freed memory of its own.
+pub fn share_arenas() {
+    #[cfg(target_env = "gnu")]
+    // SAFETY: the call has no preconditions.
+    unsafe {
+        libc::mallopt(libc::M_ARENA_MAX, 4);
+    }
+}
+
 /// A process's memory cgroup and those above it.
 fn cgroups(root: &Path, process: &str) -> Option<Vec<(PathBuf, &'static Dialect)>> {
     let listing = read_to_string(root.join("proc").join(process).join("cgroup")).ok()?;

@@ -64,6 +64,8 @@ async fn serve(args: Args) -> Result<ExitCode> {
         signal(SignalKind::terminate())?,
         signal(SignalKind::interrupt())?,
     );
+    // Loading the probe needs much memory for a moment, and so does loading a table.
+    let probe = Probe::attach_with_ring(&args.scope.resolve()?, RING_BYTES);
     let table = args
         .table
         .as_deref()
@@ -77,10 +79,10 @@ async fn serve(args: Args) -> Result<ExitCode> {
         exclude: GlobSet::new(&args.exclude)?,
         profiles: Settings::load_profiles(&args.profiles),
     };
-    let probe = Probe::attach_with_ring(&args.scope.resolve()?, RING_BYTES)?;
+
     let files = table.files.len();
     let agent = Agent::start(
-        probe,
+        probe?,
         table,
         Options {
             socket: Some(args.socket.path.clone()),

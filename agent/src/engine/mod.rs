@@ -109,6 +109,7 @@ pub fn start(
     };
     engine.refresh(started);
     raise_descriptor_limit();
+    memory::share_arenas();
     memory::return_freed();
     let thread = std::thread::Builder::new().name("forefetch-agent".into());
     Ok((remote, thread.spawn(move || engine.run())?))

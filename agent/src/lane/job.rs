@@ -2,7 +2,7 @@
 
 use std::hash::BuildHasher;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicU8, AtomicU32};
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU32};
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
@@ -38,6 +38,8 @@ pub struct Origin {
     /// How often the program has confirmed the prediction since it was last held.
     confirmations: AtomicU8,
     chill: AtomicU8,
+    /// The trigger has proved to be the very file that was learned.
+    pub is_genuine: AtomicBool,
     /// The parts of inode tables that have been preloaded for it.
     pub windows: AtomicU32,
 }
@@ -52,6 +54,7 @@ impl Origin {
             standing: AtomicU8::new(WANTED),
             confirmations: AtomicU8::new(0),
             chill: AtomicU8::new(0),
+            is_genuine: AtomicBool::new(false),
             windows: AtomicU32::new(0),
         }
     }
@@ -70,6 +73,11 @@ impl Origin {
     pub fn confirm(&self) {
         self.confirmations
             .store(self.confirmations.load(Relaxed).saturating_add(1), Relaxed);
+    }
+
+    /// Whether nothing speaks for it yet but the trigger's name.
+    fn is_unproven(&self) -> bool {
+        self.confirmations() == 0 && !self.is_genuine.load(Relaxed)
     }
 
     pub fn confirmations(&self) -> u8 {
@@ -156,6 +164,7 @@ impl Job {
     pub fn depth(&self, cost: &Cost) -> usize {
         match self.origin.cause {
             _ if self.certain => cost.sure_depth(),
+            Cause::Episode(_) if self.origin.is_unproven() && !cost.is_quick() => 1,
             Cause::Episode(_) => cost.episode_depth(self.origin.confirmations()),
             _ => cost.depth(),
         }

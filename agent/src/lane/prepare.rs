@@ -1,6 +1,7 @@
 //! The first stage: opening a file, and finding the pieces of it that are worth reading.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use rustix::fs::FileType;
 use store::planner::requests::Request;
@@ -59,6 +60,9 @@ pub(super) fn pieces(shared: &Shared, place: Place, mut job: Job, handle: &Handl
         state
             .queue
             .gather(place, &mut job, cost.window(), cost.reach());
+    }
+    if job.certain && job.file.version.is_some_and(|version| handle.is(version)) {
+        job.origin.is_genuine.store(true, Relaxed);
     }
     let wanted = trusted_ranges(shared, &job, handle);
     let Some(fd) = wanted.first().and_then(|_| handle.open()) else {

@@ -89,7 +89,9 @@ impl State {
         if flight.turns >= self.device.threads() {
             return None;
         }
-        if flight.direct == 0 && self.queue.job_to_open_directly().is_some() {
+        let is_idle = flight.opening + flight.direct + flight.requests == 0;
+        let may_start = |job: &Job| is_idle || job.depth(&self.device.cost()) > 1;
+        if flight.direct == 0 && self.queue.job_to_open_directly().is_some_and(may_start) {
             return Some(Stage::OpenDirectly);
         }
         let job = self.queue.job_to_open();
@@ -99,8 +101,8 @@ impl State {
         let room = |head: Option<&Job>, own: usize| {
             let head = head.filter(|job| !(is_early(job) && is_urgent));
             match head.map_or(0, |job| job.depth(&self.device.cost())) {
-                // The most cautious limit holds for both stages together.
-                1 => usize::from(flight.opening + flight.requests == 0),
+                // The most cautious limit holds for all stages together.
+                1 => usize::from(is_idle),
                 depth => depth.saturating_sub(own),
             }
         };
