@@ -77,7 +77,15 @@ impl Queue {
         self.starved
     }
 
-    pub fn add(&mut self, jobs: Vec<Job>) {
+    pub fn add(&mut self, mut jobs: Vec<Job>) {
+        // The program itself goes before the links that lead to it, which the kernel is following.
+        if let Some(own) = jobs
+            .iter()
+            .take(FIRST_SAMPLES)
+            .position(|job| job.certain && job.reads())
+        {
+            jobs[..=own].rotate_right(1);
+        }
         let room = MAX_JOBS.saturating_sub(self.len() + self.parked.len());
         let (mut folders, mut sampled) = (HashSet::default(), HashSet::default());
         let mut due = Duration::ZERO;
