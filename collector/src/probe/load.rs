@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::hash::{BuildHasher, RandomState};
+use std::sync::Once;
 use std::{io, iter};
 
 use aya::maps::lpm_trie::{Key, LpmTrie};
@@ -46,7 +47,11 @@ pub(super) fn attach(scope: &Scope, ring_bytes: u32) -> Result<Loaded, Error> {
     }
     let kernel = kernel::with_btf(Kernel::new)?;
     if !kernel.filemap {
-        log::info!("this kernel has no filemap tracepoints, so {WITHOUT_FILEMAP}");
+        // `measure` attaches many times.
+        static SAID: Once = Once::new();
+        SAID.call_once(|| {
+            log::info!("this kernel has no filemap tracepoints, so {WITHOUT_FILEMAP}");
+        });
     }
     let config = Config {
         token: RandomState::new().hash_one(0),
