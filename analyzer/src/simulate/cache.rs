@@ -1,8 +1,7 @@
 //! The block cache. A block takes its place when it is requested, as in Linux.
 
-use foldhash::HashMap;
-
 use super::device::Ticket;
+use super::index::{ChunkId, Index};
 use super::policy::{Replacement, Slot};
 use super::units::{BlockKey, Nanos};
 
@@ -18,6 +17,7 @@ pub(super) enum Origin {
 
 pub(super) struct Block {
     key: BlockKey,
+    chunk: ChunkId,
     /// The request that brings it.
     pub ticket: Ticket,
     origin: Origin,
@@ -27,7 +27,7 @@ pub(super) struct Block {
 
 pub(super) struct Cache {
     capacity: usize,
-    slots: HashMap<BlockKey, Slot>,
+    index: Index,
     blocks: Vec<Block>,
     vacant: Vec<Slot>,
     policy: Box<dyn Replacement>,
@@ -38,7 +38,7 @@ impl Cache {
     pub fn new(capacity: u64, policy: Box<dyn Replacement>) -> Self {
         let mut cache = Self {
             capacity: 0,
-            slots: HashMap::default(),
+            index: Index::default(),
             blocks: Vec::new(),
             vacant: Vec::new(),
             policy,
@@ -55,14 +55,14 @@ impl Cache {
     /// There is always room for the one block that is being read.
     pub fn resize(&mut self, capacity: u64) {
         self.capacity = capacity.clamp(1, u64::from(Slot::MAX - 1)) as usize;
-        while self.slots.len() > self.capacity {
+        while self.len() > self.capacity {
             let slot = self.evict();
             self.vacant.extend(slot);
         }
     }
 
     pub fn find(&self, key: BlockKey) -> Option<Slot> {
-        self.slots.get(&key).copied()
+        self.index.find(key)
     }
 
     pub fn block(&mut self, slot: Slot) -> &mut Block {
@@ -71,23 +71,23 @@ impl Cache {
 
     /// Adds a block that is not here.
     pub fn insert(&mut self, key: BlockKey, ticket: Ticket, origin: Origin) -> Slot {
-        let block = Block {
-            key,
-            ticket,
-            origin,
-            mark: None,
-        };
-        let reused = if self.slots.len() == self.capacity {
+        let reused = if self.len() == self.capacity {
             self.evict()
         } else {
             self.vacant.pop()
         };
         let slot = reused.unwrap_or(self.blocks.len() as Slot);
+        let block = Block {
+            key,
+            chunk: self.index.insert(key, slot),
+            ticket,
+            origin,
+            mark: None,
+        };
         match self.blocks.get_mut(slot as usize) {
             Some(old) => *old = block,
             None => self.blocks.push(block),
         }
-        self.slots.insert(key, slot);
         self.policy.admit(slot, key);
         slot
     }
@@ -108,10 +108,14 @@ impl Cache {
         self.policy.refresh(slot);
     }
 
+    fn len(&self) -> usize {
+        self.blocks.len() - self.vacant.len()
+    }
+
     fn evict(&mut self) -> Option<Slot> {
         let slot = self.policy.evict()?;
         let block = &self.blocks[slot as usize];
-        self.slots.remove(&block.key);
+        self.index.remove(block.key, block.chunk);
         self.evictions += 1;
         Some(slot)
     }

@@ -7,6 +7,7 @@ mod advisor;
 mod cache;
 pub(crate) mod device;
 mod equivalent;
+mod index;
 mod machine;
 mod names;
 pub(crate) mod outcome;
