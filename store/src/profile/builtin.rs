@@ -37,7 +37,10 @@ impl Profile {
             ..Self::new(name, latency_s, bytes_per_s, overlap)
         };
         match name {
-            "hdd" => Some(throttled(8.3e-3, 157e6, 1.0)),
+            "hdd" => Some(Self {
+                bus_bytes_per_s: Some(4e8),
+                ..throttled(8.6e-3, 157e6, 1.0)
+            }),
             "network" => Some(Self {
                 overlap_by_depth: vec![1.2, 1.7, 3.0, 3.5],
                 ..throttled(2.33e-3, 131e6, 3.5)
