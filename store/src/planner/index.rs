@@ -16,7 +16,8 @@ pub struct Member {
 
 #[derive(Debug)]
 pub struct Index {
-    files: HashMap<Name, FileId>,
+    /// By fingerprint, in half the room of names. A collision would only make for a wrong guess.
+    files: HashMap<u64, FileId>,
     triggers: HashMap<(Start, FileId), u32>,
     /// For each episode, sorted by file and variant.
     members: Vec<Box<[Member]>>,
@@ -28,7 +29,7 @@ impl Index {
             .files
             .iter()
             .zip(0..)
-            .map(|(file, id)| (file.path.clone(), FileId(id)));
+            .map(|(file, id)| (file.path.fingerprint(), FileId(id)));
         let mut triggers = HashMap::default();
         for (episode, number) in table.episodes.iter().zip(0..) {
             for (rank, &file) in episode.triggers.iter().enumerate() {
@@ -47,7 +48,7 @@ impl Index {
     }
 
     pub fn file(&self, path: &Name) -> Option<FileId> {
-        self.files.get(path).copied()
+        self.files.get(&path.fingerprint()).copied()
     }
 
     pub fn episode(&self, start: Start, trigger: FileId) -> Option<u32> {

@@ -65,6 +65,8 @@ pub fn run(args: Args) -> Result<()> {
         real_files
             .iter()
             .for_each(|file| evict(file.path.as_path()));
+        // The agent sees those opens too, and is to be done with them.
+        std::thread::sleep(Duration::from_millis(100));
         start(&root, program)
     })?;
     drop(root);

@@ -4,13 +4,14 @@ use std::ffi::OsStr;
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
+use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
 
 use super::workloads::{self, Root, Workload};
 use crate::disk::{Disk, Speed};
 use crate::project;
-use crate::shell::Run;
+use crate::shell::{Run, wait_until};
 
 /// How many launches of each program a table is trained on.
 pub const TRAINING_LAUNCHES: usize = 3;
@@ -173,7 +174,7 @@ impl Drive {
                 return Ok(root);
             }
             drop(root);
-            std::thread::sleep(std::time::Duration::from_millis(250));
+            std::thread::sleep(Duration::from_millis(250));
         }
         bail!(
             "the cache is not cold: {read} bytes were read before the launch, not {}",
@@ -184,6 +185,10 @@ impl Drive {
     fn mount(&self) -> Result<(Root, u64)> {
         let before = self.disk.served()?.bytes;
         let root = Root::mount_cold(&self.disk, &self.point)?;
+        // The mount's own readahead may still be on its way.
+        wait_until("the disk to fall idle", Duration::from_secs(10), || {
+            Ok(self.disk.served()?.in_flight == 0)
+        })?;
         Ok((root, self.disk.served()?.bytes - before))
     }
 }
