@@ -1,6 +1,6 @@
 //! Record, train, evict, prefetch.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use store::table::{Follower, Micros, Table};
 
@@ -168,14 +168,9 @@ fn a_predicted_range_of_64_mebibytes_ends_up_resident() {
     wait_until_cached(&large);
 }
 
-#[test]
-fn the_usual_next_program_is_fetched_before_it_starts_unless_that_is_turned_off() {
-    if !needs_root() {
-        return;
-    }
-    let rig = Rig::new();
-    let data = rig.cold_file("data", MIB);
-    let mut table: Table = rig.learn(&[&data], 1.0);
+/// The rig's program reads nothing, and is followed by one that reads `data`.
+fn table_with_follower(rig: &Rig, data: &Path) -> PathBuf {
+    let mut table: Table = rig.learn(&[data], 1.0);
     let mut first = table.episodes[0].clone();
     table.episodes[0].triggers = vec![first.variants[0].steps[0].file];
     first.variants[0].steps.clear();
@@ -186,7 +181,17 @@ fn the_usual_next_program_is_fetched_before_it_starts_unless_that_is_turned_off(
         after: Micros(1_000_000),
     });
     table.episodes.push(first);
-    let table = rig.save("table", &table);
+    rig.save("table", &table)
+}
+
+#[test]
+fn the_usual_next_program_is_fetched_before_it_starts_unless_that_is_turned_off() {
+    if !needs_root() {
+        return;
+    }
+    let rig = Rig::new();
+    let data = rig.cold_file("data", MIB);
+    let table = table_with_follower(&rig, &data);
 
     let mut agent = start_agent(rig.agent_command(&table).arg("--no-anticipate"));
     rig.launch("sleep 1").finish();
@@ -197,4 +202,18 @@ fn the_usual_next_program_is_fetched_before_it_starts_unless_that_is_turned_off(
     let _agent = rig.agent(&table);
     rig.launch("").finish();
     wait_until_cached(&data);
+}
+
+#[test]
+fn a_guess_at_the_next_program_leaves_half_the_budget_to_real_launches() {
+    if !needs_root() {
+        return;
+    }
+    let rig = Rig::new();
+    let table = table_with_follower(&rig, &rig.cold_file("data", 16 * MIB));
+    let _agent = start_agent(rig.agent_command(&table).args(["--memory-budget", "8MiB"]));
+    rig.launch("").finish();
+    wait_until("the guess", || rig.figure("fetched_bytes") > 0);
+    let fetched = rig.settled(1)["fetched_bytes"].as_u64().unwrap() as usize;
+    assert!((2 * MIB..=4 * MIB).contains(&fetched), "{fetched}");
 }
