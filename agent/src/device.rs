@@ -15,8 +15,10 @@ use crate::power::{attribute, whole_disk};
 const SAMPLES: usize = 1024;
 /// The very quickest may never have reached the device.
 const ONE_FLUKE_IN: usize = 100;
-/// It is never more than the median of this many requests that had nothing ahead of them.
-const LONE_SAMPLES: usize = 9;
+/// It is never more than the same for this many requests that had none of the agent's ahead of
+/// them. On a disk arm most of those still wait for one of the program's.
+const LONE_SAMPLES: usize = 64;
+const ONE_LONE_FLUKE_IN: usize = 24;
 /// How far each request moves the estimate of the time between completions.
 const RATE: f64 = 0.1;
 /// What `POSIX_FADV_WILLNEED` accepts on a device that says nothing.
@@ -158,7 +160,7 @@ impl Device {
         };
         let estimates = [
             one_in(&self.latencies, ONE_FLUKE_IN),
-            one_in(&self.lone_latencies, 2),
+            one_in(&self.lone_latencies, ONE_LONE_FLUKE_IN),
         ];
         let latency_s = estimates.into_iter().flatten().fold(f64::MAX, f64::min);
         self.cost.latency_s = latency_s;
@@ -191,6 +193,16 @@ mod tests {
         device.waited_alone(Duration::from_millis(2));
         (0..2000).for_each(|_| device.measured(512 << 10, Duration::from_millis(16), 4));
         assert_eq!(device.cost().latency_s, 0.002);
+    }
+
+    #[test]
+    fn nor_does_a_queue_of_the_programs() {
+        let mut device = Device::new(None, 128);
+        for round in 0..500 {
+            device.waited_alone(Duration::from_millis(if round % 10 == 0 { 8 } else { 16 }));
+            (0..20).for_each(|_| device.waited(Duration::from_millis(100)));
+        }
+        assert_eq!(device.cost().latency_s, 0.008);
     }
 
     #[test]
