@@ -7,7 +7,7 @@ use super::*;
 #[test]
 fn a_child_that_speaks_before_its_birth_inherits_descriptors_and_folder() {
     let (events, summary) = import(
-        r#"chdir("/work") = 0
+        r#"chdir("/srv") = 0
 open("data", O_RDONLY) = 3
 open("secret", O_RDONLY|O_CLOEXEC) = 4
 read(3, "ab", 2) = 2
@@ -28,15 +28,15 @@ open("gone", O_RDONLY) = -1 ENOENT (No such file or directory)
 "#,
     );
     let wanted = [
-        "10 open /work/data",
-        "10 open /work/secret",
-        "10 read /work/data 0+2",
+        "10 open /srv/data",
+        "10 open /srv/secret",
+        "10 read /srv/data 0+2",
         "11 fork <10",
         "11 exec /bin/cat",
-        "11 read /work/data 2+3",
+        "11 read /srv/data 2+3",
         "11 exit",
-        "10 read /work/data 5+1",
-        "10 open /work/gone !2",
+        "10 read /srv/data 5+1",
+        "10 open /srv/gone !2",
     ];
     assert_eq!(story(&events), wanted);
     assert_eq!(summary.skipped_lines, 0);
