@@ -229,7 +229,10 @@ fn populate(root: &Path, binaries: &[(String, PathBuf)]) -> Result<()> {
 fn boot(kernel: &Path, scratch: &Scratch) -> Result<()> {
     let mut qemu = Child::spawn(
         Command::new("qemu-system-x86_64")
-            .args(["-accel", "tcg", "-nic", "none", "-display", "none"])
+            // Attaching a tracepoint rewrites kernel code, which can hang processors that are
+            // emulated in parallel.
+            .args(["-accel", "tcg,thread=single"])
+            .args(["-nic", "none", "-display", "none"])
             .args(["-nodefaults", "-no-reboot", "-m", "1024", "-smp", "2"])
             .arg("-kernel")
             .arg(find_file(kernel, "vmlinuz-*")?)
