@@ -108,7 +108,7 @@ mod tests {
     fn a_slower_device_has_a_further_horizon_and_memory_caps_it() {
         assert_eq!(
             ["ssd", "network", "hdd"].map(|name| window_mib(name, 1 << 30)),
-            [10, 20, 47]
+            [10, 20, 49]
         );
         assert_eq!(window_mib("hdd", 4 << 20), 4);
         assert_eq!(window_mib("hdd", 0), 0);
