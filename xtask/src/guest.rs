@@ -32,6 +32,9 @@ const BOOT_LIMIT: Duration = Duration::from_secs(1200);
 
 /// A machine whose disk lasts from one boot to the next.
 pub struct Guest {
+    /// Whether its processors are emulated at the same time. That is truer to time, but can hang
+    /// when a tracepoint is attached or detached, which rewrites kernel code.
+    pub parallel: bool,
     scratch: Scratch,
 }
 
@@ -52,7 +55,10 @@ impl Guest {
             .args(["create", "-f", "qcow2", "-F", "raw", "-b"])
             .args([image, scratch.join("disk")])
             .read()?;
-        Ok(Self { scratch })
+        Ok(Self {
+            parallel: false,
+            scratch,
+        })
     }
 
     /// Boots, runs `script` as root in a folder that holds `files`, and returns what it printed.
@@ -61,9 +67,14 @@ impl Guest {
     pub fn boot(&self, script: &str, files: &[&Path], throttle: Option<u32>) -> Result<String> {
         self.pack(script, files)?;
         let limit = throttle.map_or(String::new(), |it| format!(",throttling.iops-read={it}"));
+        let accelerator = if self.parallel {
+            "tcg"
+        } else {
+            "tcg,thread=single"
+        };
         let mut qemu = Child::spawn(
             Command::new("qemu-system-x86_64")
-                .args(["-accel", "tcg", "-nic", "none", "-display", "none"])
+                .args(["-accel", accelerator, "-nic", "none", "-display", "none"])
                 .args(["-nodefaults", "-no-reboot", "-m", "1024", "-smp", "2"])
                 .args(["-kernel", "kernel", "-initrd", "initrd", "-append"])
                 .arg("root=/dev/vda rw console=ttyS0 quiet panic=-1 fsck.mode=skip")

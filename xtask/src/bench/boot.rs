@@ -59,7 +59,8 @@ pub fn run(args: Args) -> Result<()> {
     let binary = project::forefetch_as_root()?;
     let scratch = Scratch::new()?;
     let package = deb::build(&binary, scratch.path())?;
-    let guest = Guest::new()?;
+    let mut guest = Guest::new()?;
+    guest.parallel = true;
     let boot = |next: &str, throttle| {
         let script = format!("pause={}\n{SESSION}{next}", args.pause);
         times(&guest.boot(&script, &[], throttle)?)
