@@ -19,6 +19,8 @@ use crate::cache::CachedFile;
 const MAX_JOBS: usize = 50_000;
 /// Opening stops while this many pieces wait, since each keeps a descriptor.
 const MAX_PIECES: usize = 512;
+/// Below this many there is room for a good many more.
+const FEW_PIECES: usize = MAX_PIECES / 4 * 3;
 /// A piece below this size is worth keeping back until its neighbours are known.
 const SMALL_PAGES: u32 = 32;
 /// Until something proves to be missing, only samples are looked at: the first jobs of a batch,
@@ -118,7 +120,7 @@ impl Queue {
     pub fn enter(&mut self, place: Place, mut job: Job) {
         if !job.is_due() {
             self.park(place, job);
-        } else if self.could_go_direct(&job) && job.origin.has_felt(Chill::Paths) {
+        } else if goes_direct(&job, self.may_go_direct) {
             if !self.direct.has_file(&job) {
                 let mut path = job.narrowed(Vec::new());
                 path.is_scout = job.is_scout;
@@ -171,11 +173,11 @@ impl Queue {
             self.set_aside(piece);
         }
         let may_go_direct = self.may_go_direct;
-        let goes_direct = |job: &Job| job.knows_inode() && job.origin.has_felt(Chill::Paths);
+
         let mut moving = self.direct.take_where(|job| !job.is_due());
         moving.extend(
             self.jobs
-                .take_where(|job| !job.is_due() || may_go_direct && goes_direct(job)),
+                .take_where(|job| !job.is_due() || goes_direct(job, may_go_direct)),
         );
         self.parked.retain(|(_, job)| !job.origin.is_cancelled());
         moving.extend(self.parked.extract_if(.., |(_, job)| job.is_due()));
@@ -206,7 +208,7 @@ impl Queue {
     /// The same for a job that goes by inode, if there is room for a good many.
     pub fn job_to_open_directly(&self) -> Option<&Job> {
         let (place, job) = self.direct.first()?;
-        self.has_room(place, MAX_PIECES * 3 / 4).then_some(job)
+        self.has_room(place, FEW_PIECES).then_some(job)
     }
 
     pub fn take_direct(&mut self) -> Option<(Place, Job)> {
@@ -250,7 +252,7 @@ impl Queue {
     }
 
     fn is_opening(&self) -> bool {
-        !self.starved && self.pieces.len() < MAX_PIECES * 3 / 4
+        !self.starved && self.pieces.len() < FEW_PIECES
     }
 
     /// Turns a piece back into a job, so that no file stays open for work that is not being done.
@@ -258,4 +260,9 @@ impl Queue {
         self.park(piece.place, piece.job.narrowed(vec![piece.request]));
         self.discarded.push(piece.file);
     }
+}
+
+/// Whether a job belongs with those that are opened by inode number, on a device that `allows` it.
+fn goes_direct(job: &Job, allows: bool) -> bool {
+    allows && job.knows_inode() && job.origin.has_felt(Chill::Paths)
 }
