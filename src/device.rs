@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use anyhow::{Result, anyhow};
 use bytesize::ByteSize;
-use store::profile::Profile;
+use engine::profile::Profile;
 
 #[derive(Debug, clap::Args)]
 #[command(next_help_heading = "Device")]
@@ -33,7 +33,7 @@ pub struct DeviceArgs {
 
 impl DeviceArgs {
     pub fn profile(&self) -> Result<Profile> {
-        self.adjust(Profile::find(&self.device)?)
+        self.adjust(store::profile::find(&self.device)?)
     }
 
     /// Applies everything but `--device`.

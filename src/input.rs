@@ -4,9 +4,10 @@ use std::path::PathBuf;
 use std::sync::mpsc::{self, Receiver, SyncSender};
 
 use anyhow::{Result, bail};
+use engine::event::{Event, Op};
+use engine::table::Stream;
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
-use store::table::Stream;
-use store::trace::{self, Event, Op, Trace};
+use store::trace::{self, Trace};
 
 /// Events are decoded on a second thread, and handed over this many at a time.
 const BATCH: usize = 8192;

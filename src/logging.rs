@@ -2,8 +2,8 @@
 
 use std::io::Write;
 
+use engine::Name;
 use log::{Level, LevelFilter, Log, Metadata, Record};
-use store::Name;
 
 struct Logger {
     journal: bool,

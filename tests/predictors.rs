@@ -5,9 +5,9 @@ mod common;
 use std::process::Command;
 
 use analyzer::predictors::Spec;
+use engine::event::Event;
+use engine::table::{Stream, Table};
 use serde_json::Value;
-use store::table::{Stream, Table};
-use store::trace::Event;
 use tempfile::TempDir;
 
 const EXAMPLE: &str = "ABABABACABACABADADADA";
@@ -64,7 +64,7 @@ impl Scratch {
     }
 
     fn table(&self, name: &str) -> Table {
-        Table::load(&self.0.path().join(name)).unwrap()
+        store::table::load(&self.0.path().join(name)).unwrap()
     }
 }
 

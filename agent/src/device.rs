@@ -4,9 +4,9 @@ use std::collections::VecDeque;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use store::Pages;
-use store::planner::requests::Cost;
-use store::profile::Profile;
+use engine::Pages;
+use engine::planner::requests::Cost;
+use engine::profile::Profile;
 
 use crate::mounts::Mount;
 use crate::power::{attribute, whole_disk};

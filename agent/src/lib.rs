@@ -1,6 +1,6 @@
 //! The agent: the probe's events and a table in, prefetches out.
 //!
-//! One thread, the engine, runs the [planner](store::planner) and never touches a file. Each
+//! One thread, the engine, runs the [planner](engine::planner) and never touches a file. Each
 //! device has a lane of worker threads that do, so a hung mount holds up only its own lane.
 //!
 //! This crate is internal to the `forefetch` binary, and its functions are not a stable interface.
@@ -8,7 +8,7 @@
 mod budget;
 mod cache;
 mod device;
-mod engine;
+mod event_loop;
 mod hints;
 
 mod lane;
@@ -27,12 +27,12 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::thread::JoinHandle;
 
 use collector::probe::Probe;
-use store::table::Table;
-use store::trace::Event;
+use engine::event::Event;
+use engine::table::Table;
 
 pub use self::cache::evict::evict;
 pub use self::device::disk_folder;
-use self::engine::{Command, Remote};
+use self::event_loop::{Command, Remote};
 pub use self::settings::{Battery, Settings};
 pub use self::socket::{DEFAULT_SOCKET, client};
 pub use self::status::{Account, HintAccount, Latency, Program, Status, TableSummary};
@@ -72,7 +72,7 @@ impl Agent {
     pub fn start(probe: Probe, table: Table, options: Options) -> Result<Self, Error> {
         let listener = options.socket.map(socket::Listener::bind).transpose()?;
         let (remote, engine) =
-            engine::start(probe, table, options.settings, options.tap).map_err(Error::Start)?;
+            event_loop::start(probe, table, options.settings, options.tap).map_err(Error::Start)?;
         let mut agent = Self {
             remote,
             engine: Some(engine),

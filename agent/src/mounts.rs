@@ -5,8 +5,8 @@ use std::io::{self, Read, Seek};
 use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
 
-use store::Name;
-use store::filter::below;
+use engine::Name;
+use engine::filter::below;
 
 /// File systems that have no device to wait for, and `autofs`, where a look-up mounts something.
 const UNFETCHABLE: [&str; 18] = [

@@ -1,8 +1,8 @@
 //! What an administrator can change while the agent runs.
 
+use engine::profile::Profile;
 use globset::GlobSet;
 use serde::{Deserialize, Serialize};
-use store::profile::Profile;
 
 /// What to fetch while the machine runs on its battery.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -58,7 +58,7 @@ impl Default for Settings {
 impl Settings {
     /// The profiles in `folder`. One that cannot be read is named in the log and left out.
     pub fn load_profiles(folder: &std::path::Path) -> Vec<Profile> {
-        let loaded = Profile::load_folder(folder).into_iter();
+        let loaded = store::profile::load_folder(folder).into_iter();
         loaded
             .filter_map(|profile| profile.inspect_err(|error| log::warn!("{error}")).ok())
             .collect()

@@ -40,8 +40,8 @@ pub struct TableSummary {
     pub rules: u64,
 }
 
-impl From<&store::table::Table> for TableSummary {
-    fn from(table: &store::table::Table) -> Self {
+impl From<&engine::table::Table> for TableSummary {
+    fn from(table: &engine::table::Table) -> Self {
         Self {
             predictor: table.predictor.clone(),
             files: table.files.len() as u64,

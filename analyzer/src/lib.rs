@@ -3,7 +3,6 @@
 //! This crate is internal to the `forefetch` binary, and its functions are not a stable interface.
 
 pub mod calibrate;
-pub mod episodes;
 pub mod evaluate;
 pub mod explain;
 pub mod groups;

@@ -9,7 +9,6 @@ use anyhow::{Result, bail};
 use bytesize::ByteSize;
 use collector::probe::Probe;
 use globset::{Glob, GlobSet};
-use store::table::Table;
 use tokio::signal::unix::{SignalKind, signal};
 
 use crate::scope::ScopeArgs;
@@ -69,7 +68,7 @@ async fn serve(args: Args) -> Result<ExitCode> {
     let table = args
         .table
         .as_deref()
-        .map(Table::load)
+        .map(store::table::load)
         .transpose()?
         .unwrap_or_default();
     let settings = Settings {

@@ -9,10 +9,11 @@ use std::time::Duration;
 use analyzer::calibrate::{self, Place};
 use analyzer::model;
 use anyhow::{Context, Result, ensure};
+use engine::Name;
+use engine::profile::Profile;
 use rustix::fs::Access;
 use serde::Serialize;
-use store::Name;
-use store::profile::{DEFAULT_FOLDER, Profile};
+use store::profile::DEFAULT_FOLDER;
 
 use crate::device::span;
 use crate::output;
@@ -61,7 +62,7 @@ pub fn run(args: Args) -> Result<ExitCode> {
     };
     let profile = calibrate::measure(&place, args.duration)?;
     if let Some(path) = &target {
-        profile.save(path)?;
+        store::profile::save(&profile, path)?;
     }
     let report = Report {
         recommended_readahead_bytes: model::recommend_readahead(&profile)?,

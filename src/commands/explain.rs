@@ -6,8 +6,8 @@ use std::process::ExitCode;
 
 use analyzer::explain::{self, Cause, Episode, Explanation, Fetch, Variant};
 use anyhow::{Result, bail};
-use store::Name;
-use store::table::{FileId, Table};
+use engine::Name;
+use engine::table::{FileId, Table};
 
 use crate::output::{self, seconds};
 use crate::service::state::{DEFAULT_FOLDER, State};
@@ -36,7 +36,7 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> Result<ExitCode> {
-    let table = Table::load(&args.table)?;
+    let table = store::table::load(&args.table)?;
     let top = if args.all { usize::MAX } else { args.top };
     let explanation = explain::explain(&table, find(&table, &args.path)?, top);
     if args.json {

@@ -76,7 +76,7 @@ pub fn run(args: Args) -> Result<ExitCode> {
 
     if let Some(path) = &args.output {
         let table = found.table();
-        table.save(path)?;
+        store::table::save(&table, path)?;
         let members: usize = found.groups.iter().map(|group| group.files.len()).sum();
         if table.rules.len() < members {
             log::warn!(

@@ -8,8 +8,8 @@ use std::time::Duration;
 use analyzer::import::{self, Format, Options, Summary};
 use anyhow::{Result, ensure};
 use clap::builder::{PossibleValuesParser, TypedValueParser};
+use engine::Name;
 use indicatif::ProgressBar;
-use store::Name;
 
 use crate::output;
 

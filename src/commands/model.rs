@@ -7,9 +7,9 @@ use analyzer::model::paper::{self, Fit, Row};
 use analyzer::model::{self, Layout, Response, Workload};
 use analyzer::simulate::Discipline;
 use anyhow::{Result, ensure};
+use engine::Name;
+use engine::profile::Profile;
 use serde::Serialize;
-use store::Name;
-use store::profile::Profile;
 
 use crate::device::{DeviceArgs, size, span};
 use crate::output;

@@ -4,7 +4,6 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use anyhow::Result;
-use store::table::Table;
 
 use crate::socket::SocketArg;
 
@@ -27,7 +26,7 @@ pub fn run(args: Args) -> Result<ExitCode> {
     let table = args
         .table
         .as_deref()
-        .map(Table::load)
+        .map(store::table::load)
         .transpose()?
         .unwrap_or_default();
     agent::client::push(&args.socket.path, &table)?;

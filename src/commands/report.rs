@@ -7,9 +7,8 @@ use std::time::Duration;
 
 use analyzer::report::{self, Options};
 use anyhow::{Context, Result, ensure};
+use engine::Name;
 use indicatif::ProgressBar;
-use store::Name;
-use store::table::Table;
 
 use crate::caller::Caller;
 use crate::device::{self, DeviceArgs};
@@ -83,7 +82,7 @@ pub fn run(args: Args) -> Result<ExitCode> {
         table: args
             .table
             .as_deref()
-            .map(Table::load)
+            .map(store::table::load)
             .transpose()?
             .map(Arc::new),
     };

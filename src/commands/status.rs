@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use agent::Status;
 use anyhow::Result;
-use store::Name;
+use engine::Name;
 
 use crate::output::{self, bytes, duration, percent};
 use crate::socket::SocketArg;

@@ -7,9 +7,9 @@ use std::time::Instant;
 use analyzer::predictors::Spec;
 use analyzer::train::{Options, Trainer};
 use anyhow::{Context, Result, bail};
+use engine::Name;
+use engine::table::Table;
 use serde::Serialize;
-use store::Name;
-use store::table::Table;
 
 use crate::input::{self, Input, StreamArg};
 use crate::output;
@@ -79,7 +79,7 @@ pub fn run(args: Args) -> Result<ExitCode> {
     if table.is_empty() || args.resume.is_some() {
         args.input.require_references(references)?;
     }
-    table.save(&args.output)?;
+    store::table::save(&table, &args.output)?;
     if table.is_empty() {
         log::warn!(
             "the table is empty: {} predicts nothing from this trace",
@@ -131,7 +131,7 @@ pub(super) fn check_destination(table: &Path) -> Result<()> {
 }
 
 fn resumable(path: &Path, spec: &Spec) -> Result<Table> {
-    let table = Table::load(path)?;
+    let table = store::table::load(path)?;
     if !table.is_empty() && table.predictor.parse().as_ref() != Ok(spec) {
         bail!(
             "{} was trained with {}, not {spec}; use the same --predictor, or leave out --resume",

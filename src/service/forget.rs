@@ -4,10 +4,10 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, Result};
+use engine::Name;
+use engine::filter::below;
+use engine::table::{FileId, Step, Table};
 use serde::{Deserialize, Serialize};
-use store::Name;
-use store::filter::below;
-use store::table::{FileId, Step, Table};
 use store::trace::{self, Forgotten};
 
 use super::prune::{retain_episodes, retain_numbered};
@@ -62,11 +62,11 @@ impl Subject {
     }
 
     pub fn remove_from_table_file(&self, path: &Path) -> Result<usize> {
-        let mut table = Table::load(path)?;
+        let mut table = store::table::load(path)?;
         let files = self.remove_from(&mut table);
         if files > 0 {
             // Replacing a link would leave the names in the file that it leads to.
-            table.save(&path.canonicalize()?)?;
+            store::table::save(&table, &path.canonicalize()?)?;
         }
         Ok(files)
     }
@@ -108,7 +108,7 @@ pub fn discard_damaged(state: &State, forgotten: Forgotten) -> Result<u64> {
 
 #[cfg(test)]
 mod tests {
-    use store::table::{Action, Builder, Episode, Follower, Micros, Rule, Start, Variant};
+    use engine::table::{Action, Builder, Episode, Follower, Micros, Rule, Start, Variant};
 
     use super::*;
 

@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 use analyzer::predictors::Spec;
 use anyhow::Result;
 use collector::recorder::Listener;
-use store::table::Table;
+use engine::table::Table;
 use store::trace::Trace;
 use tokio::sync::{mpsc::UnboundedSender, oneshot};
 

@@ -25,9 +25,9 @@ use agent::{Agent, TableSummary};
 use anyhow::{Context, Result, anyhow};
 use collector::probe::{Probe, Scope};
 use collector::recorder::Recorder;
+use engine::event::Event;
+use engine::table::Table;
 use sd_notify::NotifyState;
-use store::table::Table;
-use store::trace::Event;
 use tokio::signal::unix::{SignalKind, signal};
 
 use self::config::Config;

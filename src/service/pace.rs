@@ -3,9 +3,9 @@
 use std::collections::HashSet;
 use std::time::{Duration, Instant};
 
-use store::Name;
-use store::table::{Start, Table};
-use store::trace::{Event, Flags, Op};
+use engine::Name;
+use engine::event::{Event, Flags, Op};
+use engine::table::{Start, Table};
 
 /// A program is familiar from its third launch on; weights fade a little with each.
 const FAMILIAR_WEIGHT: f32 = 2.5;
@@ -48,7 +48,7 @@ impl Curiosity {
 
     pub fn observe(&mut self, event: &Event) {
         match event.op {
-            Op::Exec if !self.familiar.contains(&event.path) && store::filter::keeps(event) => {
+            Op::Exec if !self.familiar.contains(&event.path) && engine::filter::keeps(event) => {
                 if self.running.len() >= MAX_RUNNING {
                     self.running.clear();
                 }

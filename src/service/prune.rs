@@ -2,7 +2,7 @@
 
 use std::cmp::Reverse;
 
-use store::table::{Episode, Start, Table};
+use engine::table::{Episode, Start, Table};
 
 /// The steps kept for bursts that have happened only once. A program that runs all day makes such
 /// bursts without end, and most never come again.
@@ -53,7 +53,7 @@ pub fn retain_numbered<T>(items: &mut Vec<T>, keep: impl Fn(&T) -> bool) -> Vec<
 
 #[cfg(test)]
 mod tests {
-    use store::table::{Action, FileId, Micros, Step, Variant};
+    use engine::table::{Action, FileId, Micros, Step, Variant};
 
     use super::*;
 

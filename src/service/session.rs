@@ -3,8 +3,8 @@
 use std::collections::HashSet;
 use std::time::Duration;
 
+use engine::event::{Event, Op};
 use rustix::time::{ClockId, clock_gettime};
-use store::trace::{Event, Op};
 
 /// A service that starts this soon after the kernel is part of the boot.
 const BOOT: Duration = Duration::from_secs(300);

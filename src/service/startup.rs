@@ -3,9 +3,9 @@
 use std::collections::HashMap;
 use std::time::Duration;
 
-use store::table::{Action, File, FileId, Micros, Step, Table, Version};
-use store::trace::{Event, Flags, Op};
-use store::{Name, PageSet};
+use engine::event::{Event, Flags, Op};
+use engine::table::{Action, File, FileId, Micros, Step, Table, Version};
+use engine::{Name, PageSet};
 
 const WINDOW_NS: i64 = 120_000_000_000;
 /// An indexer or a backup that starts with the machine must not fill the table.
@@ -71,7 +71,7 @@ impl Startup {
         if !(began_ns..ends_ns).contains(&event.time_ns)
             || event.path.is_empty()
             || event.flags.contains(Flags::CREATED)
-            || !store::filter::keeps(event)
+            || !engine::filter::keeps(event)
         {
             return;
         }
@@ -198,7 +198,7 @@ mod tests {
         }
         let mut next = Table::default();
         startup.export(&mut next);
-        Table::from_bytes(&next.to_bytes()).unwrap()
+        store::table::decode(&store::table::encode(&next)).unwrap()
     }
 
     fn chances(table: &Table) -> Vec<String> {

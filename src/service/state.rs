@@ -8,8 +8,8 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use anyhow::{Context, Result};
+use engine::table::Table;
 use serde::{Deserialize, Serialize};
-use store::table::Table;
 use store::trace::{self, Lock, Trace};
 
 pub const DEFAULT_FOLDER: &str = "/var/lib/forefetch";
@@ -82,7 +82,7 @@ impl State {
     /// What was learned. Without a table, the bookmark is at the beginning of the trace.
     pub fn load(&self) -> (Table, Bookmark) {
         self.check_folders();
-        let table = self.read(&self.table(), |path| Ok(Table::load(path)?));
+        let table = self.read(&self.table(), |path| Ok(store::table::load(path)?));
         let bookmark = self.read(&self.bookmark(), |path| {
             let unusable = || format!("cannot use {}", path.display());
             let bookmark: Bookmark =
@@ -165,7 +165,7 @@ impl State {
 
     /// Saves `table`, and then what it covers: a crash in between only learns a little twice.
     pub fn save(&self, table: &Table, bookmark: &Bookmark) -> Result<()> {
-        table.save(&self.table())?;
+        store::table::save(&table, &self.table())?;
         let json = serde_json::to_vec(&Bookmark {
             version: VERSION,
             ..bookmark.clone()
@@ -237,7 +237,7 @@ mod tests {
     fn a_bookmark_of_version_1_still_opens() {
         let folder = tempfile::tempdir().unwrap();
         let state = State::at(folder.path());
-        Table::default().save(&state.table()).unwrap();
+        store::table::save(&Table::default(), &state.table()).unwrap();
         fs::write(
             state.bookmark(),
             r#"{"version":1,"learned_ns":5,"boot_id":"b"}"#,

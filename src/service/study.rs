@@ -7,8 +7,8 @@ use std::time::{Duration, Instant, SystemTime};
 use analyzer::predictors::Spec;
 use analyzer::train::{Options, Trainer};
 use anyhow::Result;
+use engine::table::Table;
 use rustix::time::{ClockId, clock_gettime};
-use store::table::Table;
 use store::trace::Trace;
 use tokio::sync::mpsc::UnboundedSender;
 

@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
-use store::table::{Follower, Micros, Table};
+use engine::table::{Follower, Micros, Table};
 
 use crate::common::{
     Mount, evict, forefetch, needs_root, needs_tool, resident_pages, succeeds, wait_until,

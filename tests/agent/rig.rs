@@ -5,9 +5,9 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 
+use engine::Pages;
+use engine::table::{Action, Builder, Episode, Micros, Start, Step, Table, Variant, Version};
 use serde_json::Value;
-use store::Pages;
-use store::table::{Action, Builder, Episode, Micros, Start, Step, Table, Variant, Version};
 use tempfile::TempDir;
 
 use crate::common::{
@@ -95,7 +95,7 @@ impl Rig {
     }
 
     pub fn save(&self, name: &str, table: &Table) -> PathBuf {
-        table.save(&self.path(name)).unwrap();
+        store::table::save(&table, &self.path(name)).unwrap();
         self.path(name)
     }
 

@@ -59,7 +59,7 @@ fn without_an_agent_each_command_says_how_to_start_one() {
 #[test]
 fn a_truncated_or_foreign_table_is_named_with_its_remedy() {
     let rig = Rig::new();
-    let bytes = rig.learn(&[], 1.0).to_bytes();
+    let bytes = store::table::encode(&rig.learn(&[], 1.0));
     for (content, why) in [
         (&bytes[..bytes.len() - 1], "truncated"),
         (b"hello", "not a forefetch table"),
@@ -85,7 +85,7 @@ fn bad_requests_affect_nobody_else_and_leave_the_old_table_in_force() {
     let rig = Rig::new();
     let data = rig.cold_file("data", MIB);
     let _agent = rig.agent(&rig.table("table", &[&data]));
-    let empty = store::table::Table::default().to_bytes();
+    let empty = store::table::encode(&Default::default());
     let mut stalled = [connect(&rig), connect(&rig)];
     stalled[0].write_all(b"{\"vers").unwrap();
     stalled[1].write_all(&push_request(&empty)[..50]).unwrap();

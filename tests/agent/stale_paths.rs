@@ -5,8 +5,8 @@ use std::os::unix::fs::{MetadataExt, lchown, symlink};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime};
 
+use engine::table::{Action, Table};
 use rustix::fs::{CWD, FileType, Mode, inotify};
-use store::table::{Action, Table};
 
 use crate::common::{Mount, evict, needs_root, needs_tool};
 use crate::rig::{MIB, Rig, cached_bytes, remount};

@@ -14,9 +14,10 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 pub use cache::{evict, resident_pages, write_cold_file};
+use engine::event::Event;
 pub use kernel::{Cgroup, Mount};
 pub use process::{Running, binary, fails, forefetch, json, succeeds};
-use store::trace::{Event, Trace, Writer};
+use store::trace::{Trace, Writer};
 use tempfile::TempDir;
 
 /// Long enough for an emulated or overloaded machine. Only a failing test waits this long.

@@ -6,10 +6,10 @@ use std::io::{IoSliceMut, Read, Seek, SeekFrom};
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::{FileExt, MetadataExt, symlink};
 
+use engine::event::{Flags, Op};
 use io_uring::{IoUring, opcode, types};
 use rustix::fs::{CWD as HERE, FileType, Mode, copy_file_range, mknodat, sendfile};
 use rustix::io::{ReadWriteFlags, preadv, preadv2};
-use store::trace::{Flags, Op};
 
 use crate::common::write_cold_file;
 use crate::stage::{CWD, call, open, text};

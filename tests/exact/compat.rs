@@ -4,7 +4,7 @@ use std::fs::File;
 use std::os::unix::process::CommandExt;
 use std::process::Command;
 
-use store::trace::Op;
+use engine::event::Op;
 
 const BASE: u32 = 0x0804_8000;
 const HEADERS: u32 = 52 + 32;

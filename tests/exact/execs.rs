@@ -7,8 +7,8 @@ use std::os::unix::process::CommandExt;
 use std::process::Command;
 
 use collector::probe::Scope;
+use engine::event::Op;
 use rustix::mm::MapFlags;
-use store::trace::Op;
 
 use crate::stage::{Stage, attach, call, drained, map, open, text};
 

@@ -6,7 +6,7 @@ use std::os::unix::process::CommandExt;
 use std::path::Path;
 use std::process::Command;
 
-use store::trace::Op;
+use engine::event::Op;
 
 use crate::common::{Running, fails, forefetch, read_trace, wait_until};
 use crate::namespaces::leave_mount_namespace;

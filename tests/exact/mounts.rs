@@ -7,7 +7,7 @@ use std::os::unix::process::CommandExt;
 use std::path::Path;
 use std::process::Command;
 
-use store::trace::Op;
+use engine::event::Op;
 
 use crate::common::{Mount, needs_tool};
 use crate::compat;

@@ -4,8 +4,8 @@ use std::fs::{self, File};
 use std::os::unix::fs::{chroot, symlink};
 
 use collector::probe::Scope;
+use engine::event::Op;
 use rustix::mount::{MountFlags, MountPropagationFlags, mount, mount_bind, mount_change};
-use store::trace::Op;
 
 use crate::common::{Cgroup, Mount};
 use crate::stage::{attach, call, drained, in_child, open, touch, under};

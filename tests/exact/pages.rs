@@ -5,8 +5,8 @@ use std::fs::File;
 use std::hint::black_box;
 use std::io::Write;
 
+use engine::event::{Event, Flags, Op};
 use rustix::mm::MapFlags;
-use store::trace::{Event, Flags, Op};
 
 use crate::common::write_cold_file;
 use crate::stage::{PAGE, map, open};

@@ -7,9 +7,9 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::symlink;
 use std::path::Path;
 
+use engine::event::{Flags, Op};
 use rustix::fs::{Mode, OFlags, openat};
 use rustix::mm::MapFlags;
-use store::trace::{Flags, Op};
 
 use crate::stage::{attach, call, drained, in_child, map, open, touch, under};
 

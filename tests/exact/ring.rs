@@ -6,8 +6,8 @@ use std::os::unix::process::CommandExt;
 use std::process::Command;
 
 use collector::probe::{Probe, Wake};
+use engine::event::{Event, Op};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
-use store::trace::{Event, Op};
 
 use crate::stage::{Stage, drained, open, under};
 

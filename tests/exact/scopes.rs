@@ -6,7 +6,7 @@ use std::path::Path;
 use std::process::Command;
 
 use collector::probe::Scope;
-use store::trace::{Event, Op};
+use engine::event::{Event, Op};
 
 use crate::common::{Cgroup, Mount, Running, forefetch, read_trace, scratch, succeeds};
 use crate::stage::{Stage, attach, drained, in_child, open};

@@ -10,10 +10,10 @@ use std::path::{Path, PathBuf};
 use std::sync::{LazyLock, Mutex, MutexGuard, PoisonError};
 
 use collector::probe::{Probe, Scope};
+use engine::event::{Event, Flags, Op};
+use engine::{Name, filter};
 use rustix::mm::{MapFlags, ProtFlags, mmap};
 use rustix::process::{Pid, WaitOptions, waitpid};
-use store::trace::{Event, Flags, Op};
-use store::{Name, filter};
 
 use crate::common::{needs_root, scratch};
 

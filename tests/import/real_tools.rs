@@ -6,8 +6,8 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
-use store::Name;
-use store::trace::{Event, Flags, Op};
+use engine::Name;
+use engine::event::{Event, Flags, Op};
 
 use crate::common::{
     Mount, Running, forefetch, json, needs_root, needs_tool, read_trace, scratch, succeeds,

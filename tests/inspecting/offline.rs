@@ -4,7 +4,7 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 use std::process::Command;
 
-use store::trace::{Comm, Event, Op};
+use engine::event::{Comm, Event, Op};
 use tempfile::TempDir;
 
 use crate::common::{fails, forefetch, json, scratch, succeeds, write_trace};

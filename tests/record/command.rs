@@ -4,8 +4,8 @@ use std::fs::{self, File, Permissions};
 use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::process::{Command, Stdio};
 
+use engine::event::Op;
 use rustix::process::Signal;
-use store::trace::Op;
 
 use crate::Site;
 use crate::common::{self, Running, fails, needs_root, needs_tool, succeeds};

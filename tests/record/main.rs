@@ -12,7 +12,8 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use common::{Running, forefetch, scratch};
-use store::trace::{Event, Op, Trace};
+use engine::event::{Event, Op};
+use store::trace::Trace;
 use tempfile::TempDir;
 
 /// A folder of files to read, and a trace beside it.

@@ -3,8 +3,8 @@
 use std::fs::{self, File};
 use std::io::Write;
 
+use engine::event::{Event, Op};
 use rustix::process::Signal;
-use store::trace::{Event, Op};
 
 use crate::Site;
 use crate::common::{Mount, fails, forefetch, needs_root, needs_tool, succeeds, write_trace};

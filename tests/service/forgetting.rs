@@ -2,8 +2,7 @@
 
 use std::fs;
 
-use store::table::Table;
-use store::trace::Event;
+use engine::event::Event;
 
 use crate::Machine;
 use crate::common::{
@@ -77,7 +76,7 @@ fn a_trace_and_a_table_of_ones_own_can_be_cleaned() {
             .iter()
             .eq(events.iter().skip(1).step_by(2))
     );
-    assert_eq!(Table::load(&table).unwrap().files.len(), 2);
+    assert_eq!(store::table::load(&table).unwrap().files.len(), 2);
 
     fs::write(trace.join("bad.parquet"), "PAR1 /home/a").unwrap();
     assert!(fails(&mut forget).contains("may still hold the name"));

@@ -5,8 +5,6 @@ use std::os::unix::fs::PermissionsExt;
 use std::os::unix::net::UnixDatagram;
 use std::time::Duration;
 
-use store::table::Table;
-
 use crate::Machine;
 use crate::common::{
     Running, evict, fails, json, needs_root, resident_pages, succeeds, wait_until,
@@ -134,7 +132,7 @@ fn what_follows_a_login_is_warmed_at_the_next() {
     log_in(54_321);
     machine.teach();
     service.stop();
-    let table = Table::load(&machine.path("state/table")).unwrap();
+    let table = store::table::load(&machine.path("state/table")).unwrap();
     assert!(
         table
             .startup

@@ -13,7 +13,6 @@ use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
 use common::{Cgroup, Running, evict, forefetch, resident_pages, scratch, succeeds, wait_until};
-use store::table::Table;
 use tempfile::TempDir;
 
 /// A program, the file that it reads, and a service that watches only that program.
@@ -88,7 +87,7 @@ impl Machine {
     }
 
     fn has_saved(&self, file: &Path) -> bool {
-        let table = Table::load(&self.path("state/table")).unwrap_or_default();
+        let table = store::table::load(&self.path("state/table")).unwrap_or_default();
         table.files.iter().any(|known| known.path.as_path() == file)
     }
 

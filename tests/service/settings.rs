@@ -2,8 +2,8 @@
 
 use std::fs;
 
+use engine::event::Event;
 use rustix::process::Signal;
-use store::trace::Event;
 
 use crate::Machine;
 use crate::common::{fails, needs_root, wait_until, write_trace};

@@ -2,8 +2,6 @@ use std::fs;
 use std::path::Path;
 use std::process::Command;
 
-use store::profile::Profile;
-
 use crate::common::{fails, forefetch, json, resident_pages, scratch, write_cold_file};
 
 fn calibrate(path: &Path, profile: &Path) -> Command {
@@ -35,7 +33,7 @@ fn calibration_leaves_no_trace_but_a_profile_that_the_model_takes() {
     assert!(!resident_pages(&file).contains(&true));
     assert_eq!(fs::read_dir(data.path()).unwrap().count(), 1);
     assert!(report["recommended_readahead_bytes"].as_u64().unwrap() >= 16 << 10);
-    let saved = Profile::load(&profile).unwrap();
+    let saved = store::profile::load(&profile).unwrap();
     assert!(
         file.canonicalize()
             .unwrap()

@@ -1,8 +1,8 @@
 use std::path::Path;
 use std::process::Command;
 
-use store::profile::Profile;
-use store::trace::{Event, Flags};
+use engine::event::{Event, Flags};
+use engine::profile::Profile;
 
 use crate::common::{fails, forefetch, json, scratch, succeeds, write_trace};
 
@@ -46,9 +46,7 @@ fn a_profile_sets_the_time_of_a_miss() {
     let folder = scratch();
     let (trace, profile) = (folder.path().join("trace"), folder.path().join("slow.json"));
     write_loop(&trace);
-    Profile::new("slow", 0.5, 8192.0, 1.0)
-        .save(&profile)
-        .unwrap();
+    store::profile::save(&Profile::new("slow", 0.5, 8192.0, 1.0), &profile).unwrap();
     let report = json(simulate(&trace, "--predictor none --device").arg(&profile));
     assert_eq!(report["results"][0]["read_wait_s"], 8.0);
 }

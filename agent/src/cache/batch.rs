@@ -6,9 +6,9 @@
 
 use std::os::fd::{AsFd, AsRawFd};
 
+use engine::Pages;
 use io_uring::{IoUring, opcode, types};
 use rustix::mm::{MapFlags, ProtFlags};
-use store::Pages;
 
 use super::CachedFile;
 

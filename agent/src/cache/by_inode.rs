@@ -5,8 +5,8 @@
 
 use std::os::fd::{AsRawFd, FromRawFd, OwnedFd};
 
+use engine::table::File;
 use rustix::fs::{FileType, OFlags};
-use store::table::File;
 
 use super::CachedFile;
 use super::open::Handle;

@@ -2,8 +2,8 @@
 
 use std::os::fd::AsFd;
 
+use engine::{Name, Pages};
 use rustix::fs::{Advice, fadvise, fdatasync};
-use store::{Name, Pages};
 
 use super::{open, residency};
 

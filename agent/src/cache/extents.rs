@@ -2,8 +2,8 @@
 
 use std::os::fd::AsFd;
 
+use engine::Pages;
 use rustix::ioctl::{Opcode, Updater, opcode};
-use store::Pages;
 
 /// A file that is scattered further is fetched without regard to position beyond these.
 const MOST: usize = 32;

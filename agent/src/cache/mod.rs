@@ -13,8 +13,8 @@ pub mod volume;
 use std::num::NonZeroU64;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 
+use engine::{PAGE_BYTES, Pages};
 use rustix::fs::Advice;
-use store::{PAGE_BYTES, Pages};
 
 pub use self::batch::Batch;
 pub use self::extents::Extents;

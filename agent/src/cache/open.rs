@@ -7,10 +7,10 @@
 use std::mem::MaybeUninit;
 use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd};
 
+use engine::Name;
+use engine::table::Version;
 use rustix::fs::{CWD, FileType, Mode, OFlags, RawDir, ResolveFlags, Stat};
 use rustix::io::Errno;
-use store::Name;
-use store::table::Version;
 
 /// How many links are followed on the way to one file.
 const MAX_LINKS: usize = 8;

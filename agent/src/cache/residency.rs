@@ -2,8 +2,8 @@
 
 use std::os::fd::{AsRawFd, BorrowedFd};
 
+use engine::{PAGE_BYTES, PageSet, Pages};
 use rustix::mm::{MapFlags, ProtFlags};
-use store::{PAGE_BYTES, PageSet, Pages};
 
 /// The same on every architecture; libc does not name it on all of them.
 const SYS_CACHESTAT: libc::c_long = 451;

@@ -6,9 +6,9 @@
 use std::os::fd::{AsFd, OwnedFd};
 use std::path::{Path, PathBuf};
 
+use engine::table::Version;
+use engine::{Name, Pages};
 use rustix::fs::{FileType, Mode, OFlags};
-use store::table::Version;
-use store::{Name, Pages};
 
 use super::{CachedFile, open};
 use crate::mounts::Mount;

@@ -1,8 +1,8 @@
 //! From the missing pages of a window to few requests, in the order of their places on the device.
 
+use engine::planner::requests::Cost;
+use engine::{Name, PageSet, Pages};
 use foldhash::HashMap;
-use store::planner::requests::Cost;
-use store::{Name, PageSet, Pages};
 
 use super::list::List;
 use super::window::Span;
@@ -111,7 +111,7 @@ fn take_cluster(wanted: &mut PageSet, seed: Pages, cost: &Cost) -> Option<Pages>
 
 #[cfg(test)]
 mod tests {
-    use store::profile::Profile;
+    use engine::profile::Profile;
 
     use super::super::follow::Follower;
     use super::super::list::Position;

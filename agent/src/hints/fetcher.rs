@@ -4,9 +4,9 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
+use engine::planner::requests::Cost;
+use engine::{Name, PageSet, Pages};
 use foldhash::HashMap;
-use store::planner::requests::Cost;
-use store::{Name, PageSet, Pages};
 
 use super::Hints;
 use super::booking::Booking;

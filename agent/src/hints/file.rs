@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::ops::Range;
 
-use store::{Name, PAGE_BYTES, PageSet, Pages};
+use engine::{Name, PAGE_BYTES, PageSet, Pages};
 
 use super::list::pages;
 use crate::cache::Extents;

@@ -5,9 +5,9 @@ use std::os::fd::{AsFd, OwnedFd};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use engine::{Name, PageSet, Pages};
 use globset::GlobSet;
 use rustix::fs::{major, minor};
-use store::{Name, PageSet, Pages};
 
 use super::cluster::Part;
 use super::file::{Facts, Identity};

@@ -3,8 +3,8 @@
 use std::collections::VecDeque;
 use std::ops::Range;
 
+use engine::{Name, Pages};
 use foldhash::HashMap;
-use store::{Name, Pages};
 
 use super::file::File;
 

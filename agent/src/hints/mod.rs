@@ -32,8 +32,8 @@ use std::sync::mpsc::Sender;
 use std::sync::{Arc, Mutex};
 
 use collector::probe::Scope;
+use engine::event::{Event, Op};
 use foldhash::HashMap;
-use store::trace::{Event, Op};
 
 pub use self::session::serve;
 use crate::lane::Commons;

@@ -4,8 +4,8 @@ use std::io::{self, BufRead, Read, Write};
 use std::ops::Range;
 use std::os::unix::net::UnixStream;
 
+use engine::Name;
 use serde::{Deserialize, Serialize};
-use store::Name;
 
 const LONGEST_LINE: u64 = 256 << 10;
 const PATH_MAX: usize = 4096;

@@ -2,9 +2,9 @@
 
 use std::time::{Duration, Instant};
 
+use engine::event::{Event, Op};
 use foldhash::{HashMap, HashSet};
 use procfs::process::{Process, all_processes};
-use store::trace::{Event, Op};
 
 use super::peer::Peer;
 

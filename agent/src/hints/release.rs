@@ -5,8 +5,8 @@
 
 use std::cmp::Reverse;
 
+use engine::{Name, Pages};
 use foldhash::HashMap;
-use store::{Name, Pages};
 
 use super::cluster::Part;
 use super::follow::{Follower, REACH};

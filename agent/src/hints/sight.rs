@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use collector::probe::Scope;
-use store::Name;
+use engine::Name;
 
 pub struct Sight {
     under: Vec<PathBuf>,

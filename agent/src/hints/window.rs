@@ -3,8 +3,8 @@
 //! The horizon is as far as the reader could get, on cache hits alone, while one request is
 //! served. Fetching further ahead saves nothing and takes memory.
 
-use store::planner::requests::Cost;
-use store::{Name, PAGE_BYTES, Pages};
+use engine::planner::requests::Cost;
+use engine::{Name, PAGE_BYTES, Pages};
 
 use super::follow::Front;
 use super::list::{List, Position, length, pages};
@@ -86,7 +86,7 @@ fn ahead(list: &List, front: &Front, largest: u32) -> impl Iterator<Item = Span>
 
 #[cfg(test)]
 mod tests {
-    use store::profile::Profile;
+    use engine::profile::Profile;
 
     use super::super::follow::Follower;
     use super::*;

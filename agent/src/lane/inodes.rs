@@ -3,8 +3,8 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use store::planner::Cause;
-use store::{PageSet, Pages};
+use engine::planner::Cause;
+use engine::{PageSet, Pages};
 
 use super::{Chill, Job, Origin, Report, Shared};
 use crate::cache::open;

@@ -6,10 +6,10 @@ use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU32};
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
-use store::planner::requests::{Cost, Request};
-use store::planner::{Cause, RunId};
-use store::table::{Action, File, Step};
-use store::{Name, PageSet, Pages};
+use engine::planner::requests::{Cost, Request};
+use engine::planner::{Cause, RunId};
+use engine::table::{Action, File, Step};
+use engine::{Name, PageSet, Pages};
 
 use crate::budget::Grant;
 

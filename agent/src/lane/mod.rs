@@ -19,8 +19,8 @@ mod worker;
 use std::sync::{Arc, Condvar, Mutex, MutexGuard};
 use std::time::{Duration, Instant};
 
-use store::planner::requests::{Cost, Shaper};
-use store::profile::Profile;
+use engine::planner::requests::{Cost, Shaper};
+use engine::profile::Profile;
 
 pub use self::job::{Chill, Fetched, Job, Origin, Report};
 use self::queue::Queue;

@@ -3,10 +3,10 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
+use engine::planner::requests::Request;
+use engine::table::Action;
+use engine::{PageSet, Pages};
 use rustix::fs::FileType;
-use store::planner::requests::Request;
-use store::table::Action;
-use store::{PageSet, Pages};
 
 use super::queue::{Piece, Place};
 use super::watch::Watch;

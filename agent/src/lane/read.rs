@@ -3,7 +3,7 @@
 use std::sync::{Arc, OnceLock};
 use std::time::Instant;
 
-use store::{PAGE_BYTES, Pages};
+use engine::{PAGE_BYTES, Pages};
 
 use super::queue::Piece;
 use super::{Fetched, Report, Shared};

@@ -2,7 +2,7 @@
 
 use std::time::Instant;
 
-use store::PAGE_BYTES;
+use engine::PAGE_BYTES;
 
 use super::Shared;
 

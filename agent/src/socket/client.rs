@@ -5,7 +5,7 @@ use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use store::table::Table;
+use engine::table::Table;
 
 use super::{Envelope, Reply, Request, VERSION};
 use crate::Status;
@@ -34,7 +34,7 @@ pub fn status(socket: &Path) -> Result<Status, Error> {
 
 /// Returns once `table` is in force.
 pub fn push(socket: &Path, table: &Table) -> Result<(), Error> {
-    let body = table.to_bytes();
+    let body = store::table::encode(&table);
     exchange(
         socket,
         Request::Push {

@@ -13,7 +13,7 @@ use rustix::io::Errno;
 use rustix::net::Shutdown;
 
 use super::session;
-use crate::engine::Remote;
+use crate::event_loop::Remote;
 use crate::{Error, lock};
 
 /// The connections that one user may have open, and that all but root may have together.

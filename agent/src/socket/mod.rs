@@ -7,9 +7,8 @@ pub mod client;
 mod listener;
 mod session;
 
-use serde::{Deserialize, Serialize};
-
 pub use forefetch_hint::DEFAULT_SOCKET;
+use serde::{Deserialize, Serialize};
 
 pub use self::listener::{Listener, Server};
 

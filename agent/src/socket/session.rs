@@ -5,10 +5,10 @@ use std::os::unix::net::UnixStream;
 use std::time::{Duration, Instant};
 
 use rustix::net::UCred;
-use store::table::{self, Table};
+use store::table;
 
 use super::{Envelope, Reply, Request, VERSION};
-use crate::engine::Remote;
+use crate::event_loop::Remote;
 
 const MAX_LINE_BYTES: usize = 4096;
 /// How long a client may take over its request line, over a table, and over reading the answer.
@@ -76,7 +76,7 @@ fn push(stream: &UnixStream, length: u64, peer: UCred, remote: &Remote) -> Resul
     body.take(length)
         .read_to_end(&mut bytes)
         .map_err(|error| format!("cannot read the table: {error}"))?;
-    let table = Table::from_bytes(&bytes).map_err(rejected)?;
+    let table = store::table::decode(&bytes).map_err(rejected)?;
     drop(bytes);
     let (predictor, files) = (table.predictor.clone(), table.files.len());
     remote.set_table(table).then_some(()).ok_or(STOPPING)?;

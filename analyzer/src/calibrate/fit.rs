@@ -2,8 +2,8 @@
 
 use std::io;
 
-use store::PAGE_BYTES;
-use store::profile::Profile;
+use engine::PAGE_BYTES;
+use engine::profile::Profile;
 
 use super::sample::GRAIN;
 

@@ -14,8 +14,8 @@ use std::io;
 use std::path::Path;
 use std::time::Duration;
 
-use store::Name;
-use store::profile::Profile;
+use engine::Name;
+use engine::profile::Profile;
 
 pub use self::place::Place;
 

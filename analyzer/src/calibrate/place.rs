@@ -5,9 +5,9 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::{Path, PathBuf};
 
+use engine::PAGE_BYTES;
+use engine::profile::Profile;
 use rustix::fs::{AtFlags, CWD, StatxFlags, major, minor};
-use store::PAGE_BYTES;
-use store::profile::Profile;
 
 use super::{Error, unreachable_path};
 

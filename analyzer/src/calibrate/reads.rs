@@ -6,8 +6,8 @@ use std::os::unix::fs::FileExt;
 use std::sync::Barrier;
 use std::time::{Duration, Instant};
 
+use engine::PAGE_BYTES;
 use rustix::fs::MemfdFlags;
-use store::PAGE_BYTES;
 
 use super::fit::{Bench, Order, Timing, Trial};
 use super::pair::Pair;

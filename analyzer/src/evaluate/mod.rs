@@ -6,10 +6,10 @@ mod split;
 #[cfg(test)]
 pub(crate) mod tests;
 
+use engine::event::{Event, Op};
+use engine::filter;
+use engine::table::Stream;
 use rayon::prelude::*;
-use store::filter;
-use store::table::Stream;
-use store::trace::{Event, Op};
 
 pub use self::calibration::Band;
 pub use self::scorer::Score;

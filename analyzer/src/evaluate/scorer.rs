@@ -2,9 +2,9 @@
 
 use std::collections::BTreeMap;
 
+use engine::event::{Event, Flags, Op};
+use engine::table::{Micros, Stream};
 use serde::Serialize;
-use store::table::{Micros, Stream};
-use store::trace::{Event, Flags, Op};
 
 use super::calibration::{Band, Calibration};
 use super::{Case, Role};

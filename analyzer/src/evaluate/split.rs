@@ -3,7 +3,7 @@
 use std::str::FromStr;
 use std::time::{Duration, UNIX_EPOCH};
 
-use store::trace::Event;
+use engine::event::Event;
 
 /// A point in each host's events.
 #[derive(Clone, Copy, Debug, PartialEq)]

@@ -1,7 +1,7 @@
 //! The parts of an explanation. The field names are the keys of `forefetch explain --json`.
 
+use engine::Name;
 use serde::Serialize;
-use store::Name;
 
 #[derive(Clone, Debug, Serialize)]
 pub struct Explanation {

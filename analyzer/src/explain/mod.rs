@@ -6,9 +6,10 @@ mod tests;
 
 use std::time::Duration;
 
+use engine::table;
+use engine::table::{Action, FileId, Micros, Start, Step, Stream, Table};
+use engine::{Name, PageSet};
 use foldhash::{HashMap, HashSet};
-use store::table::{self, Action, FileId, Micros, Start, Step, Stream, Table};
-use store::{Name, PageSet};
 
 pub use self::explanation::{Cause, Episode, Explanation, Fetch, Follower, Rule, Variant};
 

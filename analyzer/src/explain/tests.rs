@@ -1,4 +1,4 @@
-use store::Pages;
+use engine::Pages;
 
 use super::*;
 

@@ -1,6 +1,6 @@
 //! Groups in the forms that other programs take.
 
-use store::table::{Micros, Table};
+use engine::table::{Micros, Table};
 
 use super::{Group, Groups};
 use crate::predictors::{Learned, Prediction};

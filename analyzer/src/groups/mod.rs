@@ -9,10 +9,10 @@ mod tests;
 
 use std::num::NonZeroU32;
 
+use engine::event::{Event, Flags};
+use engine::table::Micros;
+use engine::{Name, filter};
 use serde::Serialize;
-use store::table::Micros;
-use store::trace::{Event, Flags};
-use store::{Name, filter};
 
 use crate::predictors::fss::FirstStable;
 use crate::predictors::recent::Recent;

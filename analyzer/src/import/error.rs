@@ -2,7 +2,7 @@
 
 use std::io;
 
-use store::Name;
+use engine::Name;
 
 use super::{Format, MAX_LINE_BYTES, MAX_PATH_BYTES};
 

@@ -3,7 +3,7 @@
 //! Only opens become events. fatrace tells that a file was read but not where, and a reference
 //! without reads already stands for the whole file.
 
-use store::trace::{Comm, Event, Flags};
+use engine::event::{Comm, Event, Flags};
 
 use super::Error;
 use super::lines::Lines;

@@ -1,6 +1,6 @@
 //! One path a line, each taken as an open.
 
-use store::trace::Event;
+use engine::event::Event;
 
 use super::Error;
 use super::lines::Lines;

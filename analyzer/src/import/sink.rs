@@ -2,9 +2,9 @@
 
 use std::path::Path;
 
+use engine::Name;
+use engine::event::{Event, Flags, Op};
 use serde::Serialize;
-use store::Name;
-use store::trace::{Event, Flags, Op};
 
 use super::lines::Lines;
 use super::sort::Sorter;

@@ -4,9 +4,9 @@ use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 use std::path::Path;
 
+use engine::Name;
+use engine::event::{Comm, Event, Flags, Op};
 use serde::{Deserialize, Serialize};
-use store::Name;
-use store::trace::{Comm, Event, Flags, Op};
 
 use super::Error;
 use super::spool::{Run, Spool};

@@ -5,7 +5,7 @@ use std::io::{self, BufReader, Cursor, Read};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
-use store::Name;
+use engine::Name;
 
 use super::Error;
 

@@ -6,8 +6,8 @@
 pub mod paper;
 mod pattern;
 
+use engine::profile::Profile;
 use serde::Serialize;
-use store::profile::Profile;
 
 pub use self::pattern::Layout;
 use self::pattern::Pattern;

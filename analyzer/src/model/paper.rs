@@ -3,8 +3,8 @@
 //! The paper gives the bus rate, the rotation, the cache segments and the file system's costs.
 //! The disk's overhead and seek time are fitted on its table 3; table 4 is then a prediction.
 
+use engine::profile::Profile;
 use serde::Serialize;
-use store::profile::Profile;
 
 use super::{Layout, Workload, predict};
 

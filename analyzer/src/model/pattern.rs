@@ -1,8 +1,8 @@
 //! The requests that a file system makes while one file is read from start to end.
 
+use engine::PAGE_BYTES;
+use engine::profile::Profile;
 use serde::Serialize;
-use store::PAGE_BYTES;
-use store::profile::Profile;
 
 use super::Workload;
 use crate::simulate::readahead::Readahead;

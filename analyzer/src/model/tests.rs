@@ -34,7 +34,7 @@ fn without_readahead_each_call_costs_latency_and_transfer() {
 
 #[test]
 fn the_parts_add_up_on_every_device() {
-    for name in store::profile::NAMES {
+    for name in engine::profile::NAMES {
         for (streams, layout) in [(1, Layout::Extents), (9, Layout::Extents), (2, Layout::Ffs)] {
             let r = response(&builtin(name), |w| {
                 (w.streams, w.layout) = (streams, layout)

@@ -1,8 +1,8 @@
 //! The name of each file that was referred to, and what of it was used.
 
-use store::table::{Action, Version};
-use store::trace::{Event, Flags, Op};
-use store::{Name, PageSet, Pages};
+use engine::event::{Event, Flags, Op};
+use engine::table::{Action, Version};
+use engine::{Name, PageSet, Pages};
 
 use super::Key;
 use super::recent::Recent;

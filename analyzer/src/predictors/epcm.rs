@@ -6,7 +6,7 @@
 //! partition of at most `partition` nodes, and each grows by one node when it recurs, up to three
 //! quarters of the partition. A full partition halves its counts and drops the nodes that reach zero.
 
-use store::table::Micros;
+use engine::table::Micros;
 
 use super::key::chain;
 use super::recent::Recent;

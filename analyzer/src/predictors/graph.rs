@@ -6,7 +6,7 @@
 
 use std::collections::VecDeque;
 
-use store::table::Micros;
+use engine::table::Micros;
 
 use super::tally::Tally;
 use super::{Key, Kind, Learned, Parameter, Prediction, Predictor, Reference, Streams, rank};

@@ -2,8 +2,8 @@
 
 use std::hash::BuildHasher;
 
+use engine::Name;
 use foldhash::quality::FixedState;
-use store::Name;
 
 /// Odd, so that different numbers stay different when multiplied by it.
 const SPREAD: u64 = 0x9e37_79b9_7f4a_7c15;

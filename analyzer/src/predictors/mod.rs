@@ -25,8 +25,8 @@ mod tests;
 
 pub(crate) mod auto;
 
-use store::table::Micros;
-use store::trace::Event;
+use engine::event::Event;
+use engine::table::Micros;
 
 pub use self::catalog::{Catalog, Known};
 pub use self::key::Key;

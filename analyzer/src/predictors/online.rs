@@ -1,8 +1,8 @@
 //! Runs any predictor over events as they come.
 
-use store::filter;
-use store::table::Stream;
-use store::trace::Event;
+use engine::event::Event;
+use engine::filter;
+use engine::table::Stream;
 
 use super::{Catalog, Key, Model, Prediction, Spec};
 
@@ -14,7 +14,7 @@ pub struct Online {
 }
 
 impl Online {
-    /// With `filtered`, it ignores the events that [`store::filter`] leaves out.
+    /// With `filtered`, it ignores the events that [`engine::filter`] leaves out.
     pub fn new(spec: &Spec, stream: Stream, filtered: bool) -> Self {
         Self::of(spec.build(stream), filtered)
     }

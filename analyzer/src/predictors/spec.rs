@@ -3,7 +3,7 @@
 use std::fmt;
 use std::str::FromStr;
 
-use store::table::Stream;
+use engine::table::Stream;
 
 use super::{KINDS, Model, auto};
 

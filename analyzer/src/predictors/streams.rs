@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use store::table::{Micros, Stream};
-use store::trace::{Event, Flags, Op};
+use engine::event::{Event, Flags, Op};
+use engine::table::{Micros, Stream};
 
 use super::recent::Recent;
 use super::{Key, Learned, Prediction, Predictor, Reference};

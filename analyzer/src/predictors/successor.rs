@@ -1,6 +1,6 @@
 //! What the predictors that keep one successor for each file have in common.
 
-use store::table::{Micros, Stream};
+use engine::table::{Micros, Stream};
 
 use super::recent::Recent;
 use super::{Key, Learned, Model, Prediction, Predictor, Reference, Streams, blend};

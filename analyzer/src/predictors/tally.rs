@@ -1,6 +1,6 @@
 //! Counts of what followed each context, for `graph` and `ppm`.
 
-use store::table::Micros;
+use engine::table::Micros;
 
 use super::recent::Recent;
 use super::{Key, Learned, Prediction, blend, rank};

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use store::table::Stream;
+use engine::table::Stream;
 
 use super::*;
 use crate::evaluate::tests::letters;

@@ -2,7 +2,7 @@
 
 use std::fmt::Display;
 
-use store::Name;
+use engine::Name;
 
 /// Whatever comes from a trace or from the user passes through here.
 pub(super) fn text(value: impl Display) -> String {

@@ -14,10 +14,10 @@ mod verdict;
 
 use std::sync::Arc;
 
+use engine::Name;
+use engine::profile::Profile;
+use engine::table::Table;
 use serde::Serialize;
-use store::Name;
-use store::profile::Profile;
-use store::table::Table;
 
 pub use self::relations::Relation;
 pub use self::study::study;

@@ -1,9 +1,9 @@
 //! Which file a process opens next after which.
 
+use engine::Name;
+use engine::event::{Event, Op};
 use foldhash::{HashMap, HashSet};
 use serde::Serialize;
-use store::Name;
-use store::trace::{Event, Op};
 
 const MAX_PAIRS: usize = 1 << 19;
 /// From this chance on, a pair is a link in a chain.

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use store::table::{Stream, Table};
+use engine::table::{Stream, Table};
 use store::trace::Trace;
 
 use super::relations::Relations;

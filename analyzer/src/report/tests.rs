@@ -1,4 +1,5 @@
-use store::trace::{Comm, Event, Op, Trace, Writer};
+use engine::event::{Comm, Event, Op};
+use store::trace::{Trace, Writer};
 
 use super::*;
 
@@ -40,7 +41,7 @@ fn report(events: &[Event], table: Option<Table>) -> Result<Report, Error> {
         title: HOSTILE.into(),
         profile: Profile {
             name: HOSTILE.into(),
-            ..Profile::find("hdd".as_ref()).unwrap()
+            ..store::profile::find("hdd".as_ref()).unwrap()
         },
         filtered: true,
         cache_bytes: None,

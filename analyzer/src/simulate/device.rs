@@ -4,7 +4,7 @@ use std::cmp::Reverse;
 use std::collections::{BinaryHeap, VecDeque};
 use std::ops::Range;
 
-use store::profile::Profile;
+use engine::profile::Profile;
 
 use super::queue::{Discipline, Queue};
 use super::units::{FileKey, Nanos};

@@ -22,9 +22,9 @@ pub(crate) mod units;
 
 use std::time::Duration;
 
-use store::Name;
-use store::profile::Profile;
-use store::table::Stream;
+use engine::Name;
+use engine::profile::Profile;
+use engine::table::Stream;
 use store::trace::Trace;
 
 pub use self::advisor::Source;

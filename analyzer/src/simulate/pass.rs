@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
+use engine::event::{Event, Op};
 use rayon::prelude::*;
-use store::trace::{Event, Op};
 
 use super::advisor::{Advisor, Order};
 use super::machine::{Machine, Tally};

@@ -3,9 +3,10 @@
 use std::ops::Range;
 use std::time::Duration;
 
+use engine::Name;
+use engine::event::{Event, Flags, Op};
 use foldhash::HashSet;
-use store::Name;
-use store::trace::{Event, Flags, Host, Op};
+use store::trace::Host;
 
 use super::Error;
 use super::units::{FileKey, Nanos};
@@ -20,7 +21,7 @@ const CACHED_CALL_NS: u64 = 250_000;
 #[derive(Clone, Copy, Debug)]
 pub struct Rules {
     pub block_bytes: u64,
-    /// Whether to leave out what [`store::filter`] does.
+    /// Whether to leave out what [`engine::filter`] does.
     pub filter: bool,
     /// The time between the events of a trace that has no times.
     pub think: Duration,
@@ -135,7 +136,7 @@ impl Calls {
     }
 
     pub fn call(&mut self, mut event: Event) -> Result<Call, Error> {
-        let kept = !event.path.is_empty() && (!self.rules.filter || store::filter::keeps(&event));
+        let kept = !event.path.is_empty() && (!self.rules.filter || engine::filter::keeps(&event));
         self.keep_time(&mut event, kept);
         let blocks = if kept { self.blocks(&event) } else { 0..0 };
         if blocks.end - blocks.start > MOST_BLOCKS {

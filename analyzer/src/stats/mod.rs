@@ -6,10 +6,10 @@ mod tests;
 
 use std::collections::BTreeMap;
 
+use engine::event::{Comm, Event, Flags, Op};
+use engine::{Name, PageSet, filter};
 use foldhash::HashMap;
 use serde::Serialize;
-use store::trace::{Comm, Event, Flags, Op};
-use store::{Name, PageSet, filter};
 
 pub use self::histogram::Bar;
 use self::histogram::Histogram;

@@ -1,6 +1,6 @@
 //! Files striped over several disks, each with a sorted queue.
 
-use store::profile::Profile;
+use engine::profile::Profile;
 
 use crate::simulate::Discipline;
 use crate::simulate::device::{Device, Request, Ticket};

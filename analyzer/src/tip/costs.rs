@@ -1,6 +1,6 @@
 //! The cost model. Its currency is seconds saved for each buffer and access.
 
-use store::profile::Profile;
+use engine::profile::Profile;
 
 /// The processor's time for one request to a device, which no prefetch hides.
 const DRIVER_S: f64 = 10e-6;

@@ -1,6 +1,6 @@
 //! What the programs of a workload say about their future, rightly or wrongly.
 
-use store::trace::Comm;
+use engine::event::Comm;
 
 use super::workload::{BlockId, Workload};
 

@@ -2,15 +2,14 @@
 
 use std::ops::Range;
 
-use store::profile::Profile;
-
-use crate::simulate::units::Nanos;
+use engine::profile::Profile;
 
 use super::array::{Array, Fetch};
 use super::cache::Cache;
 use super::costs::Costs;
 use super::disclosure::{Disclosure, Position};
 use super::workload::{BlockId, Read, Workload};
+use crate::simulate::units::Nanos;
 
 /// The hardware of one simulation.
 #[derive(Clone, Copy)]

@@ -14,8 +14,9 @@ mod machine;
 mod tests;
 mod workload;
 
+use engine::event::Comm;
 use rayon::prelude::*;
-use store::trace::{Comm, Trace};
+use store::trace::Trace;
 
 use self::disclosure::Disclosure;
 use self::machine::{Hardware, Machine, Tally};

@@ -1,11 +1,10 @@
-use store::profile::Profile;
-use store::trace::Comm;
-
-use crate::simulate::units::{FileKey, Nanos};
+use engine::event::Comm;
+use engine::profile::Profile;
 
 use super::disclosure::Disclosure;
 use super::machine::{Hardware, Machine, Tally};
 use super::workload::{Recorded, Workload};
+use crate::simulate::units::{FileKey, Nanos};
 
 /// Reads of one block as (program, file, block), 200 µs apart. Only "hinter" hints.
 struct Experiment {

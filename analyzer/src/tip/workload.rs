@@ -2,13 +2,13 @@
 
 use std::ops::Range;
 
+use engine::event::Comm;
 use foldhash::HashMap;
-use store::trace::{Comm, Host};
-
-use crate::simulate::stream::{self, Rules};
-use crate::simulate::units::{BlockKey, FileKey, Nanos};
+use store::trace::Host;
 
 use super::Error;
+use crate::simulate::stream::{self, Rules};
+use crate::simulate::units::{BlockKey, FileKey, Nanos};
 
 /// Bounds the memory of one simulation, which takes some 60 bytes an access at worst.
 pub(super) const MOST_ACCESSES: u64 = 1 << 25;

@@ -4,11 +4,11 @@ pub(crate) mod rules;
 #[cfg(test)]
 pub(crate) mod tests;
 
-use store::table::{Builder, Stream, Table};
-use store::trace::Event;
+use engine::event::Event;
+use engine::learn::Learner;
+use engine::table::{Builder, Stream, Table};
 
 use self::rules::{Room, Selection};
-use crate::episodes::Learner;
 use crate::predictors::auto::habits::Habits;
 use crate::predictors::{Online, Spec, Streams};
 
@@ -17,7 +17,7 @@ use crate::predictors::{Online, Spec, Streams};
 pub struct Options {
     /// `auto` separates processes whatever this says.
     pub stream: Stream,
-    /// Whether to leave out what [`store::filter`] does.
+    /// Whether to leave out what [`engine::filter`] does.
     pub filtered: bool,
 }
 

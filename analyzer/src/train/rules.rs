@@ -2,8 +2,8 @@
 
 use std::cmp::Reverse;
 
+use engine::table::{Action, Builder, FileId, Rule, Step, Table};
 use foldhash::HashSet;
-use store::table::{Action, Builder, FileId, Rule, Step, Table};
 
 use crate::predictors::{Catalog, Key, Learned, Prediction};
 

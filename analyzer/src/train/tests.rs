@@ -2,10 +2,10 @@
 
 use std::sync::Arc;
 
-use store::Pages;
-use store::planner::{Advice, Cause, Planner};
-use store::table::Action;
-use store::trace::Op;
+use engine::Pages;
+use engine::event::Op;
+use engine::planner::{Advice, Cause, Planner};
+use engine::table::Action;
 
 use super::*;
 use crate::evaluate::tests::{MS, letters, open};
@@ -18,7 +18,7 @@ fn trainer(spec: &str, events: &[Event]) -> Trainer {
 
 /// What rules make the planner fetch after the last letter of `text`, from the stored form of `table`.
 pub(crate) fn fetched(table: &Table, text: &str) -> String {
-    let table = Arc::new(Table::from_bytes(&table.to_bytes()).unwrap());
+    let table = Arc::new(store::table::decode(&store::table::encode(&table)).unwrap());
     let (mut planner, mut advice) = (Planner::new(table.clone()), Vec::new());
     for event in letters(text) {
         advice.clear();

@@ -1,7 +1,7 @@
 //! From the records in the ring to events.
 
+use engine::event::{Comm, Event, Flags, Op};
 use probe_ebpf::{EventRecord, NameRecord, PATH_MAX, flag, kind};
-use store::trace::{Comm, Event, Flags, Op};
 
 use super::clock::Clock;
 use super::names::Names;

@@ -2,7 +2,7 @@
 
 use std::io;
 
-use store::Name;
+use engine::Name;
 
 /// Each message is one line, with the cause and the remedy.
 #[derive(Debug, thiserror::Error)]

@@ -17,14 +17,13 @@ use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::process::CommandExt;
 use std::process::{Child, Command};
 
-use probe_ebpf::{request, wake};
-use store::trace::{Event, Op};
-
 use clock::Clock;
 use decode::Decoder;
+use engine::event::{Event, Op};
 pub use error::Error;
 pub use kernel::{Support, Tracepoint, support};
 use load::Loaded;
+use probe_ebpf::{request, wake};
 pub use scope::Scope;
 
 /// The most records that one [`Probe::drain`] takes.

@@ -2,8 +2,8 @@
 
 use std::hash::BuildHasher;
 
+use engine::Name;
 use probe_ebpf::{NAME_SLOTS, NameRecord, PATH_MAX, flag, name_slot};
-use store::Name;
 
 /// The kernel keeps one id in a slot, but another processor may still be sending an event with an
 /// id that was there before.

@@ -2,10 +2,10 @@
 
 use std::path::Path;
 
+use engine::Name;
+use engine::event::{Comm, Event, Op};
 use foldhash::HashSet;
 use globset::{Glob, GlobSet, GlobSetBuilder};
-use store::Name;
-use store::trace::{Comm, Event, Op};
 
 #[derive(Debug, thiserror::Error)]
 #[error("cannot exclude `{pattern}`: {reason}")]

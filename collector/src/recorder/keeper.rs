@@ -4,8 +4,8 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::mpsc::Receiver;
 
-use store::Name;
-use store::filter::below;
+use engine::Name;
+use engine::filter::below;
 use store::trace::{self, Retention, Series, Upkeep};
 
 use super::Counters;
@@ -48,7 +48,7 @@ impl Keeper {
                 match chore {
                     Chore::Tidy(plan) => latest = Some(plan),
                     Chore::Forget(path, reply) => {
-                        let unwanted = |event: &trace::Event| {
+                        let unwanted = |event: &engine::event::Event| {
                             below(event.path.as_bytes(), path.as_bytes()).is_some()
                         };
                         let _nobody_waits = reply.send(self.upkeep.forget(&unwanted));

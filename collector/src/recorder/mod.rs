@@ -21,7 +21,7 @@ use std::sync::{Arc, mpsc};
 use std::thread::JoinHandle;
 use std::time::Duration;
 
-use store::Name;
+use engine::Name;
 use store::trace::{self, Forgotten, Retention, Writer};
 use tokio::sync::oneshot;
 

@@ -4,7 +4,8 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use store::trace::{self, Event, Op, Writer};
+use engine::event::{Event, Op};
+use store::trace::{self, Writer};
 
 use super::queue::weight;
 use super::{Counters, Error, now_ns};

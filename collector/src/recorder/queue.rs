@@ -5,8 +5,9 @@ use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::Duration;
 
-use store::Name;
-use store::trace::{self, Event, Forgotten, Op};
+use engine::Name;
+use engine::event::{Event, Op};
+use store::trace::{self, Forgotten};
 use tokio::sync::oneshot;
 
 use super::Settings;

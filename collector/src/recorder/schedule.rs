@@ -2,8 +2,8 @@
 
 use std::time::{Duration, Instant};
 
+use engine::event::{Event, Flags, Op};
 use foldhash::HashMap;
-use store::trace::{Event, Flags, Op};
 
 /// With the time that an event takes to get here and to the disk, a crash costs less than 5 s.
 const USUAL: Duration = Duration::from_secs(3);

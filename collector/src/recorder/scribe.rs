@@ -6,9 +6,10 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::mpsc::Sender;
 use std::time::{Duration, Instant};
 
-use store::Name;
-use store::filter::below;
-use store::trace::{Event, Op, Writer};
+use engine::Name;
+use engine::event::{Event, Op};
+use engine::filter::below;
+use store::trace::Writer;
 
 use super::exclude::Screen;
 use super::keeper::{Chore, Plan};

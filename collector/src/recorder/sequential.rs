@@ -1,7 +1,7 @@
 //! Merges a thread's sequential reads into one row.
 
+use engine::event::{Event, Flags, Op};
 use foldhash::HashMap;
-use store::trace::{Event, Flags, Op};
 
 /// Reads further apart than this stay apart, so that the trace keeps the pace of a long read.
 const WINDOW_NS: i64 = 100_000_000;

@@ -1,4 +1,5 @@
-use store::trace::{Event, Op, Trace};
+use engine::event::{Event, Op};
+use store::trace::Trace;
 
 use super::*;
 

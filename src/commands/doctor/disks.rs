@@ -4,7 +4,8 @@ use std::collections::HashSet;
 use std::path::{Path, PathBuf};
 
 use agent::mounts::{Mount, Watch};
-use store::profile::{self, Profile};
+use engine::profile::Profile;
+use store::profile;
 
 use super::Check;
 use crate::output::{bytes, seconds};
@@ -26,7 +27,7 @@ pub fn checks() -> Vec<Check> {
             )];
         }
     };
-    let profiles: Vec<Profile> = Profile::load_folder(Path::new(profile::DEFAULT_FOLDER))
+    let profiles: Vec<Profile> = store::profile::load_folder(Path::new(profile::DEFAULT_FOLDER))
         .into_iter()
         .flatten()
         .collect();
@@ -57,7 +58,7 @@ fn check(mount: &Mount, folder: Option<PathBuf>, measured: Option<&Profile>) -> 
         let text = std::fs::read_to_string(folder.as_ref()?.join("queue").join(name)).ok()?;
         text.trim().parse::<u64>().ok()
     };
-    let (point, kind) = (&mount.point, store::Name::from(mount.kind.as_str()));
+    let (point, kind) = (&mount.point, engine::Name::from(mount.kind.as_str()));
     let outlook = match (measured, queue("rotational")) {
         (Some(profile), _) => {
             let gain = if profile.latency_s >= SLOW_S {

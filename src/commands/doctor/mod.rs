@@ -8,8 +8,8 @@ use std::process::ExitCode;
 
 use agent::client;
 use anyhow::Result;
+use engine::Name;
 use serde::Serialize;
-use store::Name;
 
 use crate::output;
 use crate::socket::SocketArg;

@@ -9,9 +9,9 @@ use std::sync::mpsc::{self, SyncSender};
 use std::time::Duration;
 
 use anyhow::{Context, Result};
+use engine::Name;
 use forefetch_hint::{Error, Hint, Stream};
 use rustix::fs::{Access, access};
-use store::Name;
 
 use self::list::Batches;
 use crate::child;

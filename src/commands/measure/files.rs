@@ -2,10 +2,10 @@
 
 use std::collections::HashMap;
 
+use engine::event::{Event, Flags};
+use engine::{Name, PageSet, Pages};
 use rustix::fs::statfs;
 use serde::Serialize;
-use store::trace::{Event, Flags};
-use store::{Name, PageSet, Pages};
 
 #[derive(Default)]
 pub struct Files(HashMap<Name, Use>);

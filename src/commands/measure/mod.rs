@@ -11,8 +11,8 @@ use std::process::ExitCode;
 use analyzer::predictors::Spec;
 use analyzer::train::{Options, Trainer};
 use anyhow::Result;
+use engine::table::Table;
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
-use store::table::Table;
 
 use self::files::Files;
 use self::report::Report;

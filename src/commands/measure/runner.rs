@@ -10,10 +10,10 @@ use std::time::{Duration, Instant};
 use agent::{Agent, Battery, Options, Settings, Tap};
 use anyhow::{Context, Result, bail, ensure};
 use collector::probe::{Probe, Scope, Spawner};
+use engine::event::{Event, Op};
+use engine::table::Table;
 use indicatif::ProgressBar;
 use rustix::fs::{MemfdFlags, memfd_create};
-use store::table::Table;
-use store::trace::{Event, Op};
 
 use crate::child;
 

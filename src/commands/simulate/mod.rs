@@ -11,9 +11,8 @@ use std::time::Duration;
 use analyzer::predictors::{Spec, Sweep};
 use analyzer::simulate::{self, Case, Discipline, Outcome, Policy, Rules, Setup, Source};
 use anyhow::{Result, ensure};
+use engine::profile::Profile;
 use serde::Serialize;
-use store::profile::Profile;
-use store::table::Table;
 use store::trace::Trace;
 
 use crate::device::{DeviceArgs, size, span};
@@ -211,7 +210,7 @@ fn cases(args: &Args) -> Result<Vec<Case>> {
     let specs = args.prefetching.predictor.iter().flat_map(Sweep::specs);
     let mut sources: Vec<Source> = specs.cloned().map(Source::Online).collect();
     for path in &args.prefetching.table {
-        sources.push(Source::Table(Arc::new(Table::load(path)?)));
+        sources.push(Source::Table(Arc::new(store::table::load(path)?)));
     }
     if sources.is_empty() && !args.tip.is_asked_for() {
         sources.push(Source::Online(Spec::default()));

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use analyzer::simulate::{Outcome, Policy, Setup};
 use anyhow::Result;
-use store::Name;
+use engine::Name;
 
 use crate::output;
 

@@ -3,7 +3,8 @@
 use analyzer::simulate::{Outcome, Setup};
 use analyzer::tip::{self, Case};
 use anyhow::Result;
-use store::trace::{Comm, Trace};
+use engine::event::Comm;
+use store::trace::Trace;
 
 #[derive(Debug, clap::Args)]
 #[group(id = "tip")]

@@ -1,5 +1,6 @@
 //! The screen, laid out for 80 by 24 and stretched or squeezed from there.
 
+use engine::Name;
 use ratatui::Frame;
 use ratatui::layout::Constraint::{Fill, Length};
 use ratatui::layout::{Layout, Rect};
@@ -8,7 +9,6 @@ use ratatui::text::{Line, Span};
 use ratatui::widgets::{
     Block, Borders, Paragraph, RenderDirection, Row, Sparkline, Table, TableState, Wrap,
 };
-use store::Name;
 
 use super::state::{Order, Program, Rates, State};
 use crate::output::{bytes, percent, seconds};

@@ -1,223 +1,170 @@
-//! Prefetch tables: what was learned, in the form that the agent runs.
+//! The table's stored form: a header, then the [`Table`] in postcard's encoding.
 //!
-//! Files are known by path, which is the only identity that survives a remount or a reboot.
+//! The header is an 8-byte mark, then the format version, the body's length and the body's
+//! CRC-32, each a little-endian `u32`. Postcard stores no field names, so any change to the
+//! table's types needs a new version, and a migration here from the old one.
 
-mod builder;
-mod codec;
+use std::io::{self, Read};
+use std::path::{Path, PathBuf};
 
-use std::path::Path;
-use std::time::Duration;
+use engine::Name;
+use engine::table::{FileId, Step, Table};
 
-use serde::{Deserialize, Serialize};
+const MARK: &[u8; 8] = b"FFTABLE\n";
+const VERSION: u32 = 1;
+const HEADER_BYTES: usize = MARK.len() + 12;
 
-pub use self::builder::Builder;
-pub use self::codec::{Error, MAX_BYTES, Problem};
-use crate::{Name, Pages};
+/// The largest table that is read or written.
+pub const MAX_BYTES: u64 = 256 << 20;
 
-/// A position in [`Table::files`].
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-pub struct FileId(pub u32);
+/// Why some bytes are not a table.
+#[derive(Debug, PartialEq, thiserror::Error)]
+pub enum Problem {
+    #[error("it is not a forefetch table; make one with `forefetch train`")]
+    Foreign,
+    #[error("it has format version {0}, and this forefetch reads up to {VERSION}; upgrade it")]
+    Newer(u32),
+    #[error("it is truncated; copy it again, or train a new one")]
+    Truncated,
+    #[error("it is damaged ({0}); copy it again, or train a new one")]
+    Damaged(&'static str),
+    #[error("it is over the limit of {} MiB; train on fewer traces", MAX_BYTES >> 20)]
+    TooLarge,
+}
 
-impl FileId {
-    pub fn index(self) -> usize {
-        self.0 as usize
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error("cannot read the table {}: {cause}; check the path, or make a table with `forefetch train`", Name::from(path.as_path()))]
+    Read { path: PathBuf, cause: io::Error },
+    #[error("cannot write the table {}: {cause}; name a file in a folder that you can write to", Name::from(path.as_path()))]
+    Write { path: PathBuf, cause: io::Error },
+    #[error("cannot use the table {}: {problem}", Name::from(path.as_path()))]
+    Invalid { path: PathBuf, problem: Problem },
+}
+
+/// Reads and checks the table at `path`.
+pub fn load(path: &Path) -> Result<Table, Error> {
+    let unreadable = |cause| Error::Read {
+        path: path.into(),
+        cause,
+    };
+    let invalid = |problem| Error::Invalid {
+        path: path.into(),
+        problem,
+    };
+    let mut file = std::fs::File::open(path).map_err(unreadable)?;
+    // The header comes first, so that a huge foreign file is refused without being read.
+    let mut bytes = Vec::new();
+    let mut header = file.by_ref().take(HEADER_BYTES as u64);
+    header.read_to_end(&mut bytes).map_err(unreadable)?;
+    let (length, _) = parse_header(&bytes).map_err(invalid)?;
+    bytes.reserve_exact(length + 1);
+    file.take(length as u64 + 1)
+        .read_to_end(&mut bytes)
+        .map_err(unreadable)?;
+    decode(&bytes).map_err(invalid)
+}
+
+/// Replaces `path` atomically with a file that only its owner can read.
+pub fn save(table: &Table, path: &Path) -> Result<(), Error> {
+    let bytes = encode(table);
+    if bytes.len() as u64 > MAX_BYTES {
+        return Err(Error::Invalid {
+            path: path.into(),
+            problem: Problem::TooLarge,
+        });
     }
+    crate::atomic::write(path, &bytes, 0o600).map_err(|cause| Error::Write {
+        path: path.into(),
+        cause,
+    })
 }
 
-/// Tells a file from the one that an upgrade puts in its place.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Version {
-    pub size: u64,
-    /// Unknown in imported traces.
-    pub mtime_ns: Option<i64>,
+/// The stored form.
+pub fn encode(table: &Table) -> Vec<u8> {
+    let mut bytes = postcard::to_extend(table, vec![0; HEADER_BYTES])
+        .expect("every sequence in a table knows its length");
+    let (header, body) = bytes.split_at_mut(HEADER_BYTES);
+    let length = u32::try_from(body.len()).unwrap_or(u32::MAX);
+    let fields = [VERSION, length, crc32fast::hash(body)].map(u32::to_le_bytes);
+    header.copy_from_slice(&[MARK, fields.as_flattened()].concat());
+    bytes
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct File {
-    #[serde(with = "codec::exact_name")]
-    pub path: Name,
-    /// The content that the learned ranges belong to.
-    pub version: Option<Version>,
-    /// A hint at where its inode lies. A wrong one costs a request and misleads nothing.
-    pub inode: Option<u32>,
+/// Decodes and checks the stored form.
+pub fn decode(bytes: &[u8]) -> Result<Table, Problem> {
+    let (length, checksum) = parse_header(bytes)?;
+    let body = &bytes[HEADER_BYTES..];
+    if body.len() < length {
+        return Err(Problem::Truncated);
+    }
+    if body.len() > length || crc32fast::hash(body) != checksum {
+        return Err(Problem::Damaged("wrong checksum"));
+    }
+    let table = postcard::from_bytes(body).map_err(|_| Problem::Damaged("undecodable content"))?;
+    check(&table)?;
+    Ok(table)
 }
 
-/// What to load of a file.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub enum Action {
-    /// Only the directories and the inode on the way to it, or the fact that it is not there.
-    LookUp,
-    /// The entries of a directory.
-    List,
-    /// These pages, in ascending order.
-    Read(Box<[Pages]>),
-    /// The whole file, as far as the reader's budget goes: the trace had no ranges.
-    ReadAll,
-}
-
-impl Action {
-    /// What to do in place of ranges that were learned before a file changed to `size` bytes.
-    ///
-    /// A small file, such as an edited source, takes one request whatever is read of it.
-    pub fn after_change(size: u64) -> Self {
-        if size <= 64 << 10 {
-            Self::ReadAll
+/// The body's length and checksum.
+fn parse_header(bytes: &[u8]) -> Result<(usize, u32), Problem> {
+    let Some(rest) = bytes.strip_prefix(MARK) else {
+        let cut_short = !bytes.is_empty() && MARK.starts_with(bytes);
+        return Err(if cut_short {
+            Problem::Truncated
         } else {
-            Self::LookUp
+            Problem::Foreign
+        });
+    };
+    let Some(fields) = rest.as_chunks::<4>().0.first_chunk::<3>() else {
+        return Err(Problem::Truncated);
+    };
+    match fields.map(u32::from_le_bytes) {
+        [0, ..] => Err(Problem::Damaged("no format version")),
+        [version, ..] if version > VERSION => Err(Problem::Newer(version)),
+        [_, length, _] if u64::from(length) > MAX_BYTES => Err(Problem::TooLarge),
+        [_, length, checksum] => Ok((length as usize, checksum)),
+    }
+}
+
+/// Establishes what the users of a table index and divide by without looking.
+fn check(table: &Table) -> Result<(), Problem> {
+    let require = |holds: bool, fault| holds.then_some(()).ok_or(Problem::Damaged(fault));
+    let known = |id: &FileId| id.index() < table.files.len();
+    let listed = |ids: &[FileId]| !ids.is_empty() && ids.iter().all(known);
+    let chance = |probability: f32| (0.0..=1.0).contains(&probability);
+    let sound = |step: &Step| {
+        let forwards = step.action.runs().iter().all(|run| !run.is_empty());
+        forwards && known(&step.file) && chance(step.probability)
+    };
+    require(table.steps().all(sound), "an impossible step")?;
+    require(
+        table.rules.iter().all(|rule| listed(&rule.context)),
+        "an impossible rule",
+    )?;
+    for episode in &table.episodes {
+        require(
+            listed(&episode.triggers) && !episode.variants.is_empty(),
+            "an impossible episode",
+        )?;
+        for variant in &episode.variants {
+            require(
+                variant.weight.is_normal() && variant.weight > 0.0,
+                "an impossible weight",
+            )?;
+            for follower in &variant.followers {
+                let next = table.episodes.get(follower.episode as usize);
+                let exists =
+                    next.is_some_and(|next| (follower.variant as usize) < next.variants.len());
+                require(
+                    exists && chance(follower.probability),
+                    "an impossible follower",
+                )?;
+            }
         }
     }
-
-    /// The pages that it names.
-    pub fn runs(&self) -> &[Pages] {
-        match self {
-            Self::Read(runs) => runs,
-            _ => &[],
-        }
-    }
-
-    /// The size of the pages that it names.
-    pub fn bytes(&self) -> u64 {
-        self.runs().iter().map(|run| run.bytes()).sum()
-    }
+    Ok(())
 }
 
-/// A span of time, in the 32 bits that a table can afford for each step.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct Micros(pub u32);
-
-impl From<Duration> for Micros {
-    fn from(span: Duration) -> Self {
-        Self(u32::try_from(span.as_micros()).unwrap_or(u32::MAX))
-    }
-}
-
-impl From<Micros> for Duration {
-    fn from(span: Micros) -> Self {
-        Self::from_micros(span.0.into())
-    }
-}
-
-/// One prediction.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Step {
-    pub file: FileId,
-    pub action: Action,
-    /// The chance that it is needed, given that its rule or variant applies.
-    pub probability: f32,
-    /// The expected time from the trigger to the need.
-    pub due: Micros,
-}
-
-/// Which references count as following each other.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Stream {
-    /// All of them, in time order.
-    #[default]
-    Global,
-    /// Those of one process.
-    Process,
-}
-
-/// After the references of `context`, oldest first, fetch `steps`.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Rule {
-    pub context: Vec<FileId>,
-    pub steps: Vec<Step>,
-}
-
-/// How an episode begins.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-pub enum Start {
-    /// A process executes the trigger.
-    Launch,
-    /// A process that has been quiet opens the trigger.
-    Burst,
-}
-
-/// What a process and its descendants read after a trigger.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Episode {
-    pub start: Start,
-    /// The resolved path, then the other names by which it has been launched.
-    pub triggers: Vec<FileId>,
-    pub variants: Vec<Variant>,
-}
-
-/// One way that an episode has gone, such as one script of an interpreter.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Variant {
-    /// How often it was seen, with older sightings counting for less.
-    pub weight: f32,
-    /// When its latest sighting ended, since the Unix epoch.
-    pub seen_ns: i64,
-    /// In order of need. A large file has a step for each stretch in which new pages are used.
-    pub steps: Vec<Step>,
-    /// What tends to start after this has ended.
-    pub followers: Vec<Follower>,
-}
-
-/// An episode that comes after a pause.
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Follower {
-    /// A position in [`Table::episodes`].
-    pub episode: u32,
-    /// A position in that episode's variants.
-    pub variant: u32,
-    pub probability: f32,
-    /// The expected length of the pause.
-    pub after: Micros,
-}
-
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct Table {
-    /// The SPEC that trained it.
-    pub predictor: String,
-    /// Whether training saw only what [`crate::filter`] keeps, so that contexts skip the rest.
-    pub filtered: bool,
-    /// The stream that the contexts of `rules` are taken from.
-    pub stream: Stream,
-    pub files: Vec<File>,
-    pub rules: Vec<Rule>,
-    pub episodes: Vec<Episode>,
-    /// What is usually read soon after the machine starts, in order of need.
-    pub startup: Vec<Step>,
-}
-
-impl Table {
-    pub fn file(&self, id: FileId) -> &File {
-        &self.files[id.index()]
-    }
-
-    /// Whether it would never ask for anything.
-    pub fn is_empty(&self) -> bool {
-        self.rules.is_empty() && self.episodes.is_empty() && self.startup.is_empty()
-    }
-
-    /// Every step, whatever triggers it.
-    pub fn steps(&self) -> impl Iterator<Item = &Step> {
-        let variants = self.episodes.iter().flat_map(|episode| &episode.variants);
-        (self.rules.iter().flat_map(|rule| &rule.steps))
-            .chain(variants.flat_map(|variant| &variant.steps))
-            .chain(&self.startup)
-    }
-
-    /// Reads and checks the table at `path`.
-    pub fn load(path: &Path) -> Result<Self, Error> {
-        codec::load(path)
-    }
-
-    /// Replaces `path` atomically with a file that only its owner can read.
-    pub fn save(&self, path: &Path) -> Result<(), Error> {
-        codec::save(self, path)
-    }
-
-    /// The stored form.
-    pub fn to_bytes(&self) -> Vec<u8> {
-        codec::encode(self)
-    }
-
-    /// Decodes and checks the stored form.
-    pub fn from_bytes(bytes: &[u8]) -> Result<Self, Problem> {
-        codec::decode(bytes)
-    }
-}
+#[cfg(test)]
+mod tests;

@@ -12,9 +12,10 @@ use arrow_array::types::{
 };
 use arrow_array::{Array, ArrayRef, Int32Array, Int64Array, RecordBatch};
 use arrow_schema::{DataType, Field, Schema};
+use engine::Name;
+use engine::event::{Comm, Event, Flags, Op};
 
-use super::{Comm, Event, Flags, Op, Problem};
-use crate::Name;
+use super::Problem;
 
 const TEXTS: [&str; 4] = ["op", "comm", "path", "path_bytes"];
 const NUMBERS: [&str; 12] = [

@@ -7,12 +7,12 @@ use arrow_array::{
     ArrayRef, BinaryArray, BooleanArray, DictionaryArray, Int32Array, Int64Array, StringArray,
 };
 use arrow_schema::{Field, Schema};
+use engine::Name;
+use engine::event::{Comm, Event, Flags, Op};
 use foldhash::HashMap;
 use parquet::errors::ParquetError;
 
 use super::layout::Day;
-use super::{Comm, Event, Flags, Op};
-use crate::Name;
 
 /// The rows of one row group, which a reader holds in memory at a time.
 pub(super) const GROUP_ROWS: usize = 1 << 16;

@@ -3,9 +3,8 @@
 use std::path::{Path, PathBuf};
 use std::{fmt, io};
 
+use engine::Name;
 use parquet::errors::ParquetError;
-
-use crate::Name;
 
 /// Why one file cannot be used.
 #[derive(Debug, thiserror::Error)]

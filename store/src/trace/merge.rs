@@ -6,10 +6,12 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use engine::event::Event;
+
 use super::decode::Group;
 use super::reader::Part;
 use super::segment::{Segment, Source};
-use super::{Error, Event, Problem};
+use super::{Error, Problem};
 
 /// A row group's turn. Equal times go in the order of writing.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]

@@ -1,4 +1,4 @@
-//! Traces: folders of Parquet files with one [`Event`] a row.
+//! Traces: folders of Parquet files with one [`Event`](engine::event::Event) a row.
 //!
 //! A [`Writer`] puts segments at `TRACE/host=NAME/date=YYYY-MM-DD/*.parquet`. A [`Trace`] finds
 //! and checks them, and gives each [`Host`]'s events back in time order.
@@ -8,7 +8,6 @@ mod decode;
 mod draft;
 mod encode;
 mod error;
-mod event;
 mod layout;
 mod lock;
 mod merge;
@@ -22,7 +21,6 @@ mod writer;
 
 pub use draft::create_folder;
 pub use error::{Damaged, Error, Problem};
-pub use event::{Comm, Event, Flags, Op};
 pub use layout::{Series, hosts_in, segments_in, this_host};
 pub use lock::Lock;
 pub use reader::{Host, Trace};

@@ -5,12 +5,13 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use engine::event::Event;
 use foldhash::HashSet;
 
 use super::layout::{self, Span};
 use super::merge::Events;
 use super::segment::{Segment, Source};
-use super::{Damaged, Error, Event, HOST_KEY, Problem};
+use super::{Damaged, Error, HOST_KEY, Problem};
 
 /// A running recorder merges its newest segments, so this many of them are held open.
 const HELD_OPEN: usize = 160;

@@ -5,11 +5,13 @@ use std::io;
 use std::path::Path;
 use std::time::SystemTime;
 
+use engine::event::Event;
+
 use super::draft::Draft;
 use super::encode::{GROUP_ROWS, Rows};
 use super::layout::{self, PARTIAL_SUFFIX};
 use super::segment::Segment;
-use super::{Damaged, Error, Event, HOST_KEY, Lock, Problem};
+use super::{Damaged, Error, HOST_KEY, Lock, Problem};
 
 /// A row group this large compresses well enough to be copied as it is.
 const LARGE_GROUP_ROWS: i64 = GROUP_ROWS as i64 / 4;

@@ -4,13 +4,14 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use arrow_array::{ArrayRef, Float64Array, Int64Array, RecordBatch, StringArray};
+use engine::Name;
+use engine::event::{Comm, Event, Flags, Op};
 use parquet::arrow::ArrowWriter;
 use parquet::file::metadata::KeyValue;
 use parquet::file::properties::{EnabledStatistics, WriterProperties};
 use tempfile::tempdir;
 
 use super::*;
-use crate::Name;
 
 pub(super) const NOON: i64 = 1_767_268_800_000_000_000;
 

@@ -5,12 +5,13 @@ use std::sync::Arc;
 use std::time::SystemTime;
 use std::{io, mem};
 
+use engine::event::Event;
 use rustix::fs::{Access, AtFlags, CWD};
 
 use super::draft::{Closed, Draft, create_folder};
 use super::encode::Rows;
 use super::layout::{self, Day, Series, Span};
-use super::{Error, Event, Lock, Upkeep};
+use super::{Error, Lock, Upkeep};
 
 /// Where a segment ends if nothing else has ended it.
 const SEGMENT_BYTES: u64 = 64 << 20;

@@ -4,7 +4,7 @@ use std::fs;
 use std::io::Write;
 use std::process::Stdio;
 
-use store::trace::{Comm, Event, Op};
+use engine::event::{Comm, Event, Op};
 
 use super::agent;
 use crate::common::{self, fails, forefetch, needs_root, resident_pages, succeeds};

@@ -5,8 +5,8 @@ use std::path::Path;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
-use store::table::{Action, Episode, File, FileId, Micros, Start, Step, Table, Variant, Version};
-use store::{Name, Pages};
+use engine::table::{Action, Episode, File, FileId, Micros, Start, Step, Table, Variant, Version};
+use engine::{Name, Pages};
 
 use super::agent::{Agent, Lead};
 use super::lab::{self, Lab};
@@ -40,13 +40,13 @@ pub fn run(args: Args) -> Result<()> {
     let lab = Lab::open(args.lab)?;
     let names = ["gcc", "pdflatex", "script", "java"].into_iter();
     let programs = names.map(workloads::named).collect::<Result<Vec<_>>>()?;
-    let mut table = Table::load(&lab.auto_table(&programs)?)?;
+    let mut table = store::table::load(&lab.auto_table(&programs)?)?;
     let real_files = table.files.clone();
     while table.files.len() < args.files {
         add_program(&mut table, &lab.mount_point().to_string_lossy());
     }
     let path = lab.path("large.table");
-    table.save(&path)?;
+    store::table::save(&table, &path)?;
 
     let drive = lab.attach(Speed::Network)?;
     let launch_all = |agent: &Agent, cold: &dyn Fn(&Workload) -> Result<()>| {

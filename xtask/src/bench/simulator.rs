@@ -6,9 +6,10 @@ use std::process::Command;
 use std::time::Instant;
 
 use anyhow::{Context, Result};
+use engine::Name;
+use engine::event::{Event, Op};
 use serde_json::{Value, json};
-use store::Name;
-use store::trace::{Event, Op, Writer};
+use store::trace::Writer;
 
 use crate::guard::Scratch;
 use crate::project;

@@ -7,7 +7,8 @@ use std::process::Command;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
-use store::trace::{Op, Trace, segments_in};
+use engine::event::Op;
+use store::trace::{Trace, segments_in};
 
 use super::footprint::{memory, processor_share};
 use crate::guard::{Child, Scratch};

@@ -9,7 +9,7 @@ mod tests;
 
 use std::ops::Range;
 
-use store::Name;
+use engine::Name;
 
 use super::list::{Hint, List, Position, length};
 

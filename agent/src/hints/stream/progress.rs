@@ -3,8 +3,8 @@
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
-use store::trace::{Event, Op};
-use store::{Name, PAGE_BYTES};
+use engine::event::{Event, Op};
+use engine::{Name, PAGE_BYTES};
 
 use super::Stream;
 use crate::hints::window::Span;

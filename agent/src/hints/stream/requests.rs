@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::mpsc::Sender;
 use std::time::Instant;
 
-use store::Name;
+use engine::Name;
 
 use super::Stream;
 use crate::hints::list::{Position, length};

@@ -4,8 +4,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
+use engine::{PageSet, Pages};
 use foldhash::HashMap;
-use store::{PageSet, Pages};
 
 use super::Place;
 use crate::lane::job::{Folder, Job};

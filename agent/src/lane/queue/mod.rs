@@ -6,8 +6,8 @@ mod pieces;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use engine::Name;
 use foldhash::HashSet;
-use store::Name;
 
 use self::jobs::Jobs;
 pub use self::pieces::Piece;

@@ -4,8 +4,8 @@ use std::collections::{BTreeMap, VecDeque};
 use std::ops::Range;
 use std::sync::Arc;
 
-use store::Pages;
-use store::planner::requests::Request;
+use engine::Pages;
+use engine::planner::requests::Request;
 
 use super::Place;
 use crate::budget::Grant;

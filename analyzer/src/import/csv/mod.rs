@@ -6,8 +6,8 @@ mod value;
 use std::io::Read;
 
 use ::csv::{ByteRecord, ReaderBuilder, Terminator};
-use store::Name;
-use store::trace::{Comm, Event, Flags, Op};
+use engine::Name;
+use engine::event::{Comm, Event, Flags, Op};
 
 use self::feed::Feed;
 use self::value::Value;

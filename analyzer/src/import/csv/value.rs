@@ -1,7 +1,7 @@
 //! One cell, as the tools that write CSV spell it.
 
-use store::Name;
-use store::trace::Op;
+use engine::Name;
+use engine::event::Op;
 
 use crate::import::{Problem, text};
 

@@ -6,7 +6,7 @@
 use std::collections::BTreeMap;
 use std::ops::Range;
 
-use store::Name;
+use engine::Name;
 
 use super::call::{Action, Birth, Call};
 use super::kind::Kind;

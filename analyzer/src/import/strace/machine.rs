@@ -1,8 +1,8 @@
 //! Acts calls out as the kernel did, and reports them as the probe would have.
 
+use engine::Name;
+use engine::event::{Comm, Event, Flags, Op};
 use foldhash::HashMap;
-use store::Name;
-use store::trace::{Comm, Event, Flags, Op};
 
 use super::call::{Action, At, Call, Fd, Status};
 use super::merge::Member;

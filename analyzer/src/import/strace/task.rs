@@ -4,8 +4,8 @@ use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
 use std::rc::Rc;
 
-use store::Name;
-use store::trace::{Comm, Flags};
+use engine::Name;
+use engine::event::{Comm, Flags};
 
 use super::call::{At, Birth, Fd};
 use crate::import::MAX_PATH_BYTES;

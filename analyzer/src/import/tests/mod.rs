@@ -2,7 +2,7 @@ mod plain;
 mod properties;
 mod strace;
 
-use store::trace::{Event, Op};
+use engine::event::{Event, Op};
 
 use super::*;
 

@@ -1,6 +1,6 @@
 //! Lists, CSV and fatrace, and what all formats share.
 
-use store::trace::Flags;
+use engine::event::Flags;
 
 use super::*;
 

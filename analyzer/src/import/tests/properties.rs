@@ -1,7 +1,7 @@
 //! Seeded, so that a failure repeats.
 
+use engine::Name;
 use fastrand::Rng;
-use store::Name;
 
 use super::*;
 

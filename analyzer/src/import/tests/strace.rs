@@ -1,6 +1,6 @@
 //! What real strace gives only now and then. The black-box tests run the real one.
 
-use store::trace::Flags;
+use engine::event::Flags;
 
 use super::*;
 

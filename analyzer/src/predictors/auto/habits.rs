@@ -3,8 +3,8 @@
 //! A rule's context can only be a process's latest files, and training must keep up with millions
 //! of events a second. So this keeps just the two shortest contexts, each with one successor.
 
-use store::table::Micros;
-use store::trace::{Event, Flags, Op};
+use engine::event::{Event, Flags, Op};
+use engine::table::Micros;
 
 use crate::predictors::recent::Recent;
 use crate::predictors::{Key, Learned, Prediction, Predictor, Reference, blend};

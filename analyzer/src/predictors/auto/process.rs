@@ -1,6 +1,6 @@
 //! What `auto` knows about one process.
 
-use store::trace::{Event, Op};
+use engine::event::{Event, Op};
 
 use super::contexts::Outcome;
 use super::replay::{Position, Tracker};

@@ -2,7 +2,7 @@
 //!
 //! They learn recipes such as "the family's latest `.c` file, with `.o` in its place".
 
-use store::Name;
+use engine::Name;
 
 use super::ballot::{Ballot, Witness};
 use super::family::{Families, Family};

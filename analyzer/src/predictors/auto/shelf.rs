@@ -2,8 +2,8 @@
 
 use std::collections::BTreeMap;
 
+use engine::Name;
 use foldhash::HashMap;
-use store::Name;
 
 use super::process::Seen;
 use crate::predictors::Key;

@@ -1,8 +1,8 @@
 //! What `auto` can tell that a plain context cannot, one thing a test.
 
+use engine::event::{Event, Op};
+use engine::table::Stream;
 use fastrand::Rng;
-use store::table::Stream;
-use store::trace::{Event, Op};
 
 use crate::evaluate::tests::{MS, case, letters, open, run, score};
 use crate::evaluate::{Case, Score};

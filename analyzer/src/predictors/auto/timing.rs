@@ -1,6 +1,6 @@
 //! When the next reference is to be expected.
 
-use store::table::Micros;
+use engine::table::Micros;
 
 use super::process::Process;
 use crate::predictors::key::chain;

@@ -10,10 +10,10 @@ use std::fmt;
 use std::ops::Range;
 use std::sync::Arc;
 
-use store::planner::requests::Request;
-use store::planner::{Cause, RunId};
-use store::table::{Action, Table, Version};
-use store::{Name, Pages};
+use engine::planner::requests::Request;
+use engine::planner::{Cause, RunId};
+use engine::table::{Action, Table, Version};
+use engine::{Name, Pages};
 
 use super::Setup;
 use super::names::{Goal, Route};

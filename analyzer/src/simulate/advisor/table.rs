@@ -3,11 +3,11 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use engine::Pages;
+use engine::planner::requests::Request;
+use engine::planner::{Advice, Cause, Planner, RunId, Want};
+use engine::table::{Action, FileId, Table};
 use foldhash::{HashMap, HashSet};
-use store::Pages;
-use store::planner::requests::Request;
-use store::planner::{Advice, Cause, Planner, RunId, Want};
-use store::table::{Action, FileId, Table};
 
 use super::{Advisor, Call, FileKey, Instruction, Job, Nanos, Order, Setup, Target};
 

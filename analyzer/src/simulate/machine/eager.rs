@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use store::table::Action;
+use engine::table::Action;
 
 use super::Machine;
 use crate::simulate::advisor::Target;

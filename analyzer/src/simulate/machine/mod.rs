@@ -9,7 +9,7 @@ mod lane;
 mod read;
 mod tally;
 
-use store::trace::{Comm, Flags, Op};
+use engine::event::{Comm, Flags, Op};
 
 use self::eager::Eager;
 use self::lane::Lane;

@@ -1,6 +1,6 @@
 //! A program's read: hits, misses, and the readahead that they set off.
 
-use store::trace::Op;
+use engine::event::Op;
 
 use super::{Machine, thread};
 use crate::simulate::cache::Origin;

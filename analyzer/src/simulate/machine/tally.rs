@@ -1,7 +1,7 @@
 //! The counts that machines keep for one case, one host after another.
 
+use engine::event::Comm;
 use foldhash::HashMap;
-use store::trace::Comm;
 
 use crate::simulate::outcome::{LeadTimes, Outcome, Program};
 use crate::simulate::units::Nanos;

@@ -5,7 +5,7 @@ mod prefetching;
 mod properties;
 mod timing;
 
-use store::trace::{Event, Flags, Op};
+use engine::event::{Event, Flags, Op};
 
 use super::*;
 

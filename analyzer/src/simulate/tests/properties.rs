@@ -82,7 +82,7 @@ proptest! {
         events in reads(),
         size in 1..40u64,
         readahead in 0..9u64,
-        device in prop::sample::select(&store::profile::NAMES[..]),
+        device in prop::sample::select(&engine::profile::NAMES[..]),
         (clook, demand_first, belady) in any::<(bool, bool, bool)>(),
     ) {
         let mut setup = Setup::new(Profile::builtin(device).unwrap());

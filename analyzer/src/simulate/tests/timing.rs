@@ -35,7 +35,7 @@ fn the_waits_of_the_recording_are_not_think_time() {
 fn processes_meet_in_the_queue_and_each_is_charged_its_wait() {
     let by = |pid, name: &str| Event {
         pid,
-        comm: store::trace::Comm::new(name.as_bytes()),
+        comm: engine::event::Comm::new(name.as_bytes()),
         ..read(0, name, 0..1)
     };
     let outcome = simulate(&[by(1, "a"), by(2, "b")], &disk(), case("none", 8));

@@ -8,12 +8,13 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 use std::{fs, io};
 
+use engine::event::Event;
 use foldhash::HashSet;
 
 use super::layout::{self, Series, Span};
 use super::rewrite::{self, Forgotten, Rewrite};
 use super::segment::Segment;
-use super::{Damaged, Error, Event, Lock};
+use super::{Damaged, Error, Lock};
 
 /// How many fresh segments of the series being written are merged at a time.
 const BATCH: usize = 32;

@@ -7,8 +7,8 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
-use store::table::{Action, File, FileId, Step, Table, Version};
-use store::{Name, Pages};
+use engine::table::{Action, File, FileId, Step, Table, Version};
+use engine::{Name, Pages};
 
 /// Points every step of `table` at another file below `root`, of about the same size.
 pub fn mislead(table: &mut Table, root: &Path) -> Result<()> {

@@ -7,7 +7,6 @@ use std::path::{Path, PathBuf};
 use anyhow::Result;
 use clap::ValueEnum;
 use serde::Serialize;
-use store::table::Table;
 
 use super::agent::{Agent, Lead};
 use super::lab::{self, Drive, Lab};
@@ -111,10 +110,10 @@ pub fn run(args: Args) -> Result<()> {
 fn wrong(lab: &Lab, right: &Path) -> Result<PathBuf> {
     let drive = lab.attach(Speed::Local)?;
     let root = drive.cold()?;
-    let mut table = Table::load(right)?;
+    let mut table = store::table::load(right)?;
     decoys::mislead(&mut table, root.path())?;
     let path = lab.path("wrong.table");
-    table.save(&path)?;
+    store::table::save(&table, &path)?;
     Ok(path)
 }
 

@@ -10,6 +10,7 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 use clap::ValueEnum;
 use serde::Serialize;
+use tracer::{Setting, Tracer};
 
 use super::workloads::{self, Root};
 use crate::disk::{Disk, Speed};
@@ -17,7 +18,6 @@ use crate::guard::Scratch;
 use crate::shell::{self, Run};
 use crate::stats::{Summary, median};
 use crate::{project, report};
-use tracer::{Setting, Tracer};
 
 /// About 6,000 small files.
 const SEARCHED: [&str; 2] = [

@@ -6,10 +6,11 @@
 use std::path::PathBuf;
 
 use anyhow::Result;
+use engine::Name;
+use engine::event::{Comm, Event, Op};
 use fastrand::Rng;
 use serde::Serialize;
-use store::Name;
-use store::trace::{Comm, Event, Op, Writer};
+use store::trace::Writer;
 
 use crate::project;
 

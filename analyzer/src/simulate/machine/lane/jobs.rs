@@ -3,9 +3,9 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use store::planner::RunId;
-use store::planner::requests::Request;
-use store::{PageSet, Pages};
+use engine::planner::RunId;
+use engine::planner::requests::Request;
+use engine::{PageSet, Pages};
 
 use super::Place;
 use crate::simulate::advisor::Job;

@@ -13,10 +13,10 @@ mod work;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use engine::planner::requests::{Cost, Shaper};
+use engine::planner::{Cause, RunId};
+use engine::profile::Profile;
 use foldhash::HashMap;
-use store::planner::requests::{Cost, Shaper};
-use store::planner::{Cause, RunId};
-use store::profile::Profile;
 
 use self::jobs::Jobs;
 use self::pieces::{Key, Piece, Pieces};

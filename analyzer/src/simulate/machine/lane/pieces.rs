@@ -6,8 +6,8 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
-use store::planner::RunId;
-use store::{PAGE_BYTES, PageSet, Pages};
+use engine::planner::RunId;
+use engine::{PAGE_BYTES, PageSet, Pages};
 
 use super::Place;
 use crate::simulate::advisor::Job;

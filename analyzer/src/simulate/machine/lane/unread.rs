@@ -2,8 +2,8 @@
 //!
 //! The agent is not told of evictions, so they free nothing here either.
 
+use engine::planner::{Cause, RunId};
 use foldhash::HashMap;
-use store::planner::{Cause, RunId};
 
 use crate::simulate::units::{BlockKey, Nanos};
 

@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
-use store::planner::requests::{Cost, Request};
-use store::{PageSet, Pages};
+use engine::planner::requests::{Cost, Request};
+use engine::{PageSet, Pages};
 
 use super::{Key, Piece, Place, Turn};
 use crate::simulate::advisor::Job;

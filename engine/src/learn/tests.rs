@@ -1,7 +1,6 @@
-use store::table::{Table, Variant};
-use store::trace::Flags;
-
 use super::*;
+use crate::event::Flags;
+use crate::table::{Table, Variant};
 
 /// Makes up the events of launches.
 #[derive(Default)]
@@ -52,7 +51,7 @@ impl Day {
             .for_each(|event| learner.observe(&event));
         let mut builder = Builder::default();
         learner.export(&mut builder);
-        Table::from_bytes(&builder.table.to_bytes()).unwrap()
+        builder.table
     }
 
     fn train(&mut self) -> Table {
@@ -62,7 +61,7 @@ impl Day {
 
 fn variants<'a>(table: &'a Table, program: &str) -> &'a [Variant] {
     let is_it =
-        |episode: &&store::table::Episode| table.file(episode.triggers[0]).path == program.into();
+        |episode: &&crate::table::Episode| table.file(episode.triggers[0]).path == program.into();
     &table.episodes.iter().find(is_it).unwrap().variants
 }
 

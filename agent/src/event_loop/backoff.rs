@@ -1,7 +1,7 @@
 //! Stops acting on a trigger whose guesses keep going unused, and tries it again now and then.
 
+use engine::Name;
 use foldhash::HashMap;
-use store::Name;
 
 /// An occurrence that used less than this share of what was fetched for it is a failure.
 const USEFUL_SHARE: f64 = 0.25;

@@ -4,10 +4,10 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use foldhash::HashMap;
-use store::table::{Micros, Start};
 
 use super::Key;
 use super::habit::{Habit, Seen};
+use crate::table::{Micros, Start};
 
 /// A pause in this range is worth working in. Shorter ones are covered by the enclosing episode.
 const PAUSE_NS: std::ops::Range<i64> = 500_000_000..1_200_000_000_000;

@@ -19,8 +19,8 @@ use self::guess::Guess;
 use self::index::Index;
 use self::rules::Contexts;
 pub use self::runs::{Run, RunId, Runs};
+use crate::event::{Event, Op};
 use crate::table::{FileId, Start, Step, Table};
-use crate::trace::{Event, Op};
 
 /// How long an episode must have opened nothing new before its followers are fetched.
 const SETTLED_NS: i64 = 150_000_000;

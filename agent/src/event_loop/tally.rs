@@ -3,9 +3,9 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
+use engine::Name;
+use engine::event::Comm;
 use foldhash::HashMap;
-use store::Name;
-use store::trace::Comm;
 
 use crate::{Account, Latency, Program, Status};
 

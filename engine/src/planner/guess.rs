@@ -5,8 +5,8 @@ use foldhash::{HashMap, HashSet};
 use super::belief::{Belief, Surprise};
 use super::index::Index;
 use super::{Advice, Cause, RunId, Want};
+use crate::event::{Event, Flags, Op};
 use crate::table::{Action, FileId, Micros, Step, Table, Variant};
-use crate::trace::{Event, Flags, Op};
 use crate::{Name, PageSet, Pages};
 
 /// The most that may have been asked for and not yet used.

@@ -1,12 +1,12 @@
 //! From habits to a table's episodes, and back.
 
 use foldhash::HashMap;
-use store::Name;
-use store::table::{Action, Builder, Episode, Follower, Step, Table, Variant, Version};
 
 use super::followers::Next;
 use super::habit::{Habit, Way};
 use super::{Key, Need};
+use crate::Name;
+use crate::table::{Action, Builder, Episode, Follower, Step, Table, Variant, Version};
 
 pub fn export(habits: HashMap<Key, Habit>, builder: &mut Builder) {
     let mut habits: Vec<(Key, Habit)> = habits.into_iter().collect();

@@ -1,10 +1,10 @@
 //! Blends a new sighting into a variant, page by page.
 
 use foldhash::HashMap;
-use store::table::{Action, Micros};
-use store::{Name, PageSet, Pages};
 
 use super::Need;
+use crate::table::{Action, Micros};
+use crate::{Name, PageSet, Pages};
 
 /// Needs less likely than this are forgotten.
 const FORGOTTEN: f32 = 0.1;

@@ -3,10 +3,9 @@
 use std::sync::{Arc, OnceLock};
 use std::time::Instant;
 
+use engine::event::{Comm, Event, Flags, Op};
+use engine::{Name, PageSet, Pages};
 use foldhash::HashMap;
-
-use store::trace::{Comm, Event, Flags, Op};
-use store::{Name, PageSet, Pages};
 
 use super::stakes::{Key, Stake, Stakes};
 use super::tally::Tally;

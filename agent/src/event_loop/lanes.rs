@@ -3,9 +3,9 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use engine::Name;
+use engine::profile::Profile;
 use foldhash::HashMap;
-use store::Name;
-use store::profile::Profile;
 
 use crate::lane::{Commons, Job, Lane};
 use crate::mounts::{Mount, Mounts};

@@ -2,8 +2,8 @@
 
 use foldhash::HashMap;
 
+use crate::event::{Event, Op};
 use crate::table::Start;
-use crate::trace::{Event, Op};
 
 const SECOND_NS: i64 = 1_000_000_000;
 /// A launch is over when it has used nothing new for this long.

@@ -3,7 +3,6 @@
 //! A profile is a JSON file. `forefetch calibrate` writes one, and some are built in.
 
 mod builtin;
-mod file;
 mod pace;
 
 use std::path::PathBuf;
@@ -11,10 +10,6 @@ use std::path::PathBuf;
 use serde::{Deserialize, Serialize};
 
 pub use self::builtin::NAMES;
-pub use self::file::Error;
-
-/// Where `calibrate` writes profiles and the agent reads them.
-pub const DEFAULT_FOLDER: &str = "/var/lib/forefetch/profiles";
 
 /// A device. Every field after `largest_request_bytes` may be left out of the file.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

@@ -1,6 +1,6 @@
 //! Which files are worth learning: not pseudo files, devices or temporary files.
 
-use crate::trace::{Event, Flags};
+use crate::event::{Event, Flags};
 
 const PSEUDO: [&[u8]; 4] = [b"/proc", b"/sys", b"/dev", b"/run"];
 /// Desktops mount removable disks here.

@@ -3,11 +3,11 @@
 use std::time::Duration;
 
 use foldhash::HashMap;
-use store::table::{Action, Micros, Version};
-use store::trace::{Event, Flags, Op};
-use store::{Name, PageSet, Pages};
 
 use super::Need;
+use crate::event::{Event, Flags, Op};
+use crate::table::{Action, Micros, Version};
+use crate::{Name, PageSet, Pages};
 
 /// One occurrence contributes no more than this.
 const MAX_NEEDS: usize = 20_000;

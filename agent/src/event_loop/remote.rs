@@ -4,9 +4,9 @@ use std::io;
 use std::os::fd::OwnedFd;
 use std::sync::{Arc, mpsc};
 
+use engine::planner::Planner;
+use engine::table::Table;
 use rustix::event::EventfdFlags;
-use store::planner::Planner;
-use store::table::Table;
 
 use crate::hints::Hints;
 use crate::{Settings, Status};

@@ -13,14 +13,14 @@ mod sighting;
 mod tests;
 
 use foldhash::HashMap;
-use store::Name;
-use store::planner::{Run, Runs};
-use store::table::{Action, Builder, Micros, Start, Table, Version};
-use store::trace::{Event, Op};
 
 use self::followers::{Circle, Timelines};
 use self::habit::Habit;
 use self::sighting::Sighting;
+use crate::Name;
+use crate::event::{Event, Op};
+use crate::planner::{Run, Runs};
+use crate::table::{Action, Builder, Micros, Start, Table, Version};
 
 /// When the model has more steps than this, the episodes seen longest ago are forgotten.
 const MAX_STEPS: usize = 400_000;
@@ -76,7 +76,7 @@ impl Learner {
         learner
     }
 
-    /// Takes the next event of the current host. Files that [`store::filter`] rejects are left out.
+    /// Takes the next event of the current host. Files that [`crate::filter`] rejects are left out.
     pub fn observe(&mut self, event: &Event) {
         self.runs.expire(event.time_ns);
         let may_burst = self.runs.note(event);
@@ -87,7 +87,7 @@ impl Learner {
             }
             return;
         }
-        if !store::filter::keeps(event) && event.op != Op::Exec && event.op != Op::Launch {
+        if !crate::filter::keeps(event) && event.op != Op::Exec && event.op != Op::Launch {
             return;
         }
         match event.op {

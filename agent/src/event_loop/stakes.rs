@@ -4,10 +4,10 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use store::Name;
-use store::planner::{Cause, RunId};
-use store::table::Table;
-use store::trace::Comm;
+use engine::Name;
+use engine::event::Comm;
+use engine::planner::{Cause, RunId};
+use engine::table::Table;
 
 use crate::lane::{Chill, Origin};
 

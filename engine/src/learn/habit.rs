@@ -1,10 +1,9 @@
 //! All that is known of one episode: its variants, and how a new sighting changes them.
 
-use store::Name;
-use store::table::Action;
-
 use super::followers::Next;
 use super::{Need, merge};
+use crate::Name;
+use crate::table::Action;
 
 const MAX_VARIANTS: usize = 16;
 const MAX_ALIASES: usize = 32;

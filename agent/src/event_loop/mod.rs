@@ -17,10 +17,10 @@ use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 use collector::probe::{Probe, Wake};
+use engine::event::{Comm, Event, Flags, Op};
+use engine::planner::{Advice, Planner};
+use engine::table::Table;
 use rustix::event::{PollFd, PollFlags, Timespec};
-use store::planner::{Advice, Planner};
-use store::table::Table;
-use store::trace::{Comm, Event, Flags, Op};
 
 use self::dispatch::Dispatcher;
 pub use self::remote::{Command, Remote};

@@ -3,9 +3,9 @@
 use std::sync::Arc;
 use std::time::Instant;
 
-use store::planner::{Advice, Cause, RunId, Want};
-use store::table::Table;
-use store::trace::{Event, Flags};
+use engine::event::{Event, Flags};
+use engine::planner::{Advice, Cause, RunId, Want};
+use engine::table::Table;
 
 use super::backoff::Backoff;
 use super::doze::Dozing;

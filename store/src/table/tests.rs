@@ -1,10 +1,11 @@
-use super::*;
-use crate::Pages;
-use crate::table::{
+use engine::Pages;
+use engine::table::{
     Action, Builder, Episode, Follower, Micros, Rule, Start, Stream, Variant, Version,
 };
 
-const VERSION_1: &[u8] = include_bytes!("../../../fixtures/table-v1.bin");
+use super::*;
+
+const VERSION_1: &[u8] = include_bytes!("../../fixtures/table-v1.bin");
 
 /// Uses every part of the format.
 fn sample() -> Table {
@@ -80,9 +81,9 @@ fn a_saved_table_loads_unchanged_and_is_private() {
     use std::os::unix::fs::MetadataExt;
     let folder = tempfile::tempdir().unwrap();
     let path = folder.path().join("table");
-    Table::default().save(&path).unwrap();
-    sample().save(&path).unwrap();
-    assert_eq!(Table::load(&path).unwrap(), sample());
+    save(&Table::default(), &path).unwrap();
+    save(&sample(), &path).unwrap();
+    assert_eq!(crate::table::load(&path).unwrap(), sample());
     assert_eq!(path.metadata().unwrap().mode() & 0o777, 0o600);
     assert_eq!(folder.path().read_dir().unwrap().count(), 1);
 }
@@ -118,7 +119,7 @@ fn foreign_newer_and_oversized_tables_are_told_apart() {
 
 #[test]
 fn whatever_passes_the_check_is_safe_to_plan_with() {
-    use crate::trace::{Event, Op};
+    use engine::event::{Event, Op};
     let mut random = fastrand::Rng::with_seed(3);
     let (mut accepted, mut rejected) = (0, 0);
     for _ in 0..3000 {
@@ -132,7 +133,7 @@ fn whatever_passes_the_check_is_safe_to_plan_with() {
             continue;
         };
         accepted += 1;
-        let mut planner = crate::planner::Planner::new(table.clone().into());
+        let mut planner = engine::planner::Planner::new(table.clone().into());
         for (file, second) in table.files.iter().cycle().zip(0..6) {
             let op = [Op::Exec, Op::Open, Op::Read][random.usize(..3)];
             let event = Event {
