@@ -1,129 +1,25 @@
-//! The agent: the probe's events and a table in, prefetches out.
+//! The agent: it wires the probe to the engine, the engine to the workers, and serves the socket.
 //!
-//! One thread, the engine, runs the [planner](engine::planner) and never touches a file. Each
-//! device has a lane of worker threads that do, so a hung mount holds up only its own lane.
+//! One thread, the event loop, feeds the engine and never touches a file. Each device's workers
+//! take their commands from the engine themselves, so that no command waits for that thread.
 //!
 //! This crate is internal to the `forefetch` binary, and its functions are not a stable interface.
 
-mod budget;
-mod cache;
-mod device;
+mod agent;
+mod error;
 mod event_loop;
 mod hints;
-
-mod lane;
-mod memory;
-pub mod mounts;
-mod power;
+mod pools;
+mod remote;
 mod settings;
+mod shared;
 mod socket;
-mod status;
-#[cfg(test)]
-mod testing;
 
-use std::io;
-use std::path::PathBuf;
-use std::sync::{Mutex, MutexGuard, PoisonError};
-use std::thread::JoinHandle;
+pub use engine::Battery;
+pub use engine::account::{Account, Program, Status, TableSummary};
 
-use collector::probe::Probe;
-use engine::event::Event;
-use engine::table::Table;
-
-pub use self::cache::evict::evict;
-pub use self::device::disk_folder;
-use self::event_loop::{Command, Remote};
-pub use self::settings::{Battery, Settings};
+pub use self::agent::{Agent, Options};
+pub use self::error::Error;
+pub use self::event_loop::Tap;
+pub use self::settings::Settings;
 pub use self::socket::{DEFAULT_SOCKET, client};
-pub use self::status::{Account, HintAccount, Latency, Program, Status, TableSummary};
-
-/// Receives every batch of events, on the engine's thread. It must not block.
-pub type Tap = Box<dyn FnMut(&[Event]) + Send>;
-
-#[derive(Default)]
-pub struct Options {
-    /// Where to listen for `status`, `push` and hints.
-    pub socket: Option<PathBuf>,
-    pub settings: Settings,
-    pub tap: Option<Tap>,
-}
-
-#[derive(Debug, thiserror::Error)]
-pub enum Error {
-    #[error("cannot listen on {}: {cause}; choose another path with --socket", path.display())]
-    Listen { path: PathBuf, cause: io::Error },
-    #[error("another agent is listening on {}; stop it, or choose another path with --socket", .0.display())]
-    Running(PathBuf),
-    #[error(
-        "cannot start the agent: {0}; check that /proc is mounted and that no process limit is reached"
-    )]
-    Start(io::Error),
-}
-
-/// A running agent. Dropping it stops it.
-pub struct Agent {
-    remote: Remote,
-    engine: Option<JoinHandle<()>>,
-    server: Option<socket::Server>,
-}
-
-impl Agent {
-    /// Returns once triggers are acted on and the socket is served.
-    pub fn start(probe: Probe, table: Table, options: Options) -> Result<Self, Error> {
-        let listener = options.socket.map(socket::Listener::bind).transpose()?;
-        let (remote, engine) =
-            event_loop::start(probe, table, options.settings, options.tap).map_err(Error::Start)?;
-        let mut agent = Self {
-            remote,
-            engine: Some(engine),
-            server: None,
-        };
-        let server = listener.map(|listener| listener.serve(agent.remote.clone()));
-        agent.server = server.transpose().map_err(Error::Start)?;
-        Ok(agent)
-    }
-
-    /// Returns once `table` is in force. Launches under way finish with the table they began with,
-    /// unless the new one is empty: that stops all prefetching.
-    pub fn set_table(&self, table: Table) {
-        self.remote.set_table(table);
-    }
-
-    pub fn set_settings(&self, settings: Settings) {
-        self.remote.send(Command::Settings(settings));
-    }
-
-    /// Fetches what the table expects after a boot, while the disk has nothing else to do.
-    pub fn warm_up(&self) {
-        self.remote.send(Command::WarmUp);
-    }
-
-    /// The figures so far, or `None` if the engine has failed.
-    pub fn status(&self) -> Option<Status> {
-        self.remote.status()
-    }
-
-    /// Whether the engine is still at work. It ends early only through a fault of its own.
-    pub fn is_running(&self) -> bool {
-        self.engine
-            .as_ref()
-            .is_some_and(|engine| !engine.is_finished())
-    }
-
-    /// Hands the last events to the tap, detaches the probe and removes the socket.
-    pub fn stop(self) {}
-}
-
-impl Drop for Agent {
-    fn drop(&mut self) {
-        self.server = None;
-        self.remote.send(Command::Stop);
-        // A panic has been printed already.
-        let _ = self.engine.take().map(JoinHandle::join);
-    }
-}
-
-/// Everything behind the agent's locks stays usable after a panic: it is counters and queues.
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
-}

@@ -1,34 +1,10 @@
 //! What an administrator can change while the agent runs.
 
+use std::sync::Arc;
+
 use engine::profile::Profile;
+use engine::{Battery, Exclusion, Name};
 use globset::GlobSet;
-use serde::{Deserialize, Serialize};
-
-/// What to fetch while the machine runs on its battery.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub enum Battery {
-    /// As much as on mains power.
-    Full,
-    /// Only for programs that have started, whose reads would come anyway.
-    #[default]
-    Launches,
-    /// Nothing.
-    Off,
-}
-
-impl std::str::FromStr for Battery {
-    type Err = &'static str;
-
-    fn from_str(text: &str) -> Result<Self, Self::Err> {
-        match text {
-            "full" => Ok(Self::Full),
-            "launches" => Ok(Self::Launches),
-            "off" => Ok(Self::Off),
-            _ => Err("use full, launches or off"),
-        }
-    }
-}
 
 #[derive(Clone, Debug)]
 pub struct Settings {
@@ -56,6 +32,11 @@ impl Default for Settings {
 }
 
 impl Settings {
+    pub(crate) fn exclusion(&self) -> Option<Exclusion> {
+        let globs = Some(self.exclude.clone()).filter(|globs| !globs.is_empty())?;
+        Some(Arc::new(move |path: &Name| globs.is_match(path.as_path())))
+    }
+
     /// The profiles in `folder`. One that cannot be read is named in the log and left out.
     pub fn load_profiles(folder: &std::path::Path) -> Vec<Profile> {
         let loaded = store::profile::load_folder(folder).into_iter();

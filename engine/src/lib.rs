@@ -1,15 +1,35 @@
-//! Events, tables and every decision of forefetch. It has no I/O, threads or clock.
+//! Every decision of forefetch, with no I/O, threads or clock: time is an argument.
+//!
+//! An [`Engine`] takes a table and events, and gives out [commands](schedule::Command). Whoever
+//! carries those out, on real files or in a simulation, reports their completions back. A
+//! [`hints::Stream`] does the same for a program's own list of reads, through the same scheduler.
+//! A [`learn::Learner`] makes tables out of events.
 //!
 //! This crate is internal to the `forefetch` binary, and its functions are not a stable interface.
 
+pub mod account;
+pub mod budget;
+mod conditions;
+mod devices;
+mod engine;
 pub mod event;
 pub mod filter;
+pub mod hints;
 pub mod learn;
 mod name;
 mod pages;
-pub mod planner;
+pub mod plan;
 pub mod profile;
+#[cfg(test)]
+mod properties;
+mod runs;
+pub mod schedule;
 pub mod table;
+pub mod time;
+pub mod tuning;
 
-pub use name::Name;
-pub use pages::{PAGE_BYTES, PageSet, Pages};
+pub use self::conditions::{Battery, Conditions, Exclusion};
+pub use self::devices::Mount;
+pub use self::engine::Engine;
+pub use self::name::Name;
+pub use self::pages::{PAGE_BYTES, PageSet, Pages};

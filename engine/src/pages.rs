@@ -32,6 +32,11 @@ impl Pages {
         }
     }
 
+    /// The pages that hold `bytes`.
+    pub fn holding(bytes: &Range<u64>) -> Self {
+        Self::covering(bytes.start, bytes.end.saturating_sub(bytes.start))
+    }
+
     pub fn len(self) -> u32 {
         self.end.saturating_sub(self.start)
     }

@@ -17,7 +17,7 @@
 //!
 //! Hints change only how long reads take, so a program should carry on after any [`Error`].
 //! The library starts no thread and opens none of the hinted files. The protocol is described in
-//! `docs/hints.md`.
+//! `docs/reference.md`.
 
 #![warn(missing_docs)]
 

@@ -1,10 +1,12 @@
-//! The lines of a hint connection, as `docs/hints.md` describes them.
+//! The lines of a hint connection, as `docs/reference.md` describes them.
 
 use std::io::{self, BufRead, Read, Write};
 use std::ops::Range;
 use std::os::unix::net::UnixStream;
 
 use engine::Name;
+use engine::hints::Refusal;
+use engine::tuning::hints::{QUOTA_AHEAD_BYTES, QUOTA_HINTS, QUOTA_NAME_BYTES};
 use serde::{Deserialize, Serialize};
 
 const LONGEST_LINE: u64 = 256 << 10;
@@ -56,9 +58,9 @@ pub struct Answer {
     #[serde(skip_serializing_if = "Option::is_none")]
     error: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub accepted: Option<usize>,
+    accepted: Option<usize>,
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub pending: Option<usize>,
+    pending: Option<usize>,
 }
 
 impl Answer {
@@ -66,6 +68,13 @@ impl Answer {
         Self {
             ok: true,
             ..Self::default()
+        }
+    }
+
+    pub fn pending(hints: usize) -> Self {
+        Self {
+            pending: Some(hints),
+            ..Self::ok()
         }
     }
 
@@ -81,6 +90,41 @@ impl Answer {
         let mut line = serde_json::to_vec(self)?;
         line.push(b'\n');
         socket.write_all(&line)
+    }
+}
+
+impl From<Result<(), Refusal>> for Answer {
+    fn from(outcome: Result<(), Refusal>) -> Self {
+        let used_up = |quota: String, accepted| Self {
+            accepted: Some(accepted),
+            ..Self::refusal(
+                "quota",
+                format!("the quota of {quota} for each user is used up"),
+            )
+        };
+        let remedy = "name fewer files, or the command that reads them";
+        match outcome {
+            Ok(()) => Self::ok(),
+            Err(Refusal::Hints(accepted)) => {
+                used_up(format!("{QUOTA_HINTS} unread hints"), accepted)
+            }
+            Err(Refusal::NameBytes(accepted)) => used_up(
+                format!("{} MiB of hinted names", QUOTA_NAME_BYTES >> 20),
+                accepted,
+            ),
+            Err(Refusal::AheadBytes) => {
+                let quota = format!(
+                    "{} MiB fetched ahead for each user",
+                    QUOTA_AHEAD_BYTES >> 20
+                );
+                let error = format!("the quota of {quota} is too small for these files; {remedy}");
+                Self::refusal("quota", error)
+            }
+            Err(Refusal::Memory) => {
+                let error = format!("it has no more memory to spare for these files; {remedy}");
+                Self::refusal("memory", error)
+            }
+        }
     }
 }
 

@@ -3,21 +3,20 @@
 use std::time::{Duration, Instant};
 
 use engine::event::{Event, Op};
+use engine::tuning::runtime::READER_SEARCH;
+use fetch::Peer;
 use foldhash::{HashMap, HashSet};
 use procfs::process::{Process, all_processes};
 
-use super::peer::Peer;
-
-/// The time between searches for descendants that no event has shown. It doubles up to the second.
-const SEARCHES: [Duration; 2] = [Duration::from_millis(10), Duration::from_secs(2)];
+/// Ancestors that are looked up for one process, and processes that are remembered as looked up.
 const GENERATIONS: usize = 64;
-const MOST_STRANGERS: usize = 4096;
+const MAX_LOOKED_UP: usize = 4096;
 
 pub struct Readers {
     peer: Peer,
     pids: HashSet<u32>,
     /// Processes whose descent has been looked up.
-    strangers: HashSet<u32>,
+    looked_up: HashSet<u32>,
     /// The reader of the latest hinted read.
     pub latest: u32,
     /// What the kernel had counted at the start, and what events have accounted for since.
@@ -30,12 +29,12 @@ impl Readers {
     pub fn new(peer: Peer) -> Self {
         Self {
             pids: [peer.pid].into_iter().collect(),
-            strangers: HashSet::default(),
+            looked_up: HashSet::default(),
             latest: peer.pid,
             peer,
             explained_bytes: None,
             next_search: Instant::now(),
-            interval: SEARCHES[0],
+            interval: READER_SEARCH[0],
         }
     }
 
@@ -47,7 +46,7 @@ impl Readers {
     pub fn observe(&mut self, event: &Event) {
         if event.op == Op::Exit {
             self.pids.remove(&event.pid);
-            self.strangers.remove(&event.pid);
+            self.looked_up.remove(&event.pid);
         } else if self.pids.contains(&event.ppid) {
             self.pids.insert(event.pid);
         }
@@ -58,14 +57,14 @@ impl Readers {
 
     pub fn is_reader(&mut self, event: &Event) -> bool {
         // A narrowed probe does not report the forks of processes that have read nothing yet.
-        if !self.pids.contains(&event.pid) && self.strangers.insert(event.pid) {
+        if !self.pids.contains(&event.pid) && self.looked_up.insert(event.pid) {
             let parent = |&pid: &u32| Some(Process::new(pid as i32).ok()?.stat().ok()?.ppid as u32);
             let mut ancestors = std::iter::successors(Some(event.ppid), parent).take(GENERATIONS);
             if ancestors.any(|pid| self.pids.contains(&pid)) {
                 self.pids.extend([event.ppid, event.pid]);
             }
-            if self.strangers.len() > MOST_STRANGERS {
-                self.strangers.clear();
+            if self.looked_up.len() > MAX_LOOKED_UP {
+                self.looked_up.clear();
             }
         }
         self.pids.contains(&event.pid) && self.peer.may_watch(event.uid)
@@ -80,12 +79,12 @@ impl Readers {
         self.explained_bytes = None;
     }
 
-    /// What the readers have read out of the probe's sight.
+    /// What the readers have read that the probe has not reported.
     pub fn unexplained_bytes(&mut self, now: Instant) -> u64 {
         if now >= self.next_search {
             self.search();
             self.next_search = now + self.interval;
-            self.interval = (self.interval * 2).min(SEARCHES[1]);
+            self.interval = (self.interval * 2).min(READER_SEARCH[1]);
         }
         let counted = self.counted_bytes();
         counted.saturating_sub(*self.explained_bytes.get_or_insert(counted))

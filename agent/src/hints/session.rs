@@ -7,13 +7,13 @@ use std::sync::Arc;
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError};
 use std::time::Duration;
 
+use fetch::Peer;
 use rustix::event::{PollFd, PollFlags, Timespec};
 use rustix::net::UCred;
 
-use super::peer::Peer;
+use super::driver::Driver;
 use super::protocol::{self, Answer};
-use super::stream::Stream;
-use super::{Hints, Link, Message, workers};
+use super::registry::{Hints, Link, Message};
 
 /// How long a client may leave its answers unread.
 const WRITE_TIME: Duration = Duration::from_secs(5);
@@ -27,7 +27,7 @@ pub fn serve(socket: &UnixStream, credentials: UCred, hints: &Arc<Hints>) {
         .and_then(|()| open(socket, credentials, hints));
     let _client_has_gone = match opened {
         Ok(link) => {
-            let ended = converse(socket, &link);
+            let ended = exchange(socket, &link);
             let _already_ended = link.inbox.send(Message::End);
             ended
         }
@@ -37,11 +37,6 @@ pub fn serve(socket: &UnixStream, credentials: UCred, hints: &Arc<Hints>) {
 
 fn open(socket: &UnixStream, credentials: UCred, hints: &Arc<Hints>) -> io::Result<Arc<Link>> {
     let peer = Peer::of(socket, credentials)?;
-    workers::check(&peer).map_err(|error| {
-        io::Error::other(format!(
-            "it cannot open files with your rights ({error}); it needs CAP_SETUID, CAP_SETGID and CAP_SYS_PTRACE"
-        ))
-    })?;
     let (inbox, messages) = mpsc::channel();
     let link = Arc::new(Link {
         inbox,
@@ -50,6 +45,11 @@ fn open(socket: &UnixStream, credentials: UCred, hints: &Arc<Hints>) -> io::Resu
         has_hints: false.into(),
         has_missed_events: false.into(),
     });
+    let driver = Driver::new(hints, &link, peer).map_err(|error| {
+        io::Error::other(format!(
+            "it cannot open files with your rights ({error}); it needs CAP_SETUID, CAP_SETGID and CAP_SYS_PTRACE"
+        ))
+    })?;
     let registration = Registration {
         hints: Arc::clone(hints),
         link: Arc::clone(&link),
@@ -58,18 +58,17 @@ fn open(socket: &UnixStream, credentials: UCred, hints: &Arc<Hints>) -> io::Resu
     if !hints.register(&link) {
         return Err(io::Error::other("it is stopping"));
     }
-    let stream = Stream::new(Arc::clone(hints), Arc::clone(&link), peer);
     std::thread::Builder::new()
         .name("forefetch-hints".into())
         .spawn(move || {
-            stream.run(&messages);
+            driver.run(&messages);
             drop(registration);
-            crate::memory::return_freed();
+            fetch::memory::return_freed();
         })?;
     Ok(link)
 }
 
-/// However a stream's thread ends, the engine forgets it and the connection's thread stops reading.
+/// However a stream's thread ends, the agent forgets it and the connection's thread stops reading.
 struct Registration {
     hints: Arc<Hints>,
     link: Arc<Link>,
@@ -83,7 +82,7 @@ impl Drop for Registration {
     }
 }
 
-fn converse(socket: &UnixStream, link: &Link) -> io::Result<()> {
+fn exchange(socket: &UnixStream, link: &Link) -> io::Result<()> {
     Answer::ok().send(socket)?;
     let mut input = BufReader::new(socket);
     while let Some(request) = protocol::receive(&mut input) {

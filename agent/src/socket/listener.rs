@@ -8,13 +8,14 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
+use fetch::lock;
 use foldhash::HashMap;
 use rustix::io::Errno;
 use rustix::net::Shutdown;
 
 use super::session;
-use crate::event_loop::Remote;
-use crate::{Error, lock};
+use crate::error::Error;
+use crate::remote::Remote;
 
 /// The connections that one user may have open, and that all but root may have together.
 const PER_USER: usize = 64;

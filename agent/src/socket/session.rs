@@ -8,7 +8,7 @@ use rustix::net::UCred;
 use store::table;
 
 use super::{Envelope, Reply, Request, VERSION};
-use crate::event_loop::Remote;
+use crate::remote::Remote;
 
 const MAX_LINE_BYTES: usize = 4096;
 /// How long a client may take over its request line, over a table, and over reading the answer.

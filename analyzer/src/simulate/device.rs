@@ -2,24 +2,12 @@
 
 use std::cmp::Reverse;
 use std::collections::{BinaryHeap, VecDeque};
-use std::ops::Range;
 
 use engine::profile::Profile;
 
 use super::queue::{Discipline, Queue};
+pub(crate) use super::request::{Request, Ticket};
 use super::units::{FileKey, Nanos};
-
-/// Names a request. Tickets rise in the order of submission.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct Ticket(u64);
-
-#[derive(Clone, Debug)]
-pub(crate) struct Request {
-    pub file: FileKey,
-    pub bytes: Range<u64>,
-    /// Whether a program asked for it, as opposed to a prefetcher.
-    pub urgent: bool,
-}
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Stage {

@@ -7,6 +7,8 @@
 
 use std::collections::BTreeSet;
 
+use engine::Name;
+use engine::schedule::Inode;
 use foldhash::HashMap;
 
 use super::device::{Device, Request, Ticket};
@@ -22,7 +24,6 @@ const WINDOW_REQUESTS: [u64; 3] = [15 * BLOCK_BYTES, 16 * BLOCK_BYTES, BLOCK_BYT
 const WINDOWS: f64 = 3.0;
 /// The same, beside the windows of the numbered files.
 const UNNUMBERED_WINDOWS: f64 = 0.5;
-const MOST_PRELOADS: usize = 32;
 /// A failed look-up does not say which name was missing. Of the folders on its way that nothing
 /// else has used, one in this many is taken to exist.
 const FOLDERS_PER_EXISTING: u64 = 4;
@@ -37,6 +38,16 @@ pub(super) enum Goal {
     Inode,
     /// To the entries of the folder that the path names.
     Entries,
+}
+
+impl Goal {
+    pub fn of(is_listed: bool, is_known_to_exist: bool) -> Self {
+        match (is_listed, is_known_to_exist) {
+            (true, _) => Self::Entries,
+            (false, true) => Self::Inode,
+            (false, false) => Self::Absence,
+        }
+    }
 }
 
 #[derive(Clone, Copy)]
@@ -64,6 +75,7 @@ pub(super) struct Names {
     folders: u64,
     guessed_windows: u64,
     pub requests: u64,
+    pub bytes: u64,
 }
 
 /// Who walks, and when.
@@ -107,25 +119,48 @@ impl Names {
         Some(self.windows[&window]).filter(|&ticket| !walker.device.is_done(ticket))
     }
 
-    /// Requests the windows of the first `inodes` that are not cached, neighbours together.
-    pub fn preload(&mut self, inodes: &[u64], largest_bytes: u64, mut walker: Walker<'_>) {
-        let (mut wanted, mut runs) = (BTreeSet::new(), 0);
-        for window in inodes.iter().map(|&inode| window_of(inode)) {
-            if runs < MOST_PRELOADS && !self.windows.contains_key(&window) && wanted.insert(window)
-            {
-                let neighbours = [window.wrapping_sub(1), window + 1];
-                runs = runs + 1 - neighbours.iter().filter(|it| wanted.contains(it)).count();
-            }
-        }
-        let wanted = Vec::from_iter(wanted.into_iter().filter(|_| self.numbered));
+    /// Whether a walk would need no request.
+    pub fn is_cached(&self, route: Route<'_>, device: &Device) -> bool {
+        let folder = memchr::memrchr(b'/', route.path).map(|end| FileKey::of(&route.path[..end]));
+        let has_entries = |key: FileKey| {
+            let known = self.younger.get(&key).or(self.older.get(&key));
+            matches!(known, Some(&Folder::Entries(ticket)) if device.is_done(ticket))
+        };
+        let has_inode =
+            |inode| (self.windows.get(&window_of(inode))).is_some_and(|&it| device.is_done(it));
+        folder.is_none_or(has_entries)
+            && route.inode.filter(|_| self.numbered).is_none_or(has_inode)
+    }
+
+    /// Requests up to `most` windows for the first of `inodes`, neighbours together. Returns a
+    /// file for each.
+    pub fn read_inode_tables(
+        &mut self,
+        inodes: &mut impl Iterator<Item = Inode>,
+        most: u32,
+        largest_bytes: u64,
+        mut walker: Walker<'_>,
+    ) -> Vec<Name> {
+        let mut wanted = BTreeSet::new();
+        let is_new = |inode: &Inode| {
+            let window = window_of(inode.number.into());
+            self.numbered && !self.windows.contains_key(&window) && wanted.insert(window)
+        };
+        let read_for = inodes
+            .filter(is_new)
+            .take(most as usize)
+            .map(|it| it.path)
+            .collect();
+        let wanted = Vec::from_iter(wanted);
         let per_request = (largest_bytes / WINDOW_BYTES).max(1) as usize;
         let requests =
             (wanted.chunk_by(|a, b| a + 1 == *b)).flat_map(|run| run.chunks(per_request));
-        for windows in requests.take(MOST_PRELOADS) {
+        for windows in requests {
             let bytes = windows.len() as u64 * WINDOW_BYTES;
             let ticket = self.read(FileKey(windows[0]), bytes, &mut walker);
             (self.windows).extend(windows.iter().map(|&window| (window, ticket)));
         }
+        read_for
     }
 
     fn walk_folders(&mut self, route: Route<'_>, walker: &mut Walker<'_>) -> Option<Ticket> {
@@ -186,6 +221,7 @@ impl Names {
 
     fn read(&mut self, file: FileKey, bytes: u64, walker: &mut Walker<'_>) -> Ticket {
         self.requests += 1;
+        self.bytes += bytes;
         let request = Request {
             file,
             bytes: 0..bytes,

@@ -5,8 +5,8 @@ use std::sync::Arc;
 use engine::event::{Event, Op};
 use rayon::prelude::*;
 
-use super::advisor::{Advisor, Order};
-use super::machine::{Machine, Tally};
+use super::advisor::{self, Advisor, Order};
+use super::machine::{Counts, Machine};
 use super::policy::belady::{Belady, Future};
 use super::policy::lru::Lru;
 use super::policy::{Policy, Replacement};
@@ -40,21 +40,21 @@ pub(super) fn run(
     cases: &[Case],
     progress: &dyn Fn(u64),
 ) -> Result<Vec<Outcome>, Error> {
-    let mut tallies = vec![Tally::default(); cases.len()];
+    let mut totals = vec![Counts::default(); cases.len()];
     for feed in feeds {
         // Most traces show all their detail within the first batch. Starting again for the
         // others is cheaper than reading every trace to its end beforehand.
-        tallies = loop {
-            if let Some(tallies) = attempt(feed, setup, cases, &tallies, progress)? {
-                break tallies;
+        totals = loop {
+            if let Some(totals) = attempt(feed, setup, cases, &totals, progress)? {
+                break totals;
             }
         };
     }
-    let outcomes = cases.iter().zip(tallies).map(|(case, tally)| Outcome {
+    let outcomes = cases.iter().zip(totals).map(|(case, counts)| Outcome {
         predictor: case.source.to_string(),
         policy: case.policy,
         cache_bytes: case.cache_bytes,
-        ..tally.into_outcome()
+        ..counts.into_outcome()
     });
     Ok(outcomes.collect())
 }
@@ -64,14 +64,14 @@ fn attempt(
     feed: &mut Feed<'_>,
     setup: &Setup,
     cases: &[Case],
-    tallies: &[Tally],
+    totals: &[Counts],
     progress: &dyn Fn(u64),
-) -> Result<Option<Vec<Tally>>, Error> {
+) -> Result<Option<Vec<Counts>>, Error> {
     let future = match cases.iter().any(|case| case.policy == Policy::Belady) {
         true => foresee(feed, setup)?,
         false => Future::default(),
     };
-    let mut groups = groups(setup, feed.detail, cases, tallies, &Arc::new(future));
+    let mut groups = groups(setup, feed.detail, cases, totals, &Arc::new(future));
     let mut reader = Reader::new(feed, setup);
     let (mut batch, mut next) = (Vec::new(), Vec::new());
     loop {
@@ -91,8 +91,8 @@ fn attempt(
     }
     let mut machines: Vec<_> = groups.into_iter().flat_map(|g| g.machines).collect();
     machines.sort_by_key(|(case, _)| *case);
-    let tallies = machines.into_iter().map(|(_, machine)| machine.finish());
-    Ok(Some(tallies.collect()))
+    let totals = machines.into_iter().map(|(_, machine)| machine.finish());
+    Ok(Some(totals.collect()))
 }
 
 struct Reader<'a> {
@@ -169,21 +169,21 @@ fn groups<'a>(
     setup: &'a Setup,
     detail: Detail,
     cases: &[Case],
-    tallies: &[Tally],
+    totals: &[Counts],
     future: &Arc<Future>,
 ) -> Vec<Group<'a>> {
     let mut groups: Vec<Group<'a>> = Vec::new();
-    for (position, (case, tally)) in cases.iter().zip(tallies).enumerate() {
+    for (position, (case, counts)) in cases.iter().zip(totals).enumerate() {
         let policy: Box<dyn Replacement> = match case.policy {
             Policy::Lru => Box::<Lru>::default(),
             Policy::Belady => Box::new(Belady::new(future.clone())),
         };
-        let machine = Machine::new(setup, detail, case.cache_bytes, policy, tally.clone());
+        let machine = Machine::new(setup, detail, case.cache_bytes, policy, counts.clone());
         let alike = |group: &&mut Group<'_>| cases[group.machines[0].0].source == case.source;
         match groups.iter_mut().find(alike) {
             Some(group) => group.machines.push((position, machine)),
             None => groups.push(Group {
-                advisor: case.source.advisor(setup),
+                advisor: advisor::of(&case.source, setup),
                 orders: Vec::new(),
                 machines: vec![(position, machine)],
             }),

@@ -15,6 +15,11 @@ impl Nanos {
         Self((seconds * 1e9 + 0.5) as u64)
     }
 
+    /// As a moment of the engine's.
+    pub fn ns(self) -> i64 {
+        i64::try_from(self.0).unwrap_or(i64::MAX)
+    }
+
     pub fn as_secs(self) -> f64 {
         self.0 as f64 / 1e9
     }
@@ -63,7 +68,7 @@ impl FileKey {
     }
 
     /// What all files in the folder of `path` have in common.
-    pub fn of_folder(path: &[u8]) -> Self {
+    fn of_folder(path: &[u8]) -> Self {
         Self(hash(&path[..memchr::memrchr(b'/', path).unwrap_or(0)]))
     }
 }

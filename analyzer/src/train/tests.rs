@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use engine::Pages;
 use engine::event::Op;
-use engine::planner::{Advice, Cause, Planner};
+use engine::plan::{Advice, Cause, IndexedTable, Planner};
 use engine::table::Action;
 
 use super::*;
@@ -18,19 +18,21 @@ fn trainer(spec: &str, events: &[Event]) -> Trainer {
 
 /// What rules make the planner fetch after the last letter of `text`, from the stored form of `table`.
 pub(crate) fn fetched(table: &Table, text: &str) -> String {
-    let table = Arc::new(store::table::decode(&store::table::encode(&table)).unwrap());
-    let (mut planner, mut advice) = (Planner::new(table.clone()), Vec::new());
+    let table = store::table::decode(&store::table::encode(table)).unwrap();
+    let mut planner = Planner::default();
+    planner.set_table(Arc::new(IndexedTable::new(table)));
     for event in letters(text) {
-        advice.clear();
-        planner.observe(&event, &mut advice);
+        planner.advice.clear();
+        planner.observe(&event);
     }
-    let name = |advice: &Advice| match advice {
-        Advice::Fetch(want) if matches!(want.cause, Cause::Rule(_)) => {
-            Some(table.file(want.step.file).path.to_string())
-        }
-        _ => None,
-    };
-    advice.iter().filter_map(name).collect()
+    let steps = planner.advice.iter().flat_map(|advice| match advice {
+        Advice::Fetch(id, steps) if planner.predictions[id].cause == Cause::Rule => &steps[..],
+        _ => &[],
+    });
+    let table = planner.table();
+    steps
+        .map(|it| table.file(it.file).path.to_string())
+        .collect()
 }
 
 #[test]

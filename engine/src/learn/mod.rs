@@ -19,7 +19,7 @@ use self::habit::Habit;
 use self::sighting::Sighting;
 use crate::Name;
 use crate::event::{Event, Op};
-use crate::planner::{Run, Runs};
+use crate::runs::{Run, Runs};
 use crate::table::{Action, Builder, Micros, Start, Table, Version};
 
 /// When the model has more steps than this, the episodes seen longest ago are forgotten.

@@ -3,7 +3,6 @@
 //! A profile is a JSON file. `forefetch calibrate` writes one, and some are built in.
 
 mod builtin;
-mod pace;
 
 use std::path::PathBuf;
 

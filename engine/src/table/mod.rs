@@ -29,6 +29,13 @@ pub struct Version {
     pub mtime_ns: Option<i64>,
 }
 
+impl Version {
+    /// Whether a file of the version `found` has this content, as far as that can be told.
+    pub fn matches(self, found: Self) -> bool {
+        self.size == found.size && self.mtime_ns.is_none_or(|it| Some(it) == found.mtime_ns)
+    }
+}
+
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct File {
     #[serde(with = "exact_name")]
@@ -37,6 +44,22 @@ pub struct File {
     pub version: Option<Version>,
     /// A hint at where its inode lies. A wrong one costs a request and misleads nothing.
     pub inode: Option<u32>,
+}
+
+impl File {
+    /// Whatever lies at `path`.
+    pub fn unversioned(path: Name) -> Self {
+        Self {
+            path,
+            version: None,
+            inode: None,
+        }
+    }
+
+    /// Whether it was learned with all that tells it from another.
+    pub fn has_exact_version(&self) -> bool {
+        self.version.is_some_and(|it| it.mtime_ns.is_some())
+    }
 }
 
 /// What to load of a file.
@@ -62,6 +85,11 @@ impl Action {
         } else {
             Self::LookUp
         }
+    }
+
+    /// Whether it loads any of the file's content.
+    pub fn reads(&self) -> bool {
+        matches!(self, Self::Read(_) | Self::ReadAll)
     }
 
     /// The pages that it names.

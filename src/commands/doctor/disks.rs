@@ -3,8 +3,8 @@
 use std::collections::HashSet;
 use std::path::{Path, PathBuf};
 
-use agent::mounts::{Mount, Watch};
 use engine::profile::Profile;
+use fetch::mounts::{Mount, MountTable};
 use store::profile;
 
 use super::Check;
@@ -17,7 +17,7 @@ const NETWORK: [&str; 8] = [
 const SLOW_S: f64 = 3e-4;
 
 pub fn checks() -> Vec<Check> {
-    let mounts = match Watch::open().and_then(|mut watch| watch.read()) {
+    let mounts = match MountTable::open().and_then(|mut table| table.read()) {
         Ok(mounts) => mounts,
         Err(error) => {
             return vec![Check::fail(
@@ -39,7 +39,7 @@ pub fn checks() -> Vec<Check> {
         let measured = profiles
             .iter()
             .find(|profile| profile.mount_point.as_deref() == Some(mount.point.as_path()));
-        check(mount, agent::disk_folder(mount), measured)
+        check(mount, fetch::device::disk_folder(mount), measured)
     };
     let mut checks: Vec<Check> = mounts.into_iter().filter_map(examine).collect();
     if checks.is_empty() {
@@ -116,7 +116,7 @@ mod tests {
         }
         let mount = Mount {
             point: "/a\nb".into(),
-            device: "8:0".into(),
+            device: Default::default(),
             kind: kind.into(),
             source: "/dev/sda".into(),
         };

@@ -92,7 +92,7 @@ impl Use {
             let kind = statfs(path.as_path()).ok()?.f_type;
             return (kind == libc::TMPFS_MAGIC).then_some((all, Reason::NoDisk));
         }
-        match agent::evict(path, self.pages.runs()) {
+        match fetch::evict(path, self.pages.runs()) {
             Some(bytes) => Some((bytes, Reason::InUse)),
             None => match path.as_path().try_exists() {
                 Ok(false) => None,

@@ -23,7 +23,7 @@ use crate::output;
 ///
 /// Every combination of predictor, table, cache size and policy starts from an empty cache, and
 /// all run in parallel. A predictor learns as it goes, from the past alone. A table runs through
-/// the same planner as in the agent.
+/// the same engine as in the agent.
 #[derive(Debug, clap::Args)]
 pub struct Args {
     #[command(flatten)]

@@ -133,7 +133,8 @@ fn whatever_passes_the_check_is_safe_to_plan_with() {
             continue;
         };
         accepted += 1;
-        let mut planner = engine::planner::Planner::new(table.clone().into());
+        let mut planner = engine::plan::Planner::default();
+        planner.set_table(engine::plan::IndexedTable::new(table.clone()).into());
         for (file, second) in table.files.iter().cycle().zip(0..6) {
             let op = [Op::Exec, Op::Open, Op::Read][random.usize(..3)];
             let event = Event {
@@ -144,7 +145,8 @@ fn whatever_passes_the_check_is_safe_to_plan_with() {
                 path: file.path.clone(),
                 ..Event::default()
             };
-            planner.observe(&event, &mut Vec::new());
+            planner.observe(&event);
+            planner.tick(event.time_ns);
         }
     }
     assert!(

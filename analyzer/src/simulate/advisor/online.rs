@@ -2,8 +2,11 @@
 
 use foldhash::HashMap;
 
-use super::{Advisor, Call, FileKey, Instruction, Order, Setup, Target};
+use super::order::{Advisor, Instruction, Order, Target};
 use crate::predictors::{Online, Prediction, Spec};
+use crate::simulate::setup::Setup;
+use crate::simulate::stream::Call;
+use crate::simulate::units::FileKey;
 
 /// The model's size is reported in steps of this many bytes.
 const GRAIN: u64 = 1024;
@@ -39,7 +42,6 @@ impl Advisor for Learning {
         self.inodes.extend(Some(call.file).zip(call.event.inode));
         let order = |instruction| Order {
             after: position + 1,
-            at: call.at,
             instruction,
         };
         let bytes = self.online.model_bytes().next_multiple_of(GRAIN);
@@ -49,10 +51,14 @@ impl Advisor for Learning {
         self.online.predict(&call.event, &mut self.predictions);
         let catalog = self.online.catalog();
         for known in (self.predictions.iter()).filter_map(|next| catalog.get(next.file)) {
-            let action = catalog.action(known);
-            let inode = self.inodes.get(&FileKey::of(known.path.as_bytes()));
-            let target = Target::new(&known.path, known.version, inode.copied(), &action);
-            orders.push(order(Instruction::Fetch(target, action)));
+            let file = FileKey::of(known.path.as_bytes());
+            orders.push(order(Instruction::Fetch(Target {
+                path: known.path.clone(),
+                file,
+                size: known.version.map(|version| version.size),
+                inode: self.inodes.get(&file).copied(),
+                action: catalog.action(known),
+            })));
         }
     }
 }

@@ -2,9 +2,12 @@
 
 use std::sync::Arc;
 
-use super::table::Planned;
-use super::{Advisor, Call, Nanos, Order, Setup};
+use super::order::{Advisor, Instruction, Order};
+use super::table::Prepared;
 use crate::predictors::Spec;
+use crate::simulate::setup::Setup;
+use crate::simulate::stream::Call;
+use crate::simulate::units::Nanos;
 use crate::train::{Options, Trainer};
 
 /// Unless an interval is given, it is a quarter of the time so far, within these bounds. So a
@@ -14,7 +17,7 @@ const LONGEST_INTERVAL: Nanos = Nanos(600_000_000_000);
 
 pub(super) struct Retrained {
     trainer: Trainer,
-    planned: Planned,
+    prefetch_bytes: Option<u64>,
     interval: Option<Nanos>,
     trained_at: Nanos,
     trained_references: u64,
@@ -28,7 +31,7 @@ impl Retrained {
         };
         Self {
             trainer: Trainer::new(spec, options),
-            planned: Planned::new(Arc::default(), setup),
+            prefetch_bytes: setup.prefetch_bytes,
             interval: setup.train_every.map(Nanos::from),
             trained_at: Nanos(0),
             trained_references: 0,
@@ -46,9 +49,12 @@ impl Advisor for Retrained {
     fn observe(&mut self, position: usize, call: &Call, orders: &mut Vec<Order>) {
         if self.is_due(call.at) {
             (self.trained_at, self.trained_references) = (call.at, self.trainer.references());
-            (self.planned).set_table(self.trainer.snapshot(), position, call, orders);
+            let table = Prepared::new(self.trainer.snapshot(), self.prefetch_bytes);
+            orders.push(Order {
+                after: position,
+                instruction: Instruction::Table(Arc::new(table)),
+            });
         }
-        self.planned.observe(position, call, orders);
         self.trainer.observe(&call.event);
     }
 }

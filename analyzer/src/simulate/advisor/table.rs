@@ -1,177 +1,73 @@
-//! A table, run by the planner that the agent uses.
+//! A table, made ready for the engines of all the machines that run it.
 
 use std::sync::Arc;
-use std::time::Duration;
 
-use engine::Pages;
-use engine::planner::requests::Request;
-use engine::planner::{Advice, Cause, Planner, RunId, Want};
-use engine::table::{Action, FileId, Table};
-use foldhash::{HashMap, HashSet};
+use engine::plan::IndexedTable;
+use engine::table::{Action, FileId, Step, Table};
+use engine::{PAGE_BYTES, Pages};
+use foldhash::HashMap;
 
-use super::{Advisor, Call, FileKey, Instruction, Job, Nanos, Order, Setup, Target};
-
-/// What the agent fetches of a file whose used ranges are unknown.
-const WHOLE_FILE_BYTES: u64 = 64 << 20;
-
-const MOST_PLANNERS: usize = 3;
-
-pub(super) struct Planned {
-    /// The last is the current table's. The others only see their episodes to the end.
-    planners: Vec<Planner>,
-    advice: Vec<Advice>,
-    /// The table's size, until it has been reported.
-    bytes: Option<u64>,
-    anticipate: bool,
-    prefetch_pages: u32,
+pub(in crate::simulate) struct Prepared {
+    pub table: Arc<IndexedTable>,
+    /// The byte on the device at which each inode's data begins.
+    pub positions: HashMap<u32, u64>,
+    /// Counted like an online predictor's memory: the entries, without file names.
+    pub bytes: u64,
 }
 
-impl Planned {
-    pub fn new(table: Arc<Table>, setup: &Setup) -> Self {
+impl Prepared {
+    /// No more than `most_bytes` are left of each file that a prediction reads.
+    pub fn new(mut table: Table, most_bytes: Option<u64>) -> Self {
+        let steps = (table.steps()).map(|step| size_of_val(step) + size_of_val(step.action.runs()));
+        let bytes = (steps.sum::<usize>() + size_of_val(&*table.rules)) as u64;
+        let variants = table.episodes.iter_mut().flat_map(|it| &mut it.variants);
+        let lists = (table.rules.iter_mut().map(|it| &mut it.steps))
+            .chain(variants.map(|it| &mut it.steps));
+        for steps in lists {
+            // The simulator takes a file of unknown size for one block.
+            for step in steps.iter_mut().filter(|it| it.action == Action::ReadAll) {
+                if table.files[step.file.index()].version.is_none() {
+                    step.action = Action::Read([Pages::new(0, 1)].into());
+                }
+            }
+            most_bytes.inspect(|&bytes| truncate(steps, Pages::covering(0, bytes)));
+        }
         Self {
-            bytes: Some(bytes_in_memory(&table)),
-            planners: vec![Planner::new(table)],
-            advice: Vec::new(),
-            anticipate: setup.anticipate,
-            prefetch_pages: Pages::covering(0, setup.prefetch_bytes.unwrap_or(u64::MAX)).end,
-        }
-    }
-
-    /// Replaces the table just before `call`.
-    pub fn set_table(
-        &mut self,
-        table: Table,
-        position: usize,
-        call: &Call,
-        orders: &mut Vec<Order>,
-    ) {
-        self.pass_time(position, call, orders);
-        self.bytes = Some(bytes_in_memory(&table));
-        let mut planner = Planner::new(Arc::new(table));
-        if let Some(old) = self.planners.last_mut() {
-            planner.supersede(old);
-        }
-        self.planners.retain(Planner::is_following);
-        if self.planners.len() == MOST_PLANNERS {
-            self.planners[0].tick(i64::MAX, &mut self.advice);
-            self.pass_on(0, position, call.at, orders);
-            self.planners.remove(0);
-        }
-        self.planners.push(planner);
-    }
-
-    /// Appends what the planners ask for in the pause before `call`.
-    fn pass_time(&mut self, position: usize, call: &Call, orders: &mut Vec<Order>) {
-        let (now_ns, first) = (call.event.time_ns, orders.len());
-        for number in 0..self.planners.len() {
-            let mut ticked_ns = i64::MIN;
-            while let planner = &mut self.planners[number]
-                && let Some(due_ns) = planner.deadline_ns()
-                && ticked_ns < due_ns
-                && due_ns < now_ns
-            {
-                ticked_ns = due_ns;
-                planner.tick(due_ns, &mut self.advice);
-                planner.flush(&mut self.advice);
-                self.pass_on(
-                    number,
-                    position,
-                    call.at - Nanos(now_ns.abs_diff(due_ns)),
-                    orders,
-                );
-            }
-        }
-        orders[first..].sort_by_key(|order| order.at);
-    }
-
-    /// Empties the advice, which came from the planner with that `number`.
-    fn pass_on(&mut self, number: usize, after: usize, at: Nanos, orders: &mut Vec<Order>) {
-        let mut order = |instruction| {
-            orders.push(Order {
-                after,
-                at,
-                instruction,
-            })
-        };
-        if let Some(bytes) = self.bytes.take() {
-            order(Instruction::Model { bytes });
-        }
-        let mut wants = Vec::new();
-        for advice in self.advice.drain(..) {
-            match advice {
-                Advice::Fetch(want) if self.anticipate || !want.cause.is_early() => {
-                    wants.push(want)
-                }
-                Advice::Confirm(run) => order(Instruction::Confirm(run)),
-                Advice::Hold(run) => order(Instruction::Hold(run)),
-                Advice::Resume(run) => order(Instruction::Resume(run)),
-                Advice::Cancel(run) => {
-                    wants.retain(|want| want.run != run);
-                    order(Instruction::Cancel(run));
-                }
-                Advice::End(run) => order(Instruction::End(run)),
-                _ => {}
-            }
-        }
-        if !wants.is_empty() {
-            let jobs = self.jobs(self.planners[number].table(), &wants).into_iter();
-            jobs.for_each(|job| order(Instruction::Queue(Arc::new(job))));
-        }
-    }
-
-    fn jobs(&self, table: &Table, wants: &[Want]) -> Vec<Job> {
-        let mut allowances: HashMap<(RunId, FileId), u32> = HashMap::default();
-        let (mut folders, mut due) = (HashSet::default(), Nanos(0));
-        let job = |&Want {
-                       run,
-                       cause,
-                       ref step,
-                   }: &Want| {
-            let file = table.file(step.file);
-            let inode = file.inode.map(u64::from);
-            let target = Target::new(&file.path, file.version, inode, &step.action);
-            let whole = Pages::covering(0, target.size.unwrap_or(1).min(WHOLE_FILE_BYTES));
-            let whole = (step.action == Action::ReadAll).then_some(&whole);
-            let left = allowances
-                .entry((run, step.file))
-                .or_insert(self.prefetch_pages);
-            let ranges = (step.action.runs().iter().chain(whole)).map(|pages| {
-                let pages = Pages::new(pages.start, pages.start + pages.len().min(*left));
-                *left -= pages.len();
-                let probability = step.probability;
-                Request { pages, probability }
-            });
-            let folder = FileKey::of_folder(file.path.as_bytes());
-            // The planner's order stands, also where due times disagree.
-            due = due.max(Duration::from(step.due).into());
-            Job {
-                ranges: ranges.filter(|range| !range.pages.is_empty()).collect(),
-                run,
-                cause,
-                certain: matches!(cause, Cause::Episode(number)
-                    if table.episodes[number as usize].triggers[0] == step.file),
-                folder,
-                scout: folders.insert(folder) && !cause.is_early(),
-                due,
-                target,
-            }
-        };
-        wants.iter().map(job).collect()
-    }
-}
-
-impl Advisor for Planned {
-    fn observe(&mut self, position: usize, call: &Call, orders: &mut Vec<Order>) {
-        self.pass_time(position, call, orders);
-        for number in 0..self.planners.len() {
-            self.planners[number].observe(&call.event, &mut self.advice);
-            self.pass_on(number, position + 1, call.at, orders);
+            positions: positions(&table),
+            table: Arc::new(IndexedTable::new(table)),
+            bytes,
         }
     }
 }
 
-/// Counted like an online predictor's memory: the entries, without file names.
-fn bytes_in_memory(table: &Table) -> u64 {
-    let steps = (table.steps()).map(|step| size_of_val(step) + size_of_val(step.action.runs()));
-    (steps.sum::<usize>() + size_of_val(&*table.rules)) as u64
+fn truncate(steps: &mut [Step], most: Pages) {
+    let mut left: HashMap<FileId, u32> = HashMap::default();
+    for step in steps.iter_mut().filter(|step| step.action.reads()) {
+        let left = left.entry(step.file).or_insert(most.len());
+        let whole = (step.action == Action::ReadAll).then_some(&most);
+        let runs = step.action.runs().iter().chain(whole).map(|run| {
+            let kept = Pages::new(run.start, run.start + run.len().min(*left));
+            *left -= kept.len();
+            kept
+        });
+        step.action = Action::Read(runs.filter(|run| !run.is_empty()).collect());
+    }
+}
+
+/// A trace has only inode numbers. So files are taken to lie in the order of those, each in one
+/// piece, as when they were installed together, and unknown ones to be as large as their neighbours.
+fn positions(table: &Table) -> HashMap<u32, u64> {
+    let sized = table.files.iter().filter_map(|it| it.inode.zip(it.version));
+    let mut files: Vec<(u32, u64)> =
+        (sized.map(|(inode, it)| (inode, it.size.div_ceil(PAGE_BYTES)))).collect();
+    files.sort_unstable();
+    let (mut previous, mut page) = ((0, 0), 0_u64);
+    let position = |(inode, pages): (u32, u64)| {
+        let unknown = u64::from((inode - previous.0).saturating_sub(1));
+        let between = unknown.saturating_mul(pages.midpoint(previous.1));
+        page = page.saturating_add(previous.1).saturating_add(between);
+        previous = (inode, pages);
+        Some((inode, page.checked_mul(PAGE_BYTES)?))
+    };
+    files.into_iter().filter_map(position).collect()
 }

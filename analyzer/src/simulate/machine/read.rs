@@ -2,7 +2,7 @@
 
 use engine::event::Op;
 
-use super::{Machine, thread};
+use super::state::{Machine, thread};
 use crate::simulate::cache::Origin;
 use crate::simulate::device::Ticket;
 use crate::simulate::policy::Slot;
@@ -23,9 +23,7 @@ impl Machine<'_> {
         } else {
             self.map_around(call, first_ticket);
         }
-        self.tally.counts.accesses += call.blocks.end - call.blocks.start;
-        let keys = call.blocks.clone().map(|index| call.file.block(index));
-        self.lane.unread.read(keys);
+        self.counts.outcome.accesses += call.blocks.end - call.blocks.start;
         self.submit();
     }
 
@@ -147,10 +145,10 @@ impl Machine<'_> {
         let ticket = self.cache.block(slot).ticket;
         let arrived = self.device.is_done(ticket);
         let missed = !arrived || ticket >= first_ticket;
-        self.tally.counts.misses += u64::from(missed);
+        self.counts.outcome.misses += u64::from(missed);
         if let Origin::Prefetch(requested) = self.cache.access(slot) {
-            self.tally.lead_times.add(self.now - requested);
-            self.tally.counts.late += u64::from(missed);
+            self.counts.lead_times.add(self.now - requested);
+            self.counts.outcome.late += u64::from(missed);
         }
         if !arrived {
             self.block(call, ticket, false);

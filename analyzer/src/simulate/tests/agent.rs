@@ -60,12 +60,25 @@ fn files_with_neighbouring_inodes_share_a_request() {
 }
 
 #[test]
-fn inodes_are_read_a_window_at_a_time_and_preloaded_in_longer_requests() {
+fn inode_tables_are_read_in_long_requests_once_the_program_proves_to_be_the_learned_one() {
     let inode = |file| Some(1 + file * 512);
     let requests = |case| simulate(&launch(0, inode), &array(), case).metadata_requests;
-    // Two folders, and then three requests for each window, or one for each four.
+    let Source::Table(table) = trained(inode, 1000).source else {
+        unreachable!()
+    };
+    let mut table = (*table).clone();
+    let own = table.episodes[0].variants[0].steps.first_mut().unwrap();
+    own.action = engine::table::Action::ReadAll;
+    table.files[own.file.index()].version = table.files[1].version;
+    let verified = Case {
+        source: Source::Table(Arc::new(table)),
+        ..case("none", 1000)
+    };
+    // Two folders, and then three requests for each window.
     assert_eq!(requests(case("none", 1000)), 2 + FILES * 3);
-    assert_eq!(requests(trained(inode, 1000)), 2 + FILES / 4);
+    assert_eq!(requests(trained(inode, 1000)), 2 + FILES * 3);
+    // Or one request for each four of the eight windows that it gets at first.
+    assert_eq!(requests(verified), 2 + 8 / 4 + (FILES - 8) * 3);
 }
 
 #[test]

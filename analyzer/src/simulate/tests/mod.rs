@@ -5,7 +5,10 @@ mod prefetching;
 mod properties;
 mod timing;
 
+use std::time::Duration;
+
 use engine::event::{Event, Flags, Op};
+use engine::profile::Profile;
 
 use super::*;
 

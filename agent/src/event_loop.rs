@@ -1,0 +1,264 @@
+//! The thread that feeds the engine with events and readings. It never waits for a file system.
+
+use std::io;
+use std::os::fd::OwnedFd;
+use std::path::Path;
+use std::sync::{Arc, mpsc};
+use std::thread::JoinHandle;
+use std::time::{Duration, Instant};
+
+use collector::probe::{Probe, Wake};
+use engine::account::Status;
+use engine::event::{Comm, Event, Flags};
+use engine::plan::IndexedTable;
+use engine::table::Table;
+use engine::time::since;
+use engine::tuning::runtime::{
+    BATCHES_PER_ROUND, DESCRIPTORS, EVENT_LOOP_NICENESS, EVENTS_PER_LOCK, POLL_FETCHING,
+    POLL_FOLLOWING, POLL_IDLE, POLL_WATCHING, READINGS_AGE,
+};
+use engine::{Battery, Conditions};
+use fetch::device::Snapshot;
+use fetch::mounts::MountTable;
+use fetch::{memory, power};
+use rustix::event::{PollFd, PollFlags, Timespec};
+
+use crate::hints::Hints;
+use crate::pools::Pools;
+use crate::remote::{Message, Remote};
+use crate::settings::Settings;
+use crate::shared::Shared;
+
+/// Receives every batch of events, on the event loop's thread. It must not block.
+pub type Tap = Box<dyn FnMut(&[Event]) + Send>;
+
+struct EventLoop {
+    shared: Arc<Shared>,
+    probe: Probe,
+    mount_table: MountTable,
+    messages: mpsc::Receiver<Message>,
+    waker: Arc<OwnedFd>,
+    tap: Option<Tap>,
+    settings: Settings,
+    pools: Pools,
+    hints: Arc<Hints>,
+    events: Vec<Event>,
+    /// The probe holds more events than the last round took.
+    has_backlog: bool,
+    refreshed: Instant,
+    /// When a program last waited for a device.
+    waited: Instant,
+}
+
+pub fn start(
+    probe: Probe,
+    table: Table,
+    settings: Settings,
+    tap: Option<Tap>,
+) -> io::Result<(Remote, JoinHandle<()>)> {
+    let shared = Arc::new(Shared::new(probe.now_ns()));
+    (shared.engine()).set_table(Arc::new(IndexedTable::new(table)), probe.now_ns());
+    let hints = Arc::new(Hints::new(Arc::clone(&shared), probe.scope(), &settings));
+    let (remote, messages, waker) = Remote::new(Arc::clone(&hints))?;
+    let mut event_loop = EventLoop {
+        probe,
+        mount_table: MountTable::open()?,
+        messages,
+        waker,
+        tap,
+        settings,
+        pools: Pools::new(Arc::clone(&shared)),
+        hints,
+        events: Vec::new(),
+        has_backlog: false,
+        refreshed: shared.started,
+        waited: shared.started,
+        shared,
+    };
+    event_loop.read_mounts()?;
+    event_loop.refresh();
+    raise_descriptor_limit();
+    memory::share_arenas();
+    memory::return_freed();
+    let thread = std::thread::Builder::new().name("forefetch-agent".into());
+    Ok((remote, thread.spawn(move || event_loop.run())?))
+}
+
+fn raise_descriptor_limit() {
+    use rustix::process::{Resource, getrlimit, setrlimit};
+    let mut limit = getrlimit(Resource::Nofile);
+    limit.current = limit.current.max(limit.maximum.min(Some(DESCRIPTORS)));
+    let _ = setrlimit(Resource::Nofile, limit);
+}
+
+impl EventLoop {
+    fn run(mut self) {
+        // On Linux this applies to the one thread, and to those that it starts.
+        let _ = rustix::process::setpriority_process(None, EVENT_LOOP_NICENESS);
+        let mut had_events = false;
+        loop {
+            if self.wait(had_events) {
+                self.follow_mounts();
+            }
+            had_events = self.take_events();
+            self.tick();
+            if self.refreshed.elapsed() >= READINGS_AGE {
+                self.refresh();
+            }
+            while let Ok(message) = self.messages.try_recv() {
+                if !self.receive(message) {
+                    return;
+                }
+            }
+        }
+    }
+
+    /// Sleeps until there is something to do. Returns whether the mounts have changed.
+    fn wait(&mut self, had_events: bool) -> bool {
+        let engine = self.shared.engine();
+        let (table, now_ns) = (engine.table(), self.shared.now_ns());
+        // With nothing but rules, each open is a trigger for the very next one.
+        let only_rules = table.episodes.is_empty() && !table.rules.is_empty();
+        let is_cold = engine.is_following() && self.waited.elapsed() < READINGS_AGE;
+        let (interval, wake) = match () {
+            () if engine.is_fetching(now_ns) || is_cold => (POLL_FETCHING, Wake::Launches),
+            () if had_events && self.hints.is_following() => (POLL_FETCHING, Wake::Launches),
+            () if had_events && engine.is_following() => (POLL_FOLLOWING, Wake::Launches),
+            () if had_events => (POLL_WATCHING, Wake::Launches),
+            () => (POLL_IDLE, Wake::Any),
+        };
+        let until_deadline = engine.deadline_ns().map(|it| since(now_ns, it));
+        drop(engine);
+        self.probe
+            .set_wake(if only_rules { Wake::Any } else { wake });
+        // An event that came before the probe was told to wake us would sleep as long as we do.
+        let timeout = match self.has_backlog || interval == POLL_IDLE && self.take_events() {
+            true => Duration::ZERO,
+            false => until_deadline.map_or(interval, |it| it.min(interval)),
+        };
+        let mut sources = [
+            PollFd::new(&self.mount_table, PollFlags::PRI),
+            PollFd::new(&self.waker, PollFlags::IN),
+            PollFd::new(&self.probe, PollFlags::IN),
+        ];
+        let _interrupted =
+            rustix::event::poll(&mut sources, Timespec::try_from(timeout).ok().as_ref());
+        if !sources[1].revents().is_empty() {
+            let _ = rustix::io::read(&self.waker, &mut [0; 8]);
+        }
+        sources[0].revents().contains(PollFlags::PRI)
+    }
+
+    /// Returns whether there were any.
+    fn take_events(&mut self) -> bool {
+        let own_work = (std::process::id(), Comm::new(fetch::WORKER_NAME.as_bytes()));
+        let mut events = std::mem::take(&mut self.events);
+        let mut any = false;
+        for _ in 0..BATCHES_PER_ROUND {
+            events.clear();
+            self.has_backlog = self.probe.drain(&mut events);
+            self.shared.set_clock(self.probe.now_ns());
+            events.retain(|event| (event.ppid, event.comm) != own_work);
+            if !events.is_empty() {
+                any = true;
+                self.observe(&events);
+                self.hints.observe(&events);
+                self.tap.iter_mut().for_each(|tap| tap(&events));
+            }
+            if !self.has_backlog {
+                break;
+            }
+        }
+        self.events = events;
+        any
+    }
+
+    fn observe(&mut self, events: &[Event]) {
+        if events.iter().any(|it| it.flags.contains(Flags::WAITED)) {
+            self.waited = Instant::now();
+        }
+        for events in events.chunks(EVENTS_PER_LOCK) {
+            let (mut engine, now_ns) = (self.shared.engine(), self.shared.now_ns());
+            events.iter().for_each(|it| engine.observe(it, now_ns));
+            drop(engine);
+            self.pools.wake();
+        }
+    }
+
+    fn tick(&mut self) {
+        self.shared.engine().tick(self.shared.now_ns());
+        self.pools.wake();
+    }
+
+    fn follow_mounts(&mut self) {
+        if let Err(error) = self.read_mounts() {
+            log::warn!("cannot read the list of mounts: {error}");
+        }
+    }
+
+    fn read_mounts(&mut self) -> io::Result<()> {
+        let (mounts, before) = (self.mount_table.read()?, self.shared.snapshot.get());
+        let snapshot = Snapshot::new(mounts, &self.settings.profiles, &before);
+        let mounts = snapshot.for_engine();
+        self.shared.snapshot.set(snapshot);
+        self.shared
+            .engine()
+            .set_mounts(mounts, self.shared.now_ns());
+        self.pools.follow_mounts();
+        Ok(())
+    }
+
+    /// Takes new readings of the machine.
+    fn refresh(&mut self) {
+        let on_battery = |&policy: &Battery| {
+            policy != Battery::Full && power::on_battery(Path::new("/sys/class/power_supply"))
+        };
+        let conditions = Conditions {
+            memory_budget: self.settings.memory_budget,
+            anticipate: self.settings.anticipate,
+            exclude: self.settings.exclusion(),
+            battery: Some(self.settings.on_battery).filter(on_battery),
+            spare_bytes: memory::spare_bytes(Path::new("/")),
+        };
+        self.shared.engine().set_conditions(conditions);
+        self.pools.watch_disks();
+        self.pools.wake();
+        self.refreshed = Instant::now();
+    }
+
+    /// Returns whether to go on.
+    fn receive(&mut self, message: Message) -> bool {
+        let now_ns = self.shared.now_ns();
+        match message {
+            Message::Table(table, reply) => {
+                let old = self.shared.engine().set_table(table, now_ns);
+                let _has_gone = reply.send(old);
+            }
+            Message::Settings(settings) => {
+                self.hints.set_settings(&settings);
+                self.settings = settings;
+                self.follow_mounts();
+                self.refresh();
+            }
+            Message::WarmUp => self.shared.engine().warm_up(now_ns),
+            Message::Status(reply) => drop(reply.send(self.status())),
+            Message::Stop => {
+                self.hints.stop();
+                self.shared.engine().set_table(Arc::default(), now_ns);
+                self.take_events();
+                return false;
+            }
+        }
+        self.pools.wake();
+        true
+    }
+
+    fn status(&self) -> Status {
+        Status {
+            pid: std::process::id(),
+            uptime_s: self.shared.started.elapsed().as_secs_f64(),
+            hints: self.hints.account(),
+            ..self.shared.engine().status()
+        }
+    }
+}

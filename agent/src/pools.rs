@@ -1,0 +1,84 @@
+//! A pool of workers for each device, so that a hung mount holds up only its own.
+
+use std::collections::hash_map::Entry;
+use std::sync::Arc;
+use std::time::Instant;
+
+use engine::schedule::DeviceId;
+use fetch::device::disk_folder;
+use fetch::power::Standby;
+use fetch::{Owner, Pool};
+use foldhash::HashMap;
+
+use crate::shared::{DeviceQueue, Shared};
+
+struct Workers {
+    pool: Pool,
+    is_fuse: bool,
+    standby: Standby,
+}
+
+pub struct Pools {
+    shared: Arc<Shared>,
+    devices: HashMap<DeviceId, Workers>,
+}
+
+impl Pools {
+    pub fn new(shared: Arc<Shared>) -> Self {
+        let devices = HashMap::default();
+        Self { shared, devices }
+    }
+
+    /// Sets workers on the engine's commands. Those for a sleeping disk wait until a program wakes it.
+    pub fn wake(&mut self) {
+        let (mut engine, now_ns) = (self.shared.engine(), self.shared.now_ns());
+        let mut ready: Vec<DeviceId> = engine.devices().collect();
+        ready.retain(|&id| engine.has_command(id, now_ns));
+        drop(engine);
+        for id in ready {
+            let workers = match self.devices.entry(id) {
+                Entry::Occupied(known) => Some(known.into_mut()),
+                Entry::Vacant(new) => start(&self.shared, id).map(|it| new.insert(it)),
+            };
+            if let Some(workers) = workers
+                && !workers.standby.is_asleep(Instant::now())
+            {
+                workers.pool.wake();
+            }
+        }
+    }
+
+    /// Must be called every few seconds, since idleness shows only between two looks.
+    pub fn watch_disks(&mut self) {
+        for workers in self.devices.values_mut() {
+            workers.standby.is_asleep(Instant::now());
+        }
+    }
+
+    /// Drops the pools of devices that have gone.
+    pub fn follow_mounts(&mut self) {
+        let snapshot = self.shared.snapshot.get();
+        self.devices.retain(|&id, workers| {
+            let mount = snapshot.mounts.of(id).next();
+            mount.is_some_and(|mount| mount.is_fuse() == workers.is_fuse)
+        });
+    }
+}
+
+fn start(shared: &Arc<Shared>, id: DeviceId) -> Option<Workers> {
+    let snapshot = shared.snapshot.get();
+    let mount = snapshot.mounts.of(id).next();
+    // What is left for a device that has gone still has to be closed and settled.
+    let is_fuse = mount.is_some_and(|mount| mount.is_fuse());
+    let queue = Arc::new(DeviceQueue(Arc::clone(shared), id));
+    let owner = Owner::Device { id, is_fuse };
+    let pool = Pool::start(queue, owner, shared.snapshot.clone(), shared.niceness);
+    Some(Workers {
+        pool: pool
+            .inspect_err(|error| log::debug!("cannot start a worker: {error}"))
+            .ok()?,
+        is_fuse,
+        standby: (mount.and_then(disk_folder).as_deref())
+            .map_or_else(Standby::default, Standby::watch),
+    })
+}

@@ -1,0 +1,71 @@
+//! How other threads reach the event loop.
+
+use std::io;
+use std::os::fd::OwnedFd;
+use std::sync::{Arc, mpsc};
+
+use engine::account::Status;
+use engine::plan::IndexedTable;
+use engine::table::Table;
+use rustix::event::EventfdFlags;
+
+use crate::hints::Hints;
+use crate::settings::Settings;
+
+pub enum Message {
+    /// Answered with the table that it replaces.
+    Table(Arc<IndexedTable>, mpsc::Sender<Arc<IndexedTable>>),
+    Settings(Settings),
+    WarmUp,
+    Status(mpsc::Sender<Status>),
+    Stop,
+}
+
+#[derive(Clone)]
+pub struct Remote {
+    messages: mpsc::Sender<Message>,
+    /// Wakes the event loop from its poll.
+    waker: Arc<OwnedFd>,
+    pub hints: Arc<Hints>,
+}
+
+impl Remote {
+    pub fn new(hints: Arc<Hints>) -> io::Result<(Self, mpsc::Receiver<Message>, Arc<OwnedFd>)> {
+        let waker = Arc::new(rustix::event::eventfd(
+            0,
+            EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK,
+        )?);
+        let (messages, receiver) = mpsc::channel();
+        Ok((
+            Self {
+                messages,
+                waker: Arc::clone(&waker),
+                hints,
+            },
+            receiver,
+            waker,
+        ))
+    }
+
+    /// Does nothing if the event loop has ended.
+    pub fn send(&self, message: Message) {
+        let _ = self.messages.send(message);
+        let _ = rustix::io::write(&self.waker, &1_u64.to_ne_bytes());
+    }
+
+    /// Indexing the new table and freeing the old happen here, so that no trigger waits for them.
+    /// Returns whether the engine took it.
+    pub fn set_table(&self, table: Table) -> bool {
+        let (done, obsolete) = mpsc::channel();
+        self.send(Message::Table(Arc::new(IndexedTable::new(table)), done));
+        let taken = obsolete.recv().is_ok();
+        fetch::memory::return_freed();
+        taken
+    }
+
+    pub fn status(&self) -> Option<Status> {
+        let (reply, status) = mpsc::channel();
+        self.send(Message::Status(reply));
+        status.recv().ok()
+    }
+}

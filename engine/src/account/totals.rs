@@ -1,0 +1,112 @@
+//! The running totals, in all and for each program.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use foldhash::HashMap;
+
+use super::status::{Account, Latency, Program, Status};
+use crate::Name;
+use crate::event::Comm;
+
+const MAX_PROGRAMS: usize = 512;
+const REPORTED_PROGRAMS: usize = 100;
+const RECENT_FILES: usize = 8;
+const LATENCY_SAMPLES: usize = 1024;
+
+#[derive(Debug, Default)]
+struct Entry {
+    account: Account,
+    recent: VecDeque<Name>,
+}
+
+impl Entry {
+    fn importance(&self) -> f64 {
+        self.account.saved_s.max(0.0) + self.account.waited_s
+    }
+}
+
+#[derive(Debug, Default)]
+pub struct Totals {
+    total: Account,
+    programs: HashMap<Comm, Entry>,
+    latencies: VecDeque<Duration>,
+    pub stale_files: u64,
+    pub suppressed_triggers: u64,
+    pub lost_events: u64,
+}
+
+impl Totals {
+    /// Applies `change` to the total and to `program`'s account.
+    pub fn count(&mut self, program: Comm, change: impl Fn(&mut Account)) {
+        change(&mut self.total);
+        change(&mut self.entry(program).account);
+    }
+
+    pub fn fetched_for(&mut self, program: Comm, path: &Name) {
+        let recent = &mut self.entry(program).recent;
+        if !recent.contains(path) {
+            recent.push_front(path.clone());
+            recent.truncate(RECENT_FILES);
+        }
+    }
+
+    pub fn record_reaction(&mut self, latency: Duration) {
+        self.latencies.push_front(latency);
+        self.latencies.truncate(LATENCY_SAMPLES);
+    }
+
+    pub fn status(&self) -> Status {
+        // Prefetching that only got in the way is reported as no saving.
+        let shown = |account: Account| Account {
+            saved_s: account.saved_s.max(0.0),
+            ..account
+        };
+        let mut entries: Vec<(&Comm, &Entry)> = self.programs.iter().collect();
+        entries.sort_by(|a, b| b.1.importance().total_cmp(&a.1.importance()));
+        let program = |(name, entry): (&Comm, &Entry)| Program {
+            name: name.to_string(),
+            account: shown(entry.account),
+            recent_files: entry.recent.iter().map(Name::to_string).collect(),
+        };
+        let mut latencies: Vec<Duration> = self.latencies.iter().copied().collect();
+        latencies.sort_unstable();
+        let at = |percent: usize| {
+            latencies
+                .get(latencies.len() * percent / 100)
+                .map_or(0, |it| it.as_micros() as u64)
+        };
+        Status {
+            total: shown(self.total),
+            pending_bytes: self.total.fetched_bytes
+                - self.total.used_bytes
+                - self.total.wasted_bytes,
+            stale_files: self.stale_files,
+            suppressed_triggers: self.suppressed_triggers,
+            lost_events: self.lost_events,
+            trigger_latency_us: Latency {
+                median: at(50),
+                p99: at(99),
+            },
+            programs: entries
+                .into_iter()
+                .take(REPORTED_PROGRAMS)
+                .map(program)
+                .collect(),
+            ..Status::default()
+        }
+    }
+
+    fn entry(&mut self, program: Comm) -> &mut Entry {
+        if self.programs.len() >= MAX_PROGRAMS && !self.programs.contains_key(&program) {
+            let least = self
+                .programs
+                .iter()
+                .min_by(|a, b| a.1.importance().total_cmp(&b.1.importance()));
+            if let Some(least) = least.map(|(&name, _)| name) {
+                self.programs.remove(&least);
+            }
+        }
+        self.programs.entry(program).or_default()
+    }
+}

@@ -1,0 +1,294 @@
+//! Joins the planner to the devices' queues and to the ledger.
+
+use std::sync::Arc;
+
+use crate::Name;
+use crate::account::{Ledger, Status};
+use crate::budget::Budget;
+use crate::conditions::Conditions;
+use crate::devices::{Devices, Mount};
+use crate::event::{Event, Flags, Op};
+use crate::plan::{Advice, Backoff, Cause, IndexedTable, MissKind, Planner, PredictionId};
+use crate::schedule::{Command, Completion, Device, DeviceId, Ticket, Want};
+use crate::table::Step;
+use crate::time::after;
+use crate::tuning::schedule::{FIRST_SAMPLES, LONGEST_SAMPLING, SAMPLING_QUIET};
+
+/// The prefetcher of one host. `H` is the executor's handle of an open file.
+pub struct Engine<H> {
+    planner: Planner,
+    devices: Devices<H>,
+    ledger: Ledger,
+    backoff: Backoff,
+    budget: Arc<Budget>,
+    conditions: Conditions,
+    /// Episodes that seem to be cached, oldest first. Samples can miss something, so the rest is
+    /// checked when anybody waits for a device, or when that no longer slows a start down.
+    sampled: Vec<PredictionId>,
+    latest_event_ns: i64,
+}
+
+impl<H: Clone> Engine<H> {
+    /// It fetches nothing until it has a table, mounts and conditions.
+    pub fn new(processors: usize) -> Self {
+        let budget = Budget::new(0, None);
+        Self {
+            planner: Planner::default(),
+            devices: Devices::new(Arc::clone(&budget), processors),
+            ledger: Ledger::default(),
+            backoff: Backoff::default(),
+            budget,
+            conditions: Conditions::default(),
+            sampled: Vec::new(),
+            latest_event_ns: 0,
+        }
+    }
+
+    pub fn table(&self) -> &Arc<IndexedTable> {
+        self.planner.table()
+    }
+
+    /// The memory for prefetched pages, which streams of hints share.
+    pub fn budget(&self) -> &Arc<Budget> {
+        &self.budget
+    }
+
+    /// Returns the old table, which may take a while to free. Launches under way finish with the
+    /// table that they began with, unless the new one is empty.
+    pub fn set_table(&mut self, table: Arc<IndexedTable>, now_ns: i64) -> Arc<IndexedTable> {
+        // A new table is not to blame for the old one's predictions.
+        self.backoff = Backoff::default();
+        let old = self.planner.set_table(table);
+        self.take_advice(now_ns);
+        old
+    }
+
+    pub fn set_conditions(&mut self, conditions: Conditions) {
+        self.budget.set_limit(conditions.budget_bytes());
+        self.conditions = conditions;
+    }
+
+    /// `mounts` has the deepest first.
+    pub fn set_mounts(&mut self, mounts: Vec<Mount>, now_ns: i64) {
+        if self.devices.set_mounts(mounts) {
+            self.planner.drop_expectations();
+            self.take_advice(now_ns);
+        }
+    }
+
+    /// Fetches what the table expects after a boot, while the device has nothing else to do.
+    pub fn warm_up(&mut self, now_ns: i64) {
+        self.planner.warm_up(now_ns);
+        self.take_advice(now_ns);
+    }
+
+    /// Takes the next event, and acts on what is urgent. [`Self::tick`] does the rest.
+    pub fn observe(&mut self, event: &Event, now_ns: i64) {
+        self.latest_event_ns = event.time_ns;
+        if event.op == Op::Lost {
+            self.ledger.totals.lost_events += event.length;
+        }
+        let predictions = &mut self.planner.predictions;
+        let latency_s =
+            || (self.devices.queue_of(&event.path)).map_or(0.0, |it| it.cost().latency_s);
+        let was_served = self.ledger.observe(event, predictions, latency_s);
+        if event.flags.contains(Flags::WAITED) {
+            if let Some(queue) = self.devices.queue_of(&event.path)
+                && !was_served
+                && queue.load(predictions) > 0
+            {
+                // Without prefetching, this read would have had the device to itself.
+                let queued_s = (event.latency_ns as f64 * 1e-9 - queue.cost().latency_s).max(0.0);
+                (self.ledger.totals).count(event.comm, |account| account.saved_s -= queued_s);
+            }
+            self.record_wait(&event.path, now_ns);
+        }
+        self.planner.observe(event);
+        self.take_advice(now_ns);
+    }
+
+    /// Takes in that a program has had to wait for the device of `path`.
+    pub fn record_wait(&mut self, path: &Name, now_ns: i64) {
+        if let Some(queue) = self.devices.queue_of(path) {
+            queue.record_wait(now_ns);
+            self.end_sampling();
+        }
+    }
+
+    /// Acts on the events so far, and on the passing of time.
+    pub fn tick(&mut self, now_ns: i64) {
+        self.planner.tick(now_ns);
+        self.take_advice(now_ns);
+        if self.sampling_ends_ns().is_some_and(|end| end <= now_ns) {
+            self.end_sampling();
+        }
+        for queue in self.devices.queues.values_mut() {
+            queue.update(&self.planner.predictions, now_ns);
+        }
+    }
+
+    /// When [`Self::tick`] should next be called if no event comes first.
+    pub fn deadline_ns(&self) -> Option<i64> {
+        let queues = self.devices.queues.values();
+        (queues.filter_map(|queue| queue.deadline_ns(&self.planner.predictions)))
+            .chain(self.sampling_ends_ns())
+            .chain(self.planner.deadline_ns())
+            .min()
+    }
+
+    /// The devices that have been given work so far.
+    pub fn devices(&self) -> impl Iterator<Item = DeviceId> {
+        self.devices.queues.keys().copied()
+    }
+
+    pub fn has_command(&mut self, device: DeviceId, now_ns: i64) -> bool {
+        let queue = self.devices.queues.get_mut(&device);
+        queue.is_some_and(|queue| queue.has_command(&self.planner.predictions, now_ns))
+    }
+
+    /// What to do next on `device`, unless it has enough in flight or there is nothing.
+    pub fn next_command(&mut self, device: DeviceId, now_ns: i64) -> Option<Command<H>> {
+        (self.devices.queues.get_mut(&device)?).next_command(&self.planner.predictions, now_ns)
+    }
+
+    pub fn complete(
+        &mut self,
+        device: DeviceId,
+        ticket: Ticket,
+        completion: Completion<H>,
+        now_ns: i64,
+    ) {
+        let Some(queue) = self.devices.queues.get_mut(&device) else {
+            return;
+        };
+        let predictions = &mut self.planner.predictions;
+        for report in queue.complete(ticket, completion, predictions) {
+            self.ledger.record(report, ticket, predictions, now_ns);
+        }
+    }
+
+    /// Whether any episode is under way.
+    pub fn is_following(&self) -> bool {
+        self.planner.is_following()
+    }
+
+    /// Whether any device has work, and is getting on with it.
+    pub fn is_fetching(&self, now_ns: i64) -> bool {
+        let mut queues = self.devices.queues.values();
+        queues.any(|queue| queue.is_moving(&self.planner.predictions, now_ns))
+    }
+
+    /// The process, the time and the hints are for the caller to fill in.
+    pub fn status(&self) -> Status {
+        let queues = self.devices.queues.values();
+        Status {
+            table: (&***self.table()).into(),
+            budget_bytes: self.budget.limit(),
+            queued: queues
+                .map(|it| it.load(&self.planner.predictions) as u64)
+                .sum(),
+            paused: self.conditions.pause().map(str::to_owned),
+            ..self.ledger.totals.status()
+        }
+    }
+
+    fn take_advice(&mut self, now_ns: i64) {
+        for advice in std::mem::take(&mut self.planner.advice) {
+            let queues = self.devices.queues.values_mut();
+            match advice {
+                Advice::Begin(id) => self.admit(id),
+                Advice::Repeat(id) => self.count_trigger(id),
+                Advice::Fetch(id, steps) => self.add_wants(id, &steps, now_ns),
+                Advice::Hold(id) => queues.for_each(|queue| queue.hold(id)),
+                Advice::Cancel(id) => queues.for_each(|queue| queue.cancel(id)),
+                Advice::End(id, prediction) => {
+                    queues.for_each(|queue| queue.cancel(id));
+                    self.sampled.retain(|&other| other != id);
+                    self.ledger.write_off(id, &prediction);
+                    let (fetched, used) = (prediction.fetched_bytes, prediction.used_bytes);
+                    (self.backoff).settle(
+                        &prediction.trigger,
+                        prediction.cause.is_early(),
+                        fetched,
+                        used,
+                    );
+                }
+            }
+        }
+    }
+
+    fn admit(&mut self, id: PredictionId) {
+        self.count_trigger(id);
+        let Some(prediction) = self.planner.predictions.get_mut(&id) else {
+            return;
+        };
+        let cause = prediction.cause;
+        let is_allowed = self.conditions.allow(cause);
+        let is_suppressed =
+            is_allowed && !self.backoff.admits(&prediction.trigger, cause.is_early());
+        self.ledger.totals.suppressed_triggers += u64::from(is_suppressed);
+        prediction.is_ignored = !is_allowed || is_suppressed;
+        self.sampled.extend((cause == Cause::Episode).then_some(id));
+    }
+
+    fn count_trigger(&mut self, id: PredictionId) {
+        let prediction = self.planner.predictions.get(&id);
+        if let Some(prediction) = prediction.filter(|it| !it.cause.is_early()) {
+            (self.ledger.totals).count(prediction.program(), |account| account.triggers += 1);
+        }
+    }
+
+    fn add_wants(&mut self, id: PredictionId, steps: &[Step], now_ns: i64) {
+        let prediction = self.planner.predictions.get(&id);
+        let Some(prediction) = prediction.filter(|it| !it.is_ignored && !it.table.is_empty())
+        else {
+            return;
+        };
+        let is_trigger = |step: &Step| {
+            prediction.cause == Cause::Episode
+                && prediction.table.file(step.file).path == prediction.trigger
+        };
+        let mut steps: Vec<&Step> = steps.iter().collect();
+        // The program itself goes before the links that lead to it, which the kernel is following.
+        let is_program = |step: &&Step| is_trigger(step) && step.action.reads();
+        if let Some(own) = steps.iter().take(FIRST_SAMPLES).position(is_program) {
+            steps[..=own].rotate_right(1);
+        }
+        let mut routed: Vec<(Device, Vec<Want>)> = Vec::new();
+        let mut due_ns = i64::MIN;
+        for step in steps {
+            let file = prediction.table.file(step.file);
+            let is_excluded = (self.conditions.exclude.as_ref()).is_some_and(|it| it(&file.path));
+            let Some(&device) = self.devices.holding(&file.path).filter(|_| !is_excluded) else {
+                continue;
+            };
+            // The planner's order stands, also where the due times of different launches disagree.
+            due_ns = after(prediction.triggered_ns, step.due.into()).max(due_ns.saturating_add(1));
+            let want = Want {
+                is_trigger: is_trigger(step),
+                ..Want::of_step(file.clone(), step, due_ns)
+            };
+            match routed.iter_mut().find(|(other, _)| other.id == device.id) {
+                Some((_, wants)) => wants.push(want),
+                None => routed.push((device, vec![want])),
+            }
+        }
+        for (device, wants) in routed {
+            self.devices
+                .queue(device)
+                .add(id, prediction, wants, now_ns);
+        }
+    }
+
+    fn sampling_ends_ns(&self) -> Option<i64> {
+        let oldest = self.planner.predictions.get(self.sampled.first()?)?;
+        let latest_ns = after(oldest.triggered_ns, LONGEST_SAMPLING);
+        Some(latest_ns.min(after(self.latest_event_ns, SAMPLING_QUIET)))
+    }
+
+    fn end_sampling(&mut self) {
+        for id in self.sampled.drain(..) {
+            (self.planner.predictions.entry(id)).and_modify(|it| it.record_miss(MissKind::Data));
+        }
+    }
+}

@@ -1,0 +1,108 @@
+//! A table, with the look-ups into it that each event needs.
+
+use foldhash::HashMap;
+
+use crate::Name;
+use crate::table::{Episode, FileId, Micros, Start, Table};
+
+/// A file's part in one variant of an episode.
+#[derive(Clone, Copy, Debug)]
+pub struct Member {
+    file: FileId,
+    pub variant: u32,
+    pub probability: f32,
+    pub due: Micros,
+}
+
+#[derive(Debug, Default)]
+pub struct IndexedTable {
+    table: Table,
+    /// By fingerprint, in half the room of names. A collision would only make for a wrong guess.
+    files: HashMap<u64, FileId>,
+    triggers: HashMap<(Start, FileId), u32>,
+    /// For each episode, sorted by file and variant.
+    members: Vec<Box<[Member]>>,
+    rules: HashMap<Box<[FileId]>, u32>,
+    longest_context: usize,
+}
+
+impl std::ops::Deref for IndexedTable {
+    type Target = Table;
+
+    fn deref(&self) -> &Table {
+        &self.table
+    }
+}
+
+impl IndexedTable {
+    pub fn new(table: Table) -> Self {
+        let files = table
+            .files
+            .iter()
+            .zip(0..)
+            .map(|(file, id)| (file.path.fingerprint(), FileId(id)));
+        let mut triggers = HashMap::default();
+        for (episode, number) in table.episodes.iter().zip(0..) {
+            for (rank, &file) in episode.triggers.iter().enumerate() {
+                // A program's own path outranks a link that once led elsewhere.
+                if rank == 0 || !triggers.contains_key(&(episode.start, file)) {
+                    triggers.insert((episode.start, file), number);
+                }
+            }
+        }
+        let members = table.episodes.iter().map(members).collect();
+        let contexts = table.rules.iter().map(|rule| rule.context.as_slice());
+        Self {
+            files: files.collect(),
+            triggers,
+            members,
+            rules: contexts.clone().map(Box::from).zip(0..).collect(),
+            longest_context: contexts.map(<[FileId]>::len).max().unwrap_or(0),
+            table,
+        }
+    }
+
+    pub fn find(&self, path: &Name) -> Option<FileId> {
+        self.files.get(&path.fingerprint()).copied()
+    }
+
+    pub fn rule(&self, context: &[FileId]) -> Option<u32> {
+        self.rules.get(context).copied()
+    }
+
+    pub fn longest_context(&self) -> usize {
+        self.longest_context
+    }
+
+    pub fn episode(&self, start: Start, trigger: FileId) -> Option<u32> {
+        self.triggers.get(&(start, trigger)).copied()
+    }
+
+    /// The variants of `episode` that use `file`, in order.
+    pub fn members(&self, episode: u32, file: FileId) -> &[Member] {
+        let all = &self.members[episode as usize];
+        let from = &all[all.partition_point(|member| member.file < file)..];
+        &from[..from.iter().take_while(|member| member.file == file).count()]
+    }
+}
+
+fn members(episode: &Episode) -> Box<[Member]> {
+    let mut members: Vec<Member> = Vec::new();
+    for (variant, number) in episode.variants.iter().zip(0..) {
+        members.extend(variant.steps.iter().map(|step| Member {
+            file: step.file,
+            variant: number,
+            probability: step.probability,
+            due: step.due,
+        }));
+    }
+    members.sort_unstable_by_key(|member| (member.file, member.variant, member.due));
+    members.dedup_by(|later, first| {
+        let same = (later.file, later.variant) == (first.file, first.variant);
+        if same {
+            first.probability = first.probability.max(later.probability);
+        }
+        same
+    });
+    members.into()
+}

@@ -1,0 +1,340 @@
+//! Begins predictions at their triggers, follows their programs, and ends them.
+
+use std::cmp::Reverse;
+use std::collections::{BTreeSet, VecDeque};
+use std::sync::Arc;
+
+use super::followers;
+use super::index::IndexedTable;
+use super::prediction::{Cause, Prediction, PredictionId, Predictions};
+use super::progress::Progress;
+use super::rules::Contexts;
+use crate::Name;
+use crate::event::{Event, Op};
+use crate::runs::Runs;
+use crate::table::{FileId, Start, Step};
+use crate::time::after;
+use crate::tuning::plan::{
+    AHEAD_BYTES, EARLY_LIFE, FOLLOWER_DELAY, HEAD_STEPS, OLD_TABLES, RULE_LIFE,
+};
+
+/// What has changed about a prediction.
+#[derive(Debug)]
+pub enum Advice {
+    /// Its trigger was seen.
+    Begin(PredictionId),
+    /// Its trigger was seen again.
+    Repeat(PredictionId),
+    /// It wants these steps, whose probabilities are as they stand after the events so far.
+    Fetch(PredictionId, Vec<Step>),
+    /// Its program has left it, and may come back.
+    Hold(PredictionId),
+    /// It takes back the steps that have not reached the device.
+    Cancel(PredictionId),
+    /// It is over: cancelled, and what has not been used by now was wasted.
+    End(PredictionId, Box<Prediction>),
+}
+
+/// An episode whose followers are asked for at `due_ns`, unless it uses something new before.
+#[derive(Debug)]
+struct Predecessor {
+    id: PredictionId,
+    table: Arc<IndexedTable>,
+    episode: u32,
+    variant: usize,
+    due_ns: i64,
+}
+
+/// Follows the processes of one host.
+#[derive(Debug, Default)]
+pub struct Planner {
+    pub predictions: Predictions,
+    /// For the caller to take.
+    pub advice: Vec<Advice>,
+    table: Arc<IndexedTable>,
+    last_id: PredictionId,
+    /// The last id that was given out before each of the latest changes of table.
+    table_changes: VecDeque<PredictionId>,
+    runs: Runs<PredictionId>,
+    contexts: Contexts,
+    /// Episodes that may have more to ask for.
+    changed: BTreeSet<PredictionId>,
+    predecessors: Vec<Predecessor>,
+    /// The followers of the latest episode.
+    expected: Vec<PredictionId>,
+    /// When the predictions end that belong to no run.
+    expiries: BTreeSet<(i64, PredictionId)>,
+}
+
+impl Planner {
+    pub fn table(&self) -> &Arc<IndexedTable> {
+        &self.table
+    }
+
+    /// Returns the old table. Predictions go on with it, unless the new one is empty.
+    pub fn set_table(&mut self, table: Arc<IndexedTable>) -> Arc<IndexedTable> {
+        self.table_changes.push_back(self.last_id);
+        let is_one_too_many = self.table_changes.len() > OLD_TABLES;
+        let oldest = self.table_changes.pop_front_if(|_| is_one_too_many);
+        let outdated = table.is_empty().then_some(self.last_id).or(oldest);
+        self.predecessors.retain(|it| Some(it.id) > outdated);
+        let mut ids: Vec<PredictionId> = self.predictions.keys().copied().collect();
+        ids.sort_unstable();
+        for id in ids.into_iter().filter(|&id| Some(id) <= outdated) {
+            // Its pages may still be used, so it stays until it would have ended anyway.
+            self.detach(id);
+        }
+        self.contexts = Contexts::default();
+        std::mem::replace(&mut self.table, table)
+    }
+
+    /// Whether any episode is under way.
+    pub fn is_following(&self) -> bool {
+        self.runs.deadline_ns().is_some()
+    }
+
+    /// Takes the next event, unfiltered, and gives only the advice that is urgent.
+    pub fn observe(&mut self, event: &Event) {
+        let may_burst = self.runs.note(event);
+        if !event.path.is_empty() && (!self.table.filtered || crate::filter::keeps(event)) {
+            self.begin_episode(event, may_burst);
+            self.follow(event);
+            if event.is_reference() && !self.table.rules.is_empty() {
+                self.fire_rules(event);
+            }
+        } else if event.op == Op::Exit {
+            (self.advice).extend(self.contexts.remove(event.pid).map(Advice::Cancel));
+        }
+        self.end_runs();
+    }
+
+    /// Gives the advice that the events since the last call, and the passing of time, call for.
+    pub fn tick(&mut self, now_ns: i64) {
+        let due = self.predecessors.extract_if(.., |it| it.due_ns <= now_ns);
+        if let Some(latest) = due.max_by_key(|it| (it.due_ns, Reverse(it.id))) {
+            self.anticipate(&latest, now_ns);
+        }
+        while let Some(&(_, id)) = self.expiries.first().filter(|it| it.0 <= now_ns) {
+            self.expiries.pop_first();
+            self.end(id);
+        }
+        self.runs.expire(now_ns);
+        self.end_runs();
+        while let Some(id) = self.changed.pop_first() {
+            self.ask(id, usize::MAX);
+        }
+    }
+
+    /// When [`Self::tick`] should next be called if no event comes first.
+    pub fn deadline_ns(&self) -> Option<i64> {
+        (self.predecessors.iter().map(|it| it.due_ns))
+            .chain(self.expiries.first().map(|it| it.0))
+            .chain(self.runs.deadline_ns())
+            .min()
+    }
+
+    /// Asks for what the table expects after a boot.
+    pub fn warm_up(&mut self, now_ns: i64) {
+        let table = Arc::clone(&self.table);
+        let id = self.begin(Cause::Startup, &table, "(startup)".into(), now_ns);
+        self.advice.push(Advice::Fetch(id, table.startup.clone()));
+    }
+
+    /// Forgets which programs were expected next, as when their disk may have gone.
+    pub fn drop_expectations(&mut self) {
+        self.predecessors.clear();
+        (self.advice).extend(self.expected.drain(..).map(Advice::Cancel));
+    }
+
+    fn begin(
+        &mut self,
+        cause: Cause,
+        table: &Arc<IndexedTable>,
+        trigger: Name,
+        now_ns: i64,
+    ) -> PredictionId {
+        self.last_id.0 += 1;
+        let id = self.last_id;
+        let prediction = Prediction::new(cause, Arc::clone(table), trigger, now_ns);
+        self.predictions.insert(id, Box::new(prediction));
+        if cause != Cause::Episode {
+            let life = if cause.is_early() {
+                EARLY_LIFE
+            } else {
+                RULE_LIFE
+            };
+            self.expiries.insert((after(now_ns, life), id));
+        }
+        self.advice.push(Advice::Begin(id));
+        id
+    }
+
+    fn begin_episode(&mut self, event: &Event, may_burst: bool) {
+        let start = match event.op {
+            Op::Launch | Op::Exec if event.errno == 0 => Start::Launch,
+            _ if may_burst => Start::Burst,
+            _ => return,
+        };
+        let table = Arc::clone(&self.table);
+        let Some(episode) = (table.find(&event.path)).and_then(|it| table.episode(start, it))
+        else {
+            return;
+        };
+        let trigger = trigger_of(&table, episode);
+        let enclosing = || self.runs.of(event.pid).filter_map(|id| self.runs.get(id));
+        // One execve is seen twice, at its entry and at its end.
+        let own = enclosing().next_back().filter(|run| run.pid == event.pid);
+        let own = own.and_then(|run| self.predictions.get(&run.state));
+        if own.is_some_and(|it| {
+            it.trigger == trigger && it.progress.as_ref().is_some_and(|it| it.entering)
+        }) {
+            return;
+        }
+        let outer = enclosing().map(|run| run.state).collect();
+        let id = self.begin(Cause::Episode, &table, trigger, event.time_ns);
+        let mut progress = Progress::new(&table, episode);
+        progress.entering = event.op == Op::Launch;
+        (self.predictions.entry(id))
+            .and_modify(|it| (it.progress, it.outer) = (Some(progress), outer));
+        self.runs.begin(event, start, id);
+        self.ask(id, HEAD_STEPS);
+        self.changed.insert(id);
+    }
+
+    /// Tells each episode that the process takes part in what it did.
+    fn follow(&mut self, event: &Event) {
+        for run in self.runs.of(event.pid) {
+            let Some(run) = self.runs.get_mut(run) else {
+                continue;
+            };
+            let id = run.state;
+            let Some(Prediction {
+                table,
+                progress: Some(progress),
+                ..
+            }) = self.predictions.get_mut(&id).map(Box::as_mut)
+            else {
+                continue;
+            };
+            let was_held = progress.is_held();
+            if progress.observe(table, event) {
+                run.active_ns = event.time_ns;
+                self.predecessors.retain(|it| it.id != id);
+                let variants = &table.episodes[progress.episode as usize].variants;
+                let has_followers = |&it: &usize| followers::likely(&variants[it]).next().is_some();
+                let variant = progress.variant().filter(has_followers);
+                self.predecessors.extend(variant.map(|variant| Predecessor {
+                    id,
+                    table: Arc::clone(table),
+                    episode: progress.episode,
+                    variant,
+                    due_ns: after(event.time_ns, FOLLOWER_DELAY),
+                }));
+            }
+            if progress.has_more() {
+                self.changed.insert(id);
+            }
+            if progress.is_held() && !was_held {
+                self.advice.push(Advice::Hold(id));
+                self.replan_within(id);
+            }
+        }
+    }
+
+    fn fire_rules(&mut self, event: &Event) {
+        let table = Arc::clone(&self.table);
+        let file: Option<FileId> = table.find(&event.path);
+        for rule in self.contexts.of(&table, event).observe(&table, file) {
+            let earlier = self.contexts.of(&table, event).predictions.get(&rule);
+            let id = match earlier.copied() {
+                Some(id) if self.predictions.contains_key(&id) => {
+                    self.advice.push(Advice::Repeat(id));
+                    id
+                }
+                _ => self.begin(Cause::Rule, &table, event.path.clone(), event.time_ns),
+            };
+            self.contexts.of(&table, event).predictions.insert(rule, id);
+            let steps = table.rules[rule as usize].steps.clone();
+            self.advice.push(Advice::Fetch(id, steps));
+        }
+    }
+
+    fn anticipate(&mut self, predecessor: &Predecessor, now_ns: i64) {
+        (self.advice).extend(self.expected.drain(..).map(Advice::Cancel));
+        let table = &predecessor.table;
+        let variants = &table.episodes[predecessor.episode as usize].variants;
+        let mut bytes = 0;
+        for follower in followers::likely(&variants[predecessor.variant]) {
+            let steps = followers::steps(table, follower).take_while(|step| {
+                bytes += step.action.bytes();
+                bytes <= AHEAD_BYTES
+            });
+            let steps = steps.collect();
+            let trigger = trigger_of(table, follower.episode);
+            let id = self.begin(Cause::Follower, table, trigger, now_ns);
+            self.advice.push(Advice::Fetch(id, steps));
+            self.expected.push(id);
+        }
+    }
+
+    /// Asks for up to `most` further steps of an episode.
+    fn ask(&mut self, id: PredictionId, most: usize) {
+        // It is taken out, so that it can change while the outer ones are read.
+        let Some(mut prediction) = self.predictions.remove(&id) else {
+            return;
+        };
+        if let Some(progress) = &mut prediction.progress {
+            if progress.withdraw_if_refuted() {
+                self.advice.push(Advice::Cancel(id));
+                self.replan_within(id);
+            }
+            let outer: Vec<&Progress> = (prediction.outer.iter())
+                .filter_map(|outer| self.predictions.get(outer))
+                .filter(|outer| Arc::ptr_eq(&outer.table, &prediction.table) && !outer.is_held())
+                .filter_map(|outer| outer.progress.as_ref())
+                .collect();
+            let steps = progress.ask(&prediction.table, &outer, most);
+            if !steps.is_empty() {
+                self.advice.push(Advice::Fetch(id, steps));
+            }
+        }
+        self.predictions.insert(id, prediction);
+    }
+
+    /// Inner episodes leave out what an outer one asked for, so they take over when it backs out.
+    fn replan_within(&mut self, outer: PredictionId) {
+        for (&id, prediction) in &mut self.predictions {
+            if let Some(progress) = &mut prediction.progress
+                && prediction.outer.contains(&outer)
+            {
+                progress.start_over();
+                self.changed.insert(id);
+            }
+        }
+    }
+
+    /// Cancels a prediction for good, and lets go of its table.
+    fn detach(&mut self, id: PredictionId) {
+        if let Some(prediction) = self.predictions.get_mut(&id) {
+            (prediction.table, prediction.progress) = (Arc::default(), None);
+            self.advice.push(Advice::Cancel(id));
+        }
+    }
+
+    fn end_runs(&mut self) {
+        while let Some((_, run)) = self.runs.next_ended() {
+            self.end(run.state);
+            self.replan_within(run.state);
+        }
+    }
+
+    fn end(&mut self, id: PredictionId) {
+        let ended = self.predictions.remove(&id);
+        self.advice.extend(ended.map(|it| Advice::End(id, it)));
+    }
+}
+
+fn trigger_of(table: &IndexedTable, episode: u32) -> Name {
+    let file = table.episodes[episode as usize].triggers[0];
+    table.file(file).path.clone()
+}

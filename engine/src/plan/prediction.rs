@@ -1,0 +1,115 @@
+//! All that is known of one prediction, from its trigger until it is settled.
+
+use std::sync::Arc;
+
+use foldhash::HashMap;
+
+use super::index::IndexedTable;
+use super::progress::Progress;
+use crate::Name;
+use crate::event::Comm;
+
+/// Ids rise in the order of the triggers.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct PredictionId(pub u64);
+
+pub type Predictions = HashMap<PredictionId, Box<Prediction>>;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Cause {
+    /// A launch or a burst has begun.
+    Episode,
+    /// An episode tends to follow the one that just ran.
+    Follower,
+    /// A rule's context was seen.
+    Rule,
+    /// The machine has started, or somebody has logged in.
+    Startup,
+    /// A program has said what it will read.
+    Hint,
+}
+
+impl Cause {
+    /// Whether it is for a program that has not started, so that nobody is waiting yet.
+    pub fn is_early(self) -> bool {
+        matches!(self, Self::Follower | Self::Startup)
+    }
+}
+
+/// What has been found missing from the kernel's caches. Each kind includes those before it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum MissKind {
+    /// Nothing so far, so only samples are checked.
+    None,
+    Data,
+    /// Directories or inodes.
+    Metadata,
+}
+
+#[derive(Debug)]
+pub struct Prediction {
+    pub cause: Cause,
+    /// It stays with the table that it began with.
+    pub table: Arc<IndexedTable>,
+    pub trigger: Name,
+    pub triggered_ns: i64,
+    /// Only an episode has this.
+    pub progress: Option<Progress>,
+    /// The episodes that it began within.
+    pub outer: Vec<PredictionId>,
+    /// Nothing is fetched for it.
+    pub is_ignored: bool,
+    /// The trigger has proved to be the very file that was learned.
+    pub is_verified: bool,
+    pub miss: MissKind,
+    /// The windows of inode tables that have been read for it.
+    pub inode_windows: u32,
+    pub fetched_bytes: u64,
+    pub used_bytes: u64,
+    /// The files under which the ledger has entries for it.
+    pub files: Vec<Name>,
+}
+
+impl Prediction {
+    pub fn new(cause: Cause, table: Arc<IndexedTable>, trigger: Name, now_ns: i64) -> Self {
+        Self {
+            cause,
+            table,
+            trigger,
+            triggered_ns: now_ns,
+            progress: None,
+            outer: Vec::new(),
+            is_ignored: false,
+            is_verified: false,
+            miss: match cause {
+                Cause::Episode => MissKind::None,
+                Cause::Hint => MissKind::Metadata,
+                _ => MissKind::Data,
+            },
+            inode_windows: 0,
+            fetched_bytes: 0,
+            used_bytes: 0,
+            files: Vec::new(),
+        }
+    }
+
+    /// The name under which it is accounted.
+    pub fn program(&self) -> Comm {
+        let name = self.trigger.as_bytes().rsplit(|&byte| byte == b'/').next();
+        Comm::new(name.unwrap_or_default())
+    }
+
+    /// Whether its program has left it, for now.
+    pub fn is_held(&self) -> bool {
+        self.progress.as_ref().is_some_and(Progress::is_held)
+    }
+
+    /// How often an episode's program has confirmed it since it was last held.
+    pub fn hits(&self) -> Option<u8> {
+        self.progress.as_ref().map(|progress| progress.hits)
+    }
+
+    pub fn record_miss(&mut self, kind: MissKind) {
+        self.miss = self.miss.max(kind);
+    }
+}

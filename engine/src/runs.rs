@@ -1,0 +1,228 @@
+//! Which processes take part in which episodes. Training and prediction must agree on that.
+
+use foldhash::HashMap;
+
+use crate::event::{Event, Op};
+use crate::table::Start;
+use crate::time::{after, since};
+use crate::tuning::plan::{
+    BURST_QUIET, LAUNCH_QUIET, LONGEST_EPISODE, MAX_PROCESSES, MAX_RUNS, NESTED_EPISODES,
+};
+
+/// Names one occurrence of an episode.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct RunId(pub u64);
+
+/// An episode under way.
+#[derive(Clone, Debug)]
+pub struct Run<T> {
+    pub state: T,
+    pub start: Start,
+    /// The process that began it.
+    pub pid: u32,
+    pub began_ns: i64,
+    /// When it last used something new. The owner of `state` keeps this up to date.
+    pub active_ns: i64,
+    members: u32,
+}
+
+impl<T> Run<T> {
+    fn ends_ns(&self) -> i64 {
+        let quiet = match self.start {
+            Start::Launch => LAUNCH_QUIET,
+            Start::Burst => BURST_QUIET,
+        };
+        after(self.active_ns, quiet).min(after(self.began_ns, LONGEST_EPISODE))
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+struct Process {
+    /// Outermost first. Some may have ended.
+    runs: [RunId; NESTED_EPISODES],
+    depth: usize,
+    /// When it last opened something.
+    opened_ns: Option<i64>,
+    seen_ns: i64,
+}
+
+impl Process {
+    fn runs(self) -> impl DoubleEndedIterator<Item = RunId> {
+        self.runs.into_iter().take(self.depth)
+    }
+}
+
+/// The episodes under way on one host, each with a `T` of the caller's.
+#[derive(Clone, Debug)]
+pub struct Runs<T> {
+    processes: HashMap<u32, Process>,
+    runs: HashMap<RunId, Box<Run<T>>>,
+    ended: Vec<(RunId, Box<Run<T>>)>,
+    last_id: u64,
+    /// No run ends by itself before this.
+    deadline_ns: Option<i64>,
+}
+
+impl<T> Default for Runs<T> {
+    fn default() -> Self {
+        Self {
+            processes: HashMap::default(),
+            runs: HashMap::default(),
+            ended: Vec::new(),
+            last_id: 0,
+            deadline_ns: None,
+        }
+    }
+}
+
+impl<T> Runs<T> {
+    /// Follows forks and exits. Returns whether `event` could begin a burst.
+    pub fn note(&mut self, event: &Event) -> bool {
+        if event.pid == 0 {
+            return false;
+        }
+        // A fork of a known pid means that the number has been reused.
+        if matches!(event.op, Op::Fork | Op::Exit) {
+            self.remove(event.pid);
+        }
+        if event.op == Op::Exit {
+            return false;
+        }
+        let process = match self.processes.get_mut(&event.pid) {
+            Some(process) => process,
+            None => self.adopt(event),
+        };
+        process.seen_ns = event.time_ns;
+        if !event.is_reference() || !crate::filter::keeps(event) {
+            return false;
+        }
+        let before = process.opened_ns.replace(event.time_ns);
+        let was_quiet = before.is_none_or(|then| since(then, event.time_ns) >= BURST_QUIET);
+        let mut runs = process.runs();
+        event.op == Op::Open && was_quiet && !runs.any(|id| self.runs.contains_key(&id))
+    }
+
+    /// Starts a run with the process of `event`, which [`Self::note`] has seen, as its member.
+    pub fn begin(&mut self, event: &Event, start: Start, state: T) -> RunId {
+        if self.runs.len() >= MAX_RUNS {
+            let idlest = self
+                .runs
+                .iter()
+                .min_by_key(|&(&id, run)| (run.active_ns, id));
+            let idlest = idlest.map(|(&id, _)| id);
+            idlest.into_iter().for_each(|id| self.end(id));
+        }
+        self.last_id += 1;
+        let id = RunId(self.last_id);
+        let mut chain: Vec<RunId> = self
+            .of(event.pid)
+            .filter(|id| self.runs.contains_key(id))
+            .collect();
+        if chain.len() == NESTED_EPISODES {
+            self.leave(chain.remove(0));
+        }
+        chain.push(id);
+        let process = self.processes.entry(event.pid).or_default();
+        process.runs[..chain.len()].copy_from_slice(&chain);
+        process.depth = chain.len();
+        let (pid, began_ns) = (event.pid, event.time_ns);
+        let run = Run {
+            state,
+            start,
+            pid,
+            began_ns,
+            active_ns: began_ns,
+            members: 1,
+        };
+        self.deadline_ns = self.deadline_ns.into_iter().chain([run.ends_ns()]).min();
+        self.runs.insert(id, Box::new(run));
+        id
+    }
+
+    /// The runs that `pid` takes part in, outermost first. Some may have ended.
+    pub fn of(&self, pid: u32) -> impl DoubleEndedIterator<Item = RunId> + use<T> {
+        self.processes.get(&pid).copied().unwrap_or_default().runs()
+    }
+
+    pub fn get(&self, id: RunId) -> Option<&Run<T>> {
+        self.runs.get(&id).map(Box::as_ref)
+    }
+
+    pub fn get_mut(&mut self, id: RunId) -> Option<&mut Run<T>> {
+        self.runs.get_mut(&id).map(Box::as_mut)
+    }
+
+    /// Ends the runs that have been quiet, or have gone on, for too long.
+    pub fn expire(&mut self, now_ns: i64) {
+        if self.deadline_ns.is_some_and(|deadline| deadline <= now_ns) {
+            self.end_where(|run| run.ends_ns() <= now_ns);
+        }
+    }
+
+    /// Ends every run and forgets every process.
+    pub fn end_all(&mut self) {
+        self.end_where(|_| true);
+        self.processes.clear();
+    }
+
+    /// Hands over a run that has ended; of those that ended together, the innermost first.
+    pub fn next_ended(&mut self) -> Option<(RunId, Box<Run<T>>)> {
+        self.ended.pop()
+    }
+
+    /// When [`Self::expire`] may next have something to do; nothing if no run is under way.
+    pub fn deadline_ns(&self) -> Option<i64> {
+        self.deadline_ns.filter(|_| !self.runs.is_empty())
+    }
+
+    /// A process that is seen for the first time joins its parent's runs.
+    fn adopt(&mut self, event: &Event) -> &mut Process {
+        if self.processes.len() >= MAX_PROCESSES {
+            self.forget_idle_half();
+        }
+        let mut process = self.processes.get(&event.ppid).copied().unwrap_or_default();
+        // The first thing that the child of a shell or a daemon opens is no sign of anything.
+        process.opened_ns = process.opened_ns.map(|_| event.time_ns);
+        for id in process.runs() {
+            self.runs.entry(id).and_modify(|run| run.members += 1);
+        }
+        self.processes.entry(event.pid).or_insert(process)
+    }
+
+    fn forget_idle_half(&mut self) {
+        let mut by_age: Vec<(i64, u32)> = (self.processes.iter())
+            .map(|(&pid, process)| (process.seen_ns, pid))
+            .collect();
+        by_age.sort_unstable();
+        by_age[..MAX_PROCESSES / 2]
+            .iter()
+            .for_each(|&(_, pid)| self.remove(pid));
+    }
+
+    fn remove(&mut self, pid: u32) {
+        if let Some(process) = self.processes.remove(&pid) {
+            process.runs().for_each(|id| self.leave(id));
+        }
+    }
+
+    fn leave(&mut self, id: RunId) {
+        if let Some(run) = self.runs.get_mut(&id) {
+            run.members -= 1;
+            if run.members == 0 {
+                self.end(id);
+            }
+        }
+    }
+
+    fn end(&mut self, id: RunId) {
+        self.ended.extend(self.runs.remove_entry(&id));
+    }
+
+    fn end_where(&mut self, is_over: impl Fn(&Run<T>) -> bool) {
+        self.ended
+            .extend(self.runs.extract_if(|_, run| is_over(run)));
+        self.ended
+            .sort_by_key(|(id, run)| (std::cmp::Reverse(run.active_ns), *id));
+        self.deadline_ns = self.runs.values().map(|run| run.ends_ns()).min();
+    }
+}

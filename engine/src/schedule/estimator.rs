@@ -1,0 +1,137 @@
+//! A running estimate of one device's cost, from how long its requests take.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use super::cost::{Cost, Device};
+use crate::tuning::schedule::{
+    FIRST_BYTES_PER_S, FIRST_LATENCY_S, LATENCY_SAMPLES, LONE_LATENCY_SAMPLES, MAX_DEPTH,
+    OCCUPANCY_RATE,
+};
+
+#[derive(Debug)]
+pub struct Estimator {
+    pub device: Device,
+    cost: Cost,
+    /// The time between completions when the device is busy, less that of the transfers.
+    interval_s: Option<f64>,
+    latencies: VecDeque<f64>,
+    lone_latencies: VecDeque<f64>,
+}
+
+impl Estimator {
+    pub fn new(device: Device) -> Self {
+        let samples = || device.profile.iter().map(|it| it.latency_s).collect();
+        Self {
+            device,
+            cost: device.profile.unwrap_or(Cost {
+                latency_s: FIRST_LATENCY_S,
+                occupancy_s: FIRST_LATENCY_S,
+                bytes_per_s: FIRST_BYTES_PER_S,
+                largest: device.largest,
+            }),
+            interval_s: device.profile.map(|it| it.occupancy_s),
+            latencies: samples(),
+            lone_latencies: samples(),
+        }
+    }
+
+    pub fn cost(&self) -> Cost {
+        Cost {
+            largest: self.device.largest,
+            ..self.cost
+        }
+    }
+
+    /// Whether a request has been timed that had no prefetch ahead of it. Without that, the queue
+    /// that prefetching makes would pass for latency, and call for a longer queue still.
+    pub fn is_calibrated(&self) -> bool {
+        !self.lone_latencies.is_empty()
+    }
+
+    /// Takes in that a request for `bytes` took `elapsed`, with `in_flight` at the device in all.
+    pub fn record_read(&mut self, bytes: u64, elapsed: Duration, in_flight: usize) {
+        let elapsed_s = seconds(elapsed);
+        // A slow transfer says nothing, but a quick one proves what the device can do.
+        self.cost.bytes_per_s = self.cost.bytes_per_s.max(0.5 * bytes as f64 / elapsed_s);
+        let sample_s = elapsed_s / in_flight.max(1) as f64 - bytes as f64 / self.cost.bytes_per_s;
+        let interval_s = self.interval_s.get_or_insert(self.cost.occupancy_s);
+        *interval_s += (sample_s - *interval_s) * OCCUPANCY_RATE;
+        self.record_latency(elapsed, false);
+    }
+
+    /// Takes in that some request took `elapsed`, and whether it was the only prefetch.
+    pub fn record_latency(&mut self, elapsed: Duration, was_alone: bool) {
+        let mut latency_s = f64::MAX;
+        for (samples, (most, one_in), counts) in [
+            (&mut self.latencies, LATENCY_SAMPLES, true),
+            (&mut self.lone_latencies, LONE_LATENCY_SAMPLES, was_alone),
+        ] {
+            if counts {
+                samples.push_front(seconds(elapsed));
+                samples.truncate(most);
+            }
+            let mut sorted = Vec::from(samples.clone());
+            if let Some(last) = sorted.len().checked_sub(1) {
+                let low = sorted.select_nth_unstable_by(last / one_in, f64::total_cmp);
+                latency_s = latency_s.min(*low.1);
+            }
+        }
+        self.cost.latency_s = latency_s;
+        self.cost.occupancy_s =
+            (self.interval_s.unwrap_or(latency_s)).clamp(latency_s / MAX_DEPTH as f64, latency_s);
+    }
+}
+
+fn seconds(elapsed: Duration) -> f64 {
+    elapsed.as_secs_f64().max(1e-6)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn calibrated(latency_ms: u64) -> Estimator {
+        let mut estimator = Estimator::new(Device::default());
+        estimator.record_latency(Duration::from_millis(latency_ms), true);
+        estimator
+    }
+
+    /// Keeps a device busy that serves `overlap` requests at a time in `latency_ms` each.
+    fn settle(latency_ms: u64, overlap: usize) -> Cost {
+        let mut estimator = calibrated(latency_ms);
+        for _ in 0..200 {
+            let in_flight = estimator.cost().depth();
+            let elapsed = Duration::from_millis(latency_ms * in_flight.div_ceil(overlap) as u64);
+            estimator.record_read(4096, elapsed, in_flight);
+        }
+        estimator.cost()
+    }
+
+    #[test]
+    fn a_queue_of_prefetches_does_not_pass_for_latency() {
+        let mut estimator = calibrated(2);
+        (0..2000).for_each(|_| estimator.record_read(512 << 10, Duration::from_millis(16), 4));
+        assert_eq!(estimator.cost().latency_s, 0.002);
+    }
+
+    #[test]
+    fn nor_does_a_queue_of_the_programs() {
+        let mut estimator = calibrated(16);
+        for round in 0..500 {
+            let lone_ms = if round % 10 == 0 { 8 } else { 16 };
+            estimator.record_latency(Duration::from_millis(lone_ms), true);
+            (0..20).for_each(|_| estimator.record_latency(Duration::from_millis(100), false));
+        }
+        assert_eq!(estimator.cost().latency_s, 0.008);
+    }
+
+    #[test]
+    fn a_disk_arm_gets_a_short_queue_and_a_network_a_long_one() {
+        let (arm, network) = (settle(10, 1), settle(2, 4));
+        assert_eq!((arm.depth(), arm.latency_s), (3, 0.010));
+        assert_eq!((network.depth(), network.latency_s), (32, 0.002));
+        assert!((network.occupancy_s - 0.0005).abs() < 5e-5);
+        assert!(arm.is_slow() && !network.is_slow());
+    }
+}

@@ -1,0 +1,26 @@
+//! Scheduling: wants in, I/O commands out, as far as the device and the budget allow.
+//!
+//! A file passes two stages. Opening it loads its metadata and shows which of the wanted pages are
+//! missing. Those are shaped into pieces, which are read in order of need, each with its
+//! neighbours on the device. Both stages have only so much in flight, so that a program's own
+//! reads get through.
+
+mod backlog;
+mod command;
+mod cost;
+mod estimator;
+mod pieces;
+mod queue;
+mod shaper;
+mod want;
+mod wants;
+
+pub use self::command::{
+    Command, Completion, Extent, Failure, Found, Identity, Inode, Lookup, MetadataRead, Open,
+    Operation, Part, Ticket,
+};
+pub use self::cost::{Cost, Device, DeviceId};
+pub(crate) use self::estimator::Estimator;
+pub(crate) use self::queue::{Fetched, Queue, Report};
+pub(crate) use self::shaper::Shaper;
+pub(crate) use self::want::{Want, Wanted};

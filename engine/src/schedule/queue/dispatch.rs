@@ -1,0 +1,250 @@
+//! Which command a queue gives out next, given what is in flight.
+
+use super::state::{OpenTask, Queue, ReadTask, Task};
+use crate::Pages;
+use crate::plan::{MissKind, Prediction, PredictionId, Predictions};
+use crate::schedule::command::{Command, Lookup, Open, Operation, Ticket};
+use crate::schedule::cost::Cost;
+use crate::schedule::pieces::Key;
+use crate::schedule::want::Want;
+use crate::tuning::schedule::{
+    FIRST_INODE_WINDOWS, INODE_TABLE_DEPTH, INODE_WINDOWS_PER_COMMAND, REQUESTS_PER_COMMAND,
+};
+
+enum Choice {
+    Close,
+    Release,
+    /// With room for so many windows.
+    ReadInodeTables(PredictionId, u32),
+    Open(PredictionId, Lookup),
+    /// With room for so many requests.
+    Read(usize),
+}
+
+/// The first want or piece of one stage.
+#[derive(Clone, Copy)]
+struct Head {
+    prediction: PredictionId,
+    is_early: bool,
+    /// How many requests may be in flight for its sake.
+    depth: usize,
+}
+
+impl Head {
+    fn new(id: PredictionId, prediction: &Prediction, want: &Want, cost: &Cost) -> Self {
+        Self {
+            prediction: id,
+            is_early: want.rank.is_early,
+            depth: match prediction.hits() {
+                _ if want.is_trigger => cost.sure_depth(),
+                Some(hits) => cost.episode_depth(hits, prediction.is_verified),
+                None => cost.depth(),
+            },
+        }
+    }
+}
+
+impl<H> Queue<H> {
+    pub fn has_command(&mut self, predictions: &Predictions, now_ns: i64) -> bool {
+        self.choose(predictions, now_ns).is_some()
+    }
+
+    pub fn next_command(&mut self, predictions: &Predictions, now_ns: i64) -> Option<Command<H>> {
+        let (operation, task) = match self.choose(predictions, now_ns)? {
+            Choice::Close => (
+                Operation::Close(std::mem::take(&mut self.to_close)),
+                Task::Other,
+            ),
+            Choice::Release => {
+                let parts = std::mem::take(&mut self.to_release);
+                (Operation::Release(parts), Task::Other)
+            }
+            Choice::ReadInodeTables(id, most_windows) => {
+                let operation = Operation::ReadInodeTables {
+                    inodes: std::mem::take(&mut self.backlogs.get_mut(&id)?.inodes),
+                    most_windows,
+                    largest: self.estimator.device.largest,
+                };
+                (operation, Task::ReadInodeTables(id))
+            }
+            Choice::Open(id, lookup) => self.begin_open(id, predictions.get(&id)?, lookup)?,
+            Choice::Read(room) => self.begin_read(room, predictions),
+        };
+        self.serial += 1;
+        let ticket = Ticket(self.serial);
+        self.tasks.insert(ticket, task);
+        self.moved_ns = now_ns;
+        Some(Command { ticket, operation })
+    }
+
+    /// Catches up with the predictions, the budget and the time.
+    pub fn update(&mut self, predictions: &Predictions, now_ns: i64) {
+        self.yields_until_ns.take_if(|until| *until <= now_ns);
+        let cost = self.cost();
+        // On a quick device the processor is the limit, and opening each file twice would cost more.
+        let allows_inodes = self.estimator.device.has_volume && !cost.is_quick();
+        self.backlogs.retain(|id, backlog| {
+            let Some(prediction) = predictions.get(id) else {
+                return false;
+            };
+            backlog.update(prediction.miss, allows_inodes);
+            backlog.refused.take_if(|refused| {
+                let bytes = Pages::new(0, refused.pages.len().min(cost.largest)).bytes();
+                let benefit_s = cost.benefit_s(bytes, refused.probability).max(0.0);
+                Self::admits(&self.budget, prediction, bytes, benefit_s)
+            });
+            backlog.len() + backlog.deferred() > 0
+        });
+    }
+
+    fn choose(&mut self, predictions: &Predictions, now_ns: i64) -> Option<Choice> {
+        self.update(predictions, now_ns);
+        if !self.to_close.is_empty() {
+            return Some(Choice::Close);
+        }
+        if !self.to_release.is_empty() {
+            return Some(Choice::Release);
+        }
+        // Workers hardly wait for a quick device, and many would only keep the program from running.
+        let (cost, flight) = (self.cost(), self.in_flight());
+        if cost.is_quick() && self.tasks.len() >= 2 * self.processors + 2 {
+            return None;
+        }
+        let piece = self.next_piece(predictions).map(|(_, head)| head);
+        let [by_inode, by_path] =
+            [Lookup::Inode, Lookup::Path].map(|it| self.head(predictions, it));
+        let is_urgent = [by_inode, by_path, piece]
+            .iter()
+            .flatten()
+            .any(|it| !it.is_early);
+        let is_idle = flight.by_path + flight.by_inode + flight.requests == 0;
+        let room = |head: Option<Head>, own: usize| match head {
+            Some(head) if head.is_early && is_urgent => 0,
+            // The most cautious limit holds for all stages together.
+            Some(Head { depth: 1, .. }) => usize::from(is_idle),
+            Some(head) => head.depth.saturating_sub(own),
+            None => 0,
+        };
+        // Inodes are read a table at a time, so one open by inode keeps up with the device.
+        if flight.by_inode == 0 && room(by_inode, 0) > 0 {
+            return self.prepare_open(by_inode?, predictions, Lookup::Inode);
+        }
+        let may_open = room(by_path, flight.by_path) > 0;
+        let reads = match flight.bytes < cost.flight_bytes() {
+            true => room(piece, flight.requests),
+            false => 0,
+        };
+        // Opening runs ahead while the device is busy, since it finds the pieces' neighbours.
+        if may_open && (reads == 0 || flight.by_path == 0 && flight.requests > 0) {
+            return self.prepare_open(by_path?, predictions, Lookup::Path);
+        }
+        (reads > 0).then_some(Choice::Read(reads.min(REQUESTS_PER_COMMAND)))
+    }
+
+    /// The want that is needed soonest of those that are opened in this way, if there is room.
+    fn head(&self, predictions: &Predictions, lookup: Lookup) -> Option<Head> {
+        let firsts = self.runnable(predictions).filter_map(|(id, it, backlog)| {
+            let first = match lookup {
+                Lookup::Inode => backlog.by_inode.first(),
+                _ => backlog.by_path.first(),
+            };
+            Some((id, it, first?))
+        });
+        let (id, prediction, want) = firsts.min_by_key(|(.., want)| want.rank)?;
+        (!want.reads() || self.pieces.has_room_for(want.rank))
+            .then(|| Head::new(id, prediction, want, &self.cost()))
+    }
+
+    fn next_piece(&mut self, predictions: &Predictions) -> Option<(Key, Head)> {
+        let (cost, backlogs) = (self.cost(), &self.backlogs);
+        let (key, piece) = self.pieces.next(|id, folder| {
+            (backlogs.get(&id)).is_some_and(|it| it.refused.is_none() && it.has_reads_in(folder))
+        })?;
+        let id = piece.prediction;
+        Some((
+            key,
+            Head::new(id, predictions.get(&id)?, &piece.want, &cost),
+        ))
+    }
+
+    /// Look-ups would fetch inodes in many small requests, so their tables are read first.
+    fn prepare_open(
+        &self,
+        head: Head,
+        predictions: &Predictions,
+        lookup: Lookup,
+    ) -> Option<Choice> {
+        let (id, prediction) = (head.prediction, predictions.get(&head.prediction)?);
+        let allowed = (prediction.hits()).map_or(u32::MAX, |hits| FIRST_INODE_WINDOWS << hits);
+        let windows = allowed.saturating_sub(prediction.inode_windows);
+        let reads_tables = windows > 0
+            && prediction.miss == MissKind::Metadata
+            && head.depth >= INODE_TABLE_DEPTH
+            && self.estimator.device.has_volume
+            && self.estimator.is_calibrated()
+            && !self.backlogs.get(&id)?.inodes.is_empty();
+        Some(match reads_tables {
+            true => Choice::ReadInodeTables(id, windows.min(INODE_WINDOWS_PER_COMMAND)),
+            false => Choice::Open(id, lookup),
+        })
+    }
+
+    fn begin_open(
+        &mut self,
+        id: PredictionId,
+        prediction: &Prediction,
+        mut lookup: Lookup,
+    ) -> Option<(Operation<H>, Task)> {
+        let (cost, flight) = (self.cost(), self.in_flight());
+        let backlog = self.backlogs.get_mut(&id)?;
+        let mut want = match lookup {
+            Lookup::Inode => backlog.by_inode.take(false),
+            _ => backlog.by_path.take(flight.by_path > 0),
+        }?;
+        if want.reads() {
+            backlog.gather(&mut want, cost.merge_window(), cost.reach());
+            // That a name is not cached proves little, unless it is a learned file's: look-ups
+            // that fail are the first thing that the kernel forgets.
+            if prediction.miss < MissKind::Metadata {
+                lookup = Lookup::Cached;
+            }
+        }
+        let open = Open {
+            file: want.file.clone(),
+            lookup,
+            list: want.list,
+            pages: want.pages(),
+            // A quick device gains less from joined requests than finding the neighbours costs.
+            with_extents: !cost.is_quick(),
+        };
+        let task = OpenTask {
+            prediction: id,
+            want,
+            lookup,
+            was_alone: flight.requests == 0,
+            is_cancelled: false,
+        };
+        Some((Operation::Open(open), Task::Open(task)))
+    }
+
+    fn begin_read(&mut self, room: usize, predictions: &Predictions) -> (Operation<H>, Task) {
+        let (cost, flight) = (self.cost(), self.in_flight());
+        let (mut requests, mut task) = (Vec::new(), ReadTask::default());
+        while requests.len() < room
+            && flight.bytes + task.bytes < cost.flight_bytes()
+            && let Some((first, _)) = self.next_piece(predictions)
+        {
+            let has_volume = self.estimator.device.has_volume;
+            let bridge = |bytes| has_volume && self.shaper.bridge(&cost, bytes);
+            let pieces = self.pieces.take_request(first, cost.largest, bridge);
+            let parts = pieces.into_iter().map(|piece| {
+                task.bytes += piece.part.pages.bytes();
+                (task.parts).push((piece.prediction, piece.want.file.path, Some(piece.grant)));
+                piece.part
+            });
+            requests.push(parts.collect());
+        }
+        (task.requests, task.behind) = (requests.len(), flight.requests);
+        (Operation::Read(requests), Task::Read(task))
+    }
+}

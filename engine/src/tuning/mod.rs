@@ -1,0 +1,7 @@
+//! Every threshold, with its reason. Constants of the kernel and of formats stay with their code.
+
+pub mod hints;
+pub mod memory;
+pub mod plan;
+pub mod runtime;
+pub mod schedule;

@@ -1,0 +1,106 @@
+//! Starts the reads of several files at once, so that neighbours on the device become one request.
+//!
+//! Each `fadvise` sends its request off before it returns, too early for the next to join it.
+//! Reads that are submitted together through io_uring stay in the kernel's plug until the last.
+//! They are told not to wait, so they start the transfer and fail, and nothing is copied.
+
+use std::os::fd::{AsFd, AsRawFd};
+use std::sync::Arc;
+
+use engine::Pages;
+use io_uring::{IoUring, opcode, types};
+use rustix::mm::{MapFlags, ProtFlags};
+
+use super::file::CachedFile;
+
+const ENTRIES: usize = 128;
+/// The kernel plugs only submissions of more than two entries.
+const PLUGGED: usize = 3;
+/// The kernel cuts a longer prefetch into requests of this size.
+pub const LONGEST_READ: u64 = 2 << 20;
+const BUFFER_BYTES: usize = LONGEST_READ as usize;
+
+/// One thread's means to do so.
+#[derive(Default)]
+pub struct Batch {
+    /// Made when first needed. The inner `None` stands for a kernel that forbids io_uring.
+    ring: Option<Option<Ring>>,
+}
+
+struct Ring {
+    queues: IoUring,
+    /// Address space for the reads to name. It cannot be written, so it takes no memory.
+    buffer: *mut std::ffi::c_void,
+}
+
+impl Batch {
+    /// Starts reading each range, which must not be longer than one request.
+    pub fn prefetch(&mut self, ranges: &[(Arc<CachedFile>, Pages)]) {
+        if ranges
+            .windows(2)
+            .any(|pair| !Arc::ptr_eq(&pair[0].0, &pair[1].0))
+        {
+            let slot = self.ring.get_or_insert_with(Ring::new);
+            let works = slot.as_mut().and_then(|ring| {
+                ranges
+                    .chunks(ENTRIES)
+                    .try_for_each(|part| ring.submit(part))
+            });
+            if works.is_none() {
+                *slot = None;
+            }
+        }
+        // This finds the pages there already, unless the file system refuses reads that cannot wait.
+        for (file, pages) in ranges {
+            file.prefetch(*pages);
+        }
+    }
+}
+
+impl Ring {
+    fn new() -> Option<Self> {
+        let queues = IoUring::new(ENTRIES as u32).ok()?;
+        let flags = MapFlags::PRIVATE | MapFlags::NORESERVE;
+        // SAFETY: a new mapping at an address of the kernel's choice overlaps nothing.
+        let buffer = unsafe {
+            rustix::mm::mmap_anonymous(
+                std::ptr::null_mut(),
+                BUFFER_BYTES,
+                ProtFlags::empty(),
+                flags,
+            )
+        };
+        Some(Self {
+            queues,
+            buffer: buffer.ok()?,
+        })
+    }
+
+    fn submit(&mut self, ranges: &[(Arc<CachedFile>, Pages)]) -> Option<()> {
+        let reads = ranges.iter().map(|(file, pages)| {
+            let length = pages.bytes().min(LONGEST_READ) as u32;
+            opcode::Read::new(
+                types::Fd(file.as_fd().as_raw_fd()),
+                self.buffer.cast(),
+                length,
+            )
+            .offset(pages.byte_range().start)
+            .rw_flags(libc::RWF_NOWAIT)
+            .build()
+        });
+        let filler = (ranges.len()..PLUGGED).map(|_| opcode::Nop::new().build());
+        let entries: Vec<_> = reads.chain(filler).collect();
+        // SAFETY: the files outlive the submission, and the kernel cannot write to the buffer.
+        unsafe { self.queues.submission().push_multiple(&entries) }.ok()?;
+        self.queues.submit_and_wait(entries.len()).ok()?;
+        self.queues.completion().for_each(drop);
+        Some(())
+    }
+}
+
+impl Drop for Ring {
+    fn drop(&mut self) {
+        // SAFETY: the mapping is this ring's own, and nothing refers into it.
+        let _ = unsafe { rustix::mm::munmap(self.buffer, BUFFER_BYTES) };
+    }
+}

@@ -1,0 +1,65 @@
+//! One open file's pages.
+
+use std::num::NonZeroU64;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+
+use engine::{PAGE_BYTES, Pages};
+use rustix::fs::Advice;
+
+use super::residency;
+
+/// A regular file, open for reading without a trace in its access time.
+#[derive(Debug)]
+pub struct CachedFile {
+    fd: OwnedFd,
+    /// Whether its pages belong to another file, as on overlayfs.
+    stacked: bool,
+}
+
+impl CachedFile {
+    pub fn new(fd: OwnedFd, stacked: bool) -> Self {
+        Self { fd, stacked }
+    }
+
+    /// The parts of `pages` that are neither cached nor, where the kernel tells, on their way.
+    pub fn missing(&self, pages: Pages) -> Vec<Pages> {
+        residency::missing(self.fd.as_fd(), pages, self.stacked)
+    }
+
+    /// Keeps the kernel from adding readahead of its own to [`Self::wait`] and to batches.
+    pub fn forgo_readahead(&self) {
+        let _ = rustix::fs::fadvise(&self.fd, 0, None, Advice::Random);
+    }
+
+    /// Starts reading `pages`. The kernel silently ignores what exceeds one request.
+    pub fn prefetch(&self, pages: Pages) {
+        if let Some(length) = NonZeroU64::new(pages.bytes()) {
+            let _ = rustix::fs::fadvise(
+                &self.fd,
+                pages.byte_range().start,
+                Some(length),
+                Advice::WillNeed,
+            );
+        }
+    }
+
+    /// Drops those of `pages` that are clean and not mapped.
+    pub fn release(&self, pages: Pages) {
+        if let Some(length) = NonZeroU64::new(pages.bytes()) {
+            let start = pages.byte_range().start;
+            let _ = rustix::fs::fadvise(&self.fd, start, Some(length), Advice::DontNeed);
+        }
+    }
+
+    /// Returns when the last of `pages` has arrived.
+    pub fn wait(&self, pages: Pages) {
+        let last = pages.byte_range().end.saturating_sub(PAGE_BYTES);
+        let _ = rustix::io::pread(&self.fd, &mut [0; 1], last);
+    }
+}
+
+impl AsFd for CachedFile {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.fd.as_fd()
+    }
+}

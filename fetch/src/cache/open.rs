@@ -1,0 +1,206 @@
+//! Opening a learned path, which may since have become anything at all.
+//!
+//! A path is first resolved to a handle that opens nothing (`O_PATH`), with symbolic links
+//! refused. Only a handle that proves to be a regular file or a directory is then really opened,
+//! through `/proc`, so nothing can be swapped in between.
+
+use std::mem::MaybeUninit;
+use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd};
+
+use engine::Name;
+use engine::schedule::Identity;
+use engine::table::Version;
+use rustix::fs::{CWD, FileType, Mode, OFlags, RawDir, ResolveFlags, Stat};
+use rustix::io::Errno;
+
+/// How many links are followed on the way to one file.
+const MAX_LINKS: usize = 8;
+/// A directory is listed this many buffers far.
+const MAX_LISTING: usize = 256;
+
+/// What stands at a path.
+#[derive(Debug)]
+pub struct Resolved {
+    fd: OwnedFd,
+    stat: Stat,
+}
+
+/// Resolves `path`. If the answer is not in the kernel's caches, `may_block` is asked first, and
+/// its refusal gives `AGAIN`.
+pub fn resolve(path: &[u8], may_block: &mut dyn FnMut() -> bool) -> Result<Resolved, Errno> {
+    let open = |extra| {
+        let flags = OFlags::PATH | OFlags::NOFOLLOW | OFlags::CLOEXEC;
+        rustix::fs::openat2(
+            CWD,
+            path,
+            flags,
+            Mode::empty(),
+            ResolveFlags::NO_SYMLINKS | extra,
+        )
+    };
+    let fd = match open(ResolveFlags::CACHED) {
+        Err(Errno::AGAIN | Errno::INVAL) if may_block() => open(ResolveFlags::empty()),
+        Err(Errno::INVAL) => Err(Errno::AGAIN),
+        answer => answer,
+    }?;
+    Resolved::new(fd)
+}
+
+/// Resolves `path` as a process with this `root` would, links and all. Only for a caller that has
+/// no more rights than whoever gave the path.
+pub fn resolve_in(root: BorrowedFd<'_>, path: &[u8]) -> Result<Resolved, Errno> {
+    let rules = ResolveFlags::IN_ROOT | ResolveFlags::NO_MAGICLINKS;
+    let flags = OFlags::PATH | OFlags::CLOEXEC;
+    let fd = rustix::fs::openat2(root, path, flags, Mode::empty(), rules)?;
+    Resolved::new(fd)
+}
+
+/// Whether `path` can be resolved from memory alone.
+pub fn is_cached(path: &[u8]) -> bool {
+    resolve(path, &mut || false).err() != Some(Errno::AGAIN)
+}
+
+/// Resolves a path as a program asked for it, such as one below `/lib` where that is a link.
+///
+/// Only links to folders are followed, only if root owns them, and only to paths that `allowed`
+/// accepts.
+pub fn resolve_as_asked(
+    path: &[u8],
+    allowed: impl Fn(&[u8]) -> bool,
+    may_block: &mut dyn FnMut() -> bool,
+) -> Result<Resolved, Errno> {
+    let mut path = path.to_vec();
+    for _ in 0..MAX_LINKS {
+        if !allowed(&normalized(&path)) {
+            break;
+        }
+        match resolve(&path, may_block) {
+            Err(Errno::LOOP) => path = replace_first_link(&path, may_block)?,
+            answer => return answer,
+        }
+    }
+    Err(Errno::LOOP)
+}
+
+fn replace_first_link(path: &[u8], may_block: &mut dyn FnMut() -> bool) -> Result<Vec<u8>, Errno> {
+    let slashes = || (0..path.len()).rev().filter(|&at| path[at] == b'/');
+    // The longest prefix that resolves ends in the link.
+    let mut prefixes = slashes().map(|end| (end, resolve(&path[..end], may_block)));
+    let (end, link) =
+        (prefixes.find(|(_, it)| !matches!(it, Err(Errno::LOOP)))).ok_or(Errno::LOOP)?;
+    let link = link?;
+    if link.kind() != FileType::Symlink || link.stat.st_uid != 0 {
+        return Err(Errno::LOOP);
+    }
+    let target = rustix::fs::readlinkat(&link.fd, "", Vec::new())?.into_bytes();
+    let folder = slashes()
+        .find(|&at| at < end)
+        .filter(|_| !target.starts_with(b"/"));
+    Ok([
+        folder.map_or(&[][..], |at| &path[..=at]),
+        &target,
+        &path[end..],
+    ]
+    .concat())
+}
+
+/// `path` without `.`, `..` and doubled slashes.
+fn normalized(path: &[u8]) -> Vec<u8> {
+    let mut clean = Vec::with_capacity(path.len());
+    for part in path.split(|&byte| byte == b'/') {
+        match part {
+            b"" | b"." => {}
+            b".." => clean.truncate(clean.iter().rposition(|&byte| byte == b'/').unwrap_or(0)),
+            name => clean.extend([b"/", name].concat()),
+        }
+    }
+    if clean.is_empty() {
+        b"/".to_vec()
+    } else {
+        clean
+    }
+}
+
+impl Resolved {
+    pub(super) fn new(fd: OwnedFd) -> Result<Self, Errno> {
+        let stat = rustix::fs::fstat(&fd)?;
+        Ok(Self { fd, stat })
+    }
+
+    pub fn kind(&self) -> FileType {
+        FileType::from_raw_mode(self.stat.st_mode)
+    }
+
+    pub fn identity(&self) -> Identity {
+        Identity {
+            device: self.stat.st_dev,
+            inode: self.stat.st_ino,
+        }
+    }
+
+    /// Its path, with every link resolved.
+    pub fn path(&self) -> Option<Name> {
+        let link = format!("/proc/self/fd/{}", self.fd.as_raw_fd());
+        Some(Name::new(rustix::fs::readlink(link, []).ok()?.as_bytes()))
+    }
+
+    pub fn version(&self) -> Version {
+        let seconds_ns = self.stat.st_mtime.saturating_mul(1_000_000_000);
+        Version {
+            size: self.stat.st_size as u64,
+            mtime_ns: Some(seconds_ns.saturating_add(self.stat.st_mtime_nsec as i64)),
+        }
+    }
+
+    /// Opens it for reading, if it is a regular file.
+    pub fn open(&self) -> Option<OwnedFd> {
+        self.reopen(FileType::RegularFile)
+    }
+
+    /// Reads its entries into the kernel's caches, if it is a directory.
+    pub fn list(&self) {
+        let Some(fd) = self.reopen(FileType::Directory) else {
+            return;
+        };
+        let mut buffer = [MaybeUninit::uninit(); 16 << 10];
+        let mut entries = RawDir::new(fd, &mut buffer);
+        let mut buffers = 0;
+        while buffers < MAX_LISTING && entries.next().is_some_and(|entry| entry.is_ok()) {
+            buffers += usize::from(entries.is_buffer_empty());
+        }
+    }
+
+    pub(super) fn reopen(&self, kind: FileType) -> Option<OwnedFd> {
+        // Without NONBLOCK, another process's lease would hold the open up.
+        let flags = OFlags::RDONLY | OFlags::NOATIME | OFlags::NONBLOCK | OFlags::CLOEXEC;
+        let path = format!("/proc/self/fd/{}", self.fd.as_raw_fd());
+        (self.kind() == kind).then(|| rustix::fs::open(path, flags, Mode::empty()).ok())?
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::os::unix::ffi::OsStrExt;
+    use std::os::unix::fs::symlink;
+
+    use super::*;
+    use crate::testing::tree;
+
+    #[test]
+    fn dots_and_doubled_slashes_are_taken_out() {
+        assert_eq!(normalized(b"/a//b/./../c/"), b"/a/c");
+        assert_eq!(normalized(b"/../.."), b"/");
+    }
+
+    #[test]
+    fn no_link_leads_to_an_open_file() {
+        let root = tree(&[("real/file", "x")]);
+        let root = root.path().canonicalize().unwrap();
+        symlink("real", root.join("folder")).unwrap();
+        symlink("real/file", root.join("last")).unwrap();
+        let at = |name| resolve(root.join(name).as_os_str().as_bytes(), &mut || true);
+        assert!(at("real/file").unwrap().open().is_some());
+        assert!(at("last").unwrap().open().is_none());
+        assert_eq!(at("folder/file").unwrap_err(), Errno::LOOP);
+    }
+}

@@ -1,0 +1,56 @@
+//! The block device below an ext2, ext3 or ext4 mount, whose page cache holds its metadata.
+
+use std::os::fd::OwnedFd;
+use std::path::{Path, PathBuf};
+
+use engine::Name;
+use engine::schedule::DeviceId;
+use rustix::fs::{FileType, Mode, OFlags};
+
+use super::file::CachedFile;
+use super::open;
+use crate::mounts::Mount;
+
+#[derive(Debug)]
+pub struct Volume {
+    node: PathBuf,
+    device: DeviceId,
+    points: Vec<Name>,
+}
+
+impl Volume {
+    /// `mounts` are those of one device.
+    pub fn of<'a>(mounts: impl Iterator<Item = &'a Mount>) -> Option<Self> {
+        let mounts: Vec<&Mount> = mounts.filter(|mount| mount.is_ext()).collect();
+        let first = mounts.first()?;
+        let folder = Path::new("/sys/dev/block").join(first.number());
+        Some(Self {
+            node: Path::new("/dev").join(folder.read_link().ok()?.file_name()?),
+            device: first.device,
+            points: mounts.iter().map(|mount| mount.point.clone()).collect(),
+        })
+    }
+
+    /// Opens it for reading, if the node is this very device and the agent may.
+    pub fn open(&self) -> Option<CachedFile> {
+        let node = rustix::fs::lstat(&self.node).ok()?;
+        (FileType::from_raw_mode(node.st_mode) == FileType::BlockDevice
+            && node.st_rdev == self.device.0)
+            .then_some(())?;
+        let flags = OFlags::RDONLY | OFlags::NOATIME | OFlags::NOFOLLOW | OFlags::CLOEXEC;
+        let file = CachedFile::new(
+            rustix::fs::open(&self.node, flags, Mode::empty()).ok()?,
+            false,
+        );
+        file.forgo_readahead();
+        Some(file)
+    }
+
+    /// Opens a folder that it is mounted on, and that no other file system covers.
+    pub fn open_mount(&self) -> Option<OwnedFd> {
+        self.points.iter().find_map(|point| {
+            let top = open::resolve(point.as_bytes(), &mut || false).ok()?;
+            (top.identity().device == self.device.0).then(|| top.reopen(FileType::Directory))?
+        })
+    }
+}

@@ -1,0 +1,338 @@
+//! What one worker does for each of the engine's commands.
+
+use std::os::fd::{AsFd, OwnedFd};
+use std::sync::Arc;
+use std::time::Instant;
+
+use engine::schedule::{
+    Completion, Device, DeviceId, Failure, Found, Lookup, MetadataRead, Open, Operation, Part,
+};
+use engine::table::File;
+use engine::{Exclusion, Name, PAGE_BYTES, Pages};
+use rustix::fs::FileType;
+
+use crate::cache::batch::Batch;
+use crate::cache::by_inode::Opener;
+use crate::cache::extents;
+use crate::cache::file::CachedFile;
+use crate::cache::inode_tables;
+use crate::cache::open::{self, Resolved};
+use crate::cache::volume::Volume;
+use crate::device::{SharedSnapshot, Snapshot};
+use crate::mounts::Mount;
+
+/// An open file, as the engine keeps it between commands.
+pub type Handle = Arc<CachedFile>;
+
+pub enum Access {
+    Device(DeviceId),
+    /// The peer's root folder, and what must not be fetched even for it.
+    Peer(Option<OwnedFd>, Option<Exclusion>),
+}
+
+pub struct Executor {
+    access: Access,
+    snapshot: SharedSnapshot,
+    /// A process's descriptors mean nothing to the other workers, so it hands none out.
+    keeps_files: bool,
+    batch: Batch,
+    /// Opened when first needed; the inner `None` says that they cannot be.
+    volume: Option<Option<Handle>>,
+    opener: Option<Option<Opener>>,
+}
+
+/// A regular file that may be fetched.
+struct Target {
+    resolved: Resolved,
+    is_stacked: bool,
+    place: Option<(Name, Device)>,
+}
+
+impl Executor {
+    pub fn new(access: Access, snapshot: SharedSnapshot, keeps_files: bool) -> Self {
+        Self {
+            access,
+            snapshot,
+            keeps_files,
+            batch: Batch::default(),
+            volume: None,
+            opener: None,
+        }
+    }
+
+    /// An idle worker must not keep a file system from being unmounted.
+    pub fn close_files(&mut self) {
+        (self.volume, self.opener) = (None, None);
+    }
+
+    pub fn execute(
+        &mut self,
+        operation: Operation<Handle>,
+        will_block: &dyn Fn(),
+        complete: &dyn Fn(Completion<Handle>),
+    ) {
+        // Whatever a process does may block, if only in resolving a name again.
+        if !self.keeps_files {
+            will_block();
+        }
+        complete(match operation {
+            Operation::Open(open) => self.open(&open, will_block),
+            Operation::ReadInodeTables {
+                inodes,
+                most_windows,
+                largest,
+            } => {
+                let mut inodes = inodes.into_iter();
+                let read_for = (self.volume())
+                    .and_then(|it| inode_tables::prefetch(&it, &mut inodes, most_windows, largest));
+                Completion::InodeTablesRead {
+                    rest: inodes.filter(|_| read_for.is_some()).collect(),
+                    read_for: read_for.unwrap_or_default(),
+                }
+            }
+            Operation::Read(requests) => self.read(requests, will_block, complete),
+            Operation::Release(parts) => {
+                for same in parts.chunk_by(|a, b| a.path == b.path) {
+                    if let Some(file) = self.reopen(&same[0]) {
+                        same.iter().for_each(|part| file.release(part.pages));
+                    }
+                }
+                Completion::Done
+            }
+            Operation::Close(handles) => {
+                drop(handles);
+                Completion::Done
+            }
+        });
+    }
+
+    fn open(&mut self, open: &Open, will_block: &dyn Fn()) -> Completion<Handle> {
+        let mut began = None;
+        let mut before_blocking = || {
+            will_block();
+            began.get_or_insert_with(|| (bytes_read(), Instant::now()));
+        };
+        let resolved = match open.lookup {
+            Lookup::Inode => {
+                before_blocking();
+                self.opener()
+                    .and_then(|it| it.open(&open.file))
+                    .ok_or(Failure::NotFound)
+            }
+            Lookup::Cached => self.resolve(&open.file, &mut || false),
+            Lookup::Path => self.resolve(&open.file, &mut || {
+                before_blocking();
+                true
+            }),
+        };
+        if let (true, Ok(folder)) = (open.list, &resolved) {
+            before_blocking();
+            folder.list();
+        }
+        let metadata = began.map(|(bytes, began)| MetadataRead {
+            elapsed: began.elapsed(),
+            bytes: bytes_read().saturating_sub(bytes),
+        });
+        let found = resolved.and_then(|it| self.check(it, open).ok_or(Failure::NotFound));
+        Completion::Opened(found, metadata.unwrap_or_default())
+    }
+
+    /// `may_block` is asked before anything is read from the device.
+    fn resolve(
+        &self,
+        file: &File,
+        may_block: &mut dyn FnMut() -> bool,
+    ) -> Result<Resolved, Failure> {
+        let path = file.path.as_bytes();
+        let resolved = match &self.access {
+            Access::Peer(root, _) => {
+                may_block();
+                open::resolve_in(root.as_ref().ok_or(Failure::NotFound)?.as_fd(), path)
+            }
+            Access::Device(id) => {
+                let snapshot = self.snapshot.get();
+                let is_here = |path: &[u8]| {
+                    snapshot
+                        .mounts
+                        .holding(path)
+                        .is_some_and(|it| it.device == *id)
+                };
+                match file.has_exact_version() {
+                    // The probe records resolved paths, so a link in one is new.
+                    true => open::resolve(path, may_block),
+                    false => open::resolve_as_asked(path, is_here, may_block),
+                }
+            }
+        };
+        resolved.map_err(|error| match error {
+            rustix::io::Errno::AGAIN if !may_block() => Failure::Uncached,
+            _ => Failure::NotFound,
+        })
+    }
+
+    fn target(&self, resolved: Resolved) -> Option<Target> {
+        (resolved.kind() == FileType::RegularFile).then_some(())?;
+        let snapshot = self.snapshot.get();
+        let (mount, place) = match &self.access {
+            Access::Device(id) => (snapshot.mounts.of(*id).next(), None),
+            Access::Peer(_, exclude) => {
+                let path = resolved.path()?;
+                let mount = mount_of(&snapshot, DeviceId(resolved.identity().device), &path);
+                let device = match mount {
+                    Some(mount) => snapshot.device(mount)?,
+                    None => Device::default(),
+                };
+                // The volume holds other users' files too.
+                let device = Device {
+                    has_volume: false,
+                    ..device
+                };
+                let is_excluded = exclude.as_ref().is_some_and(|excludes| excludes(&path));
+                (mount, Some((!is_excluded).then_some((path, device))?))
+            }
+        };
+        Some(Target {
+            resolved,
+            is_stacked: mount.is_none_or(Mount::is_stacked),
+            place,
+        })
+    }
+
+    /// Finds out which of the wanted pages are missing, and where they lie.
+    fn check(&self, resolved: Resolved, open: &Open) -> Option<Found<Handle>> {
+        let Target {
+            resolved,
+            is_stacked,
+            place,
+        } = self.target(resolved)?;
+        let mut found = Found {
+            handle: None,
+            identity: resolved.identity(),
+            version: resolved.version(),
+            missing: Vec::new(),
+            extents: Vec::new(),
+            resolved: place,
+        };
+        let wanted = || open.pages.within(Pages::covering(0, found.version.size));
+        let is_current = open.file.version.is_none_or(|it| it.matches(found.version));
+        if !is_current || wanted().next().is_none() {
+            return Some(found);
+        }
+        let file = CachedFile::new(resolved.open()?, is_stacked);
+        found.missing = wanted().flat_map(|run| file.missing(run)).collect();
+        if let Some((first, last)) = found.missing.first().zip(found.missing.last()) {
+            if open.with_extents {
+                found.extents = extents::of(&file, Pages::new(first.start, last.end));
+            }
+            file.forgo_readahead();
+            found.handle = self.keeps_files.then(|| Arc::new(file));
+        }
+        Some(found)
+    }
+
+    fn reopen(&self, part: &Part<Handle>) -> Option<Handle> {
+        if part.handle.is_some() {
+            return part.handle.clone();
+        }
+        let file = File::unversioned(part.path.clone());
+        let target = self.target(self.resolve(&file, &mut || true).ok()?)?;
+        (target.resolved.identity() == part.identity).then_some(())?;
+        let file = CachedFile::new(target.resolved.open()?, target.is_stacked);
+        file.forgo_readahead();
+        Some(Arc::new(file))
+    }
+
+    fn read(
+        &mut self,
+        requests: Vec<Vec<Part<Handle>>>,
+        will_block: &dyn Fn(),
+        complete: &dyn Fn(Completion<Handle>),
+    ) -> Completion<Handle> {
+        let (mut pages, mut gap_bytes) = (Vec::new(), 0);
+        let mut last_file: Option<(&Name, Option<Handle>)> = None;
+        let mut all_ranges: Vec<Vec<(Handle, Pages)>> = Vec::new();
+        for parts in &requests {
+            let (mut ranges, mut previous_end) = (Vec::new(), None);
+            for part in parts {
+                last_file.take_if(|(path, _)| **path != part.path || part.handle.is_some());
+                let (_, file) = last_file.get_or_insert_with(|| (&part.path, self.reopen(part)));
+                // The program may have got there first while the part was queued.
+                let missing = file
+                    .as_ref()
+                    .map_or(Vec::new(), |it| it.missing(part.pages));
+                let start = part.position.filter(|_| !missing.is_empty());
+                if let Some(gap) = previous_end
+                    .zip(start)
+                    .and_then(|(end, start)| self.gap(end, start))
+                {
+                    gap_bytes += gap.1.bytes();
+                    ranges.push(gap);
+                }
+                previous_end = start.map(|start| start + part.pages.bytes());
+                ranges.extend(missing.iter().filter_map(|&run| Some((file.clone()?, run))));
+                pages.push(missing);
+            }
+            all_ranges.push(ranges);
+        }
+        complete(Completion::Issued { pages, gap_bytes });
+        let began = Instant::now();
+        all_ranges
+            .iter()
+            .for_each(|ranges| self.batch.prefetch(ranges));
+        let mut first = None;
+        for (file, pages) in all_ranges.iter().filter_map(|ranges| ranges.last()) {
+            first.is_none().then(will_block);
+            file.wait(*pages);
+            first.get_or_insert_with(|| began.elapsed());
+        }
+        Completion::Read {
+            first: first.unwrap_or_default(),
+            all: began.elapsed(),
+        }
+    }
+
+    /// The bytes between two parts belong to other files, so they are read from the volume.
+    fn gap(&mut self, start: u64, end: u64) -> Option<(Handle, Pages)> {
+        (start < end && (start | end).is_multiple_of(PAGE_BYTES)).then_some(())?;
+        Some((self.volume()?, Pages::covering(start, end - start)))
+    }
+
+    fn find_volume(&self) -> Option<Volume> {
+        match self.access {
+            Access::Device(id) => Volume::of(self.snapshot.get().mounts.of(id)),
+            Access::Peer(..) => None,
+        }
+    }
+
+    fn volume(&mut self) -> Option<Handle> {
+        if self.volume.is_none() {
+            self.volume = Some(self.find_volume().and_then(|it| it.open()).map(Arc::new));
+        }
+        self.volume.clone()?
+    }
+
+    fn opener(&mut self) -> Option<&Opener> {
+        if self.opener.is_none() {
+            self.opener = Some(self.find_volume().as_ref().and_then(Opener::new));
+        }
+        self.opener.as_ref()?.as_ref()
+    }
+}
+
+/// Our own mount of a peer's file, if there is one.
+fn mount_of<'a>(snapshot: &'a Snapshot, device: DeviceId, path: &Name) -> Option<&'a Mount> {
+    // The files of btrfs and overlayfs have other numbers than their mounts.
+    let by_path = || (snapshot.mounts.holding(path.as_bytes())).filter(|it| it.is_anonymous());
+    snapshot.mounts.of(device).next().or_else(by_path)
+}
+
+/// What this thread has had read from block devices.
+fn bytes_read() -> u64 {
+    // SAFETY: `rusage` is plain numbers, for which zero is valid, and the call only writes to it.
+    let usage = unsafe {
+        let mut usage: libc::rusage = std::mem::zeroed();
+        libc::getrusage(libc::RUSAGE_THREAD, &raw mut usage);
+        usage
+    };
+    usage.ru_inblock as u64 * 512
+}

@@ -1,0 +1,24 @@
+//! Carries out the engine's commands on real files, and tells it how the machine stands.
+//!
+//! A [`Pool`] of workers takes commands from one [`Scheduler`] and reports their completions. Only
+//! workers touch a file system, so a hung mount holds up only its own pool.
+//!
+//! This crate is internal to the `forefetch` binary, and its functions are not a stable interface.
+
+mod cache;
+pub mod device;
+mod executor;
+pub mod memory;
+pub mod mounts;
+pub mod power;
+mod sync;
+mod sysfs;
+#[cfg(test)]
+mod testing;
+mod workers;
+
+pub use self::cache::evict::evict;
+pub use self::executor::Handle;
+pub use self::sync::lock;
+pub use self::workers::peer::Peer;
+pub use self::workers::pool::{Owner, Pool, Scheduler, WORKER_NAME};

@@ -1,0 +1,178 @@
+//! Which file system a path lies on, found without touching it.
+
+use std::fs::File;
+use std::io::{self, Read, Seek};
+use std::os::fd::{AsFd, BorrowedFd};
+
+use engine::Name;
+use engine::filter::below;
+use engine::schedule::DeviceId;
+use rustix::fs::{major, makedev, minor};
+
+/// File systems that have no device to wait for, and `autofs`, where a look-up mounts something.
+const UNFETCHABLE: [&str; 18] = [
+    "autofs",
+    "binfmt_misc",
+    "bpf",
+    "cgroup",
+    "cgroup2",
+    "configfs",
+    "debugfs",
+    "devpts",
+    "devtmpfs",
+    "efivarfs",
+    "hugetlbfs",
+    "mqueue",
+    "proc",
+    "ramfs",
+    "securityfs",
+    "sysfs",
+    "tmpfs",
+    "tracefs",
+];
+
+#[derive(Debug, PartialEq)]
+pub struct Mount {
+    pub point: Name,
+    pub device: DeviceId,
+    pub kind: String,
+    pub source: Name,
+}
+
+impl Mount {
+    /// Its device's number, as `major:minor`.
+    pub fn number(&self) -> String {
+        format!("{}:{}", major(self.device.0), minor(self.device.0))
+    }
+
+    /// Whether that number is made up by the kernel, and not a block device's.
+    pub fn is_anonymous(&self) -> bool {
+        major(self.device.0) == 0
+    }
+
+    pub fn is_ext(&self) -> bool {
+        ["ext2", "ext3", "ext4"].contains(&self.kind.as_str())
+    }
+
+    /// Whether its files' pages may belong to other files.
+    pub fn is_stacked(&self) -> bool {
+        self.kind == "overlay" || self.is_fuse()
+    }
+
+    pub fn is_fetchable(&self) -> bool {
+        !UNFETCHABLE.contains(&self.kind.as_str())
+    }
+
+    /// Whether an ordinary process answers for it, and may never do so.
+    pub fn is_fuse(&self) -> bool {
+        self.kind.starts_with("fuse")
+    }
+}
+
+/// The mounts at one moment, the deepest first.
+#[derive(Debug, Default)]
+pub struct Mounts(Vec<Mount>);
+
+impl Mounts {
+    fn parse(mountinfo: &[u8]) -> Self {
+        // Of two mounts on one point, the later hides the earlier.
+        let mut mounts: Vec<Mount> = mountinfo
+            .rsplit(|&byte| byte == b'\n')
+            .filter_map(parse_line)
+            .collect();
+        mounts.sort_by_key(|mount| std::cmp::Reverse(mount.point.as_bytes().len()));
+        Self(mounts)
+    }
+
+    /// The mount that holds the absolute `path`, if no symbolic link leads elsewhere.
+    pub fn holding(&self, path: &[u8]) -> Option<&Mount> {
+        self.0
+            .iter()
+            .find(|mount| below(path, mount.point.as_bytes()).is_some())
+    }
+
+    /// The mounts of one device, the nearest to the root first.
+    pub fn of(&self, device: DeviceId) -> impl Iterator<Item = &Mount> {
+        self.0.iter().rev().filter(move |it| it.device == device)
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &Mount> {
+        self.0.iter()
+    }
+}
+
+fn parse_line(line: &[u8]) -> Option<Mount> {
+    let text = |field: &[u8]| String::from_utf8_lossy(field).into_owned();
+    let mut fields = line.split(|&byte| byte == b' ');
+    let (device, point) = (fields.nth(2)?, fields.nth(1)?);
+    let (major, minor) = str::from_utf8(device).ok()?.split_once(':')?;
+    let mut rest = fields.skip_while(|&field| field != b"-").skip(1);
+    Some(Mount {
+        point: unescape(point),
+        device: DeviceId(makedev(major.parse().ok()?, minor.parse().ok()?)),
+        kind: text(rest.next()?),
+        source: unescape(rest.next()?),
+    })
+}
+
+/// The kernel writes white space and backslashes as three octal digits.
+fn unescape(field: &[u8]) -> Name {
+    let mut parts = field.split(|&byte| byte == b'\\');
+    let mut bytes = parts.next().unwrap_or_default().to_vec();
+    for (digits, rest) in parts.filter_map(<[u8]>::split_first_chunk::<3>) {
+        bytes.push(digits.iter().fold(0, |value, digit| value << 3 | digit & 7));
+        bytes.extend(rest);
+    }
+    Name::new(&bytes)
+}
+
+/// The kernel's list of mounts. It polls as urgent when the list has changed.
+#[derive(Debug)]
+pub struct MountTable(File);
+
+impl MountTable {
+    pub fn open() -> io::Result<Self> {
+        File::open("/proc/self/mountinfo").map(Self)
+    }
+
+    pub fn read(&mut self) -> io::Result<Mounts> {
+        let mut text = Vec::new();
+        self.0.rewind()?;
+        self.0.read_to_end(&mut text)?;
+        Ok(Mounts::parse(&text))
+    }
+}
+
+impl AsFd for MountTable {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.0.as_fd()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const MOUNTINFO: &[u8] = b"1 0 8:1 / / rw shared:1 - ext4 /dev/sda1 rw\n\
+        2 1 0:30 / /net rw - autofs systemd-1 rw\n\
+        3 1 0:31 / /home rw - autofs systemd-1 rw\n\
+        4 3 0:40 / /home rw shared:2 master:3 - nfs4 server:/home rw\n\
+        5 1 7:0 / /mnt/my\\040disk\xff rw - xfs /dev/loop0 rw\n";
+
+    #[test]
+    fn a_path_belongs_to_the_deepest_and_latest_mount() {
+        let mounts = Mounts::parse(MOUNTINFO);
+        let kind = |path: &[u8]| mounts.holding(path).map(|mount| mount.kind.as_str());
+        assert_eq!(kind(b"/home/a"), Some("nfs4"));
+        assert_eq!(kind(b"/homely"), Some("ext4"));
+        assert_eq!(kind(b"/mnt/my disk\xff/a"), Some("xfs"));
+        assert_eq!(kind(b"relative"), None);
+    }
+
+    #[test]
+    fn an_automount_point_is_fetched_from_only_once_it_is_mounted() {
+        let mounts = Mounts::parse(MOUNTINFO);
+        assert!(!mounts.holding(b"/net/host/file").unwrap().is_fetchable());
+        assert!(mounts.holding(b"/home/a").unwrap().is_fetchable());
+    }
+}
