@@ -10,7 +10,7 @@ use crate::devices::{Devices, Mount};
 use crate::event::{Event, Flags, Op};
 use crate::plan::{Advice, Backoff, Cause, IndexedTable, MissKind, Planner, PredictionId};
 use crate::schedule::{Command, Completion, Device, DeviceId, Ticket, Want};
-use crate::table::Step;
+use crate::table::{Step, Table};
 use crate::time::after;
 use crate::tuning::schedule::{FIRST_SAMPLES, LONGEST_SAMPLING, SAMPLING_QUIET};
 
@@ -198,7 +198,7 @@ impl<H: Clone> Engine<H> {
             match advice {
                 Advice::Begin(id) => self.admit(id),
                 Advice::Repeat(id) => self.count_trigger(id),
-                Advice::Fetch(id, steps) => self.add_wants(id, &steps, now_ns),
+                Advice::Fetch(id, table, steps) => self.add_wants(id, &table, &steps, now_ns),
                 Advice::Hold(id) => queues.for_each(|queue| queue.hold(id)),
                 Advice::Cancel(id) => queues.for_each(|queue| queue.cancel(id)),
                 Advice::End(id, prediction) => {
@@ -238,15 +238,13 @@ impl<H: Clone> Engine<H> {
         }
     }
 
-    fn add_wants(&mut self, id: PredictionId, steps: &[Step], now_ns: i64) {
+    fn add_wants(&mut self, id: PredictionId, table: &Table, steps: &[Step], now_ns: i64) {
         let prediction = self.planner.predictions.get(&id);
-        let Some(prediction) = prediction.filter(|it| !it.is_ignored && !it.table.is_empty())
-        else {
+        let Some(prediction) = prediction.filter(|it| !it.is_ignored) else {
             return;
         };
         let is_trigger = |step: &Step| {
-            prediction.cause == Cause::Episode
-                && prediction.table.file(step.file).path == prediction.trigger
+            prediction.cause == Cause::Episode && table.file(step.file).path == prediction.trigger
         };
         let mut steps: Vec<&Step> = steps.iter().collect();
         // The program itself goes before the links that lead to it, which the kernel is following.
@@ -257,7 +255,7 @@ impl<H: Clone> Engine<H> {
         let mut routed: Vec<(Device, Vec<Want>)> = Vec::new();
         let mut due_ns = i64::MIN;
         for step in steps {
-            let file = prediction.table.file(step.file);
+            let file = table.file(step.file);
             let is_excluded = (self.conditions.exclude.as_ref()).is_some_and(|it| it(&file.path));
             let Some(&device) = self.devices.holding(&file.path).filter(|_| !is_excluded) else {
                 continue;

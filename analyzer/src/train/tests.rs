@@ -26,7 +26,7 @@ pub(crate) fn fetched(table: &Table, text: &str) -> String {
         planner.observe(&event);
     }
     let steps = planner.advice.iter().flat_map(|advice| match advice {
-        Advice::Fetch(id, steps) if planner.predictions[id].cause == Cause::Rule => &steps[..],
+        Advice::Fetch(id, _, steps) if planner.predictions[id].cause == Cause::Rule => &steps[..],
         _ => &[],
     });
     let table = planner.table();

@@ -1,7 +1,7 @@
 //! Begins predictions at their triggers, follows their programs, and ends them.
 
 use std::cmp::Reverse;
-use std::collections::{BTreeSet, VecDeque};
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use super::followers;
@@ -26,7 +26,7 @@ pub enum Advice {
     /// Its trigger was seen again.
     Repeat(PredictionId),
     /// It wants these steps, whose probabilities are as they stand after the events so far.
-    Fetch(PredictionId, Vec<Step>),
+    Fetch(PredictionId, Arc<IndexedTable>, Vec<Step>),
     /// Its program has left it, and may come back.
     Hold(PredictionId),
     /// It takes back the steps that have not reached the device.
@@ -53,8 +53,6 @@ pub struct Planner {
     pub advice: Vec<Advice>,
     table: Arc<IndexedTable>,
     last_id: PredictionId,
-    /// The last id that was given out before each of the latest changes of table.
-    table_changes: VecDeque<PredictionId>,
     runs: Runs<PredictionId>,
     contexts: Contexts,
     /// Episodes that may have more to ask for.
@@ -71,19 +69,27 @@ impl Planner {
         &self.table
     }
 
-    /// Returns the old table. Predictions go on with it, unless the new one is empty.
+    /// Returns the old table. Episodes go on with theirs, unless the new one is empty.
     pub fn set_table(&mut self, table: Arc<IndexedTable>) -> Arc<IndexedTable> {
-        self.table_changes.push_back(self.last_id);
-        let is_one_too_many = self.table_changes.len() > OLD_TABLES;
-        let oldest = self.table_changes.pop_front_if(|_| is_one_too_many);
-        let outdated = table.is_empty().then_some(self.last_id).or(oldest);
-        self.predecessors.retain(|it| Some(it.id) > outdated);
         let mut ids: Vec<PredictionId> = self.predictions.keys().copied().collect();
-        ids.sort_unstable();
-        for id in ids.into_iter().filter(|&id| Some(id) <= outdated) {
-            // Its pages may still be used, so it stays until it would have ended anyway.
-            self.detach(id);
+        ids.sort_unstable_by_key(|&id| Reverse(id));
+        let mut kept = Vec::new();
+        for id in ids {
+            let Some(prediction) = self.predictions.get_mut(&id) else {
+                continue;
+            };
+            let own = prediction
+                .progress
+                .as_ref()
+                .map(|it| Arc::as_ptr(&it.table));
+            kept.extend(own.filter(|own| !kept.contains(own) && kept.len() < OLD_TABLES));
+            if table.is_empty() || own.is_some_and(|own| !kept.contains(&own)) {
+                // Its pages may still be used, so it is not settled before its time.
+                prediction.progress = None;
+                self.advice.push(Advice::Cancel(id));
+            }
         }
+        self.predecessors.retain(|_| !table.is_empty());
         self.contexts = Contexts::default();
         std::mem::replace(&mut self.table, table)
     }
@@ -136,8 +142,9 @@ impl Planner {
     /// Asks for what the table expects after a boot.
     pub fn warm_up(&mut self, now_ns: i64) {
         let table = Arc::clone(&self.table);
-        let id = self.begin(Cause::Startup, &table, "(startup)".into(), now_ns);
-        self.advice.push(Advice::Fetch(id, table.startup.clone()));
+        let id = self.begin(Cause::Startup, "(startup)".into(), now_ns);
+        self.advice
+            .push(Advice::Fetch(id, Arc::clone(&table), table.startup.clone()));
     }
 
     /// Forgets which programs were expected next, as when their disk may have gone.
@@ -146,16 +153,10 @@ impl Planner {
         (self.advice).extend(self.expected.drain(..).map(Advice::Cancel));
     }
 
-    fn begin(
-        &mut self,
-        cause: Cause,
-        table: &Arc<IndexedTable>,
-        trigger: Name,
-        now_ns: i64,
-    ) -> PredictionId {
+    fn begin(&mut self, cause: Cause, trigger: Name, now_ns: i64) -> PredictionId {
         self.last_id.0 += 1;
         let id = self.last_id;
-        let prediction = Prediction::new(cause, Arc::clone(table), trigger, now_ns);
+        let prediction = Prediction::new(cause, trigger, now_ns);
         self.predictions.insert(id, Box::new(prediction));
         if cause != Cause::Episode {
             let life = if cause.is_early() {
@@ -191,7 +192,7 @@ impl Planner {
             return;
         }
         let outer = enclosing().map(|run| run.state).collect();
-        let id = self.begin(Cause::Episode, &table, trigger, event.time_ns);
+        let id = self.begin(Cause::Episode, trigger, event.time_ns);
         let mut progress = Progress::new(&table, episode);
         progress.entering = event.op == Op::Launch;
         (self.predictions.entry(id))
@@ -208,16 +209,13 @@ impl Planner {
                 continue;
             };
             let id = run.state;
-            let Some(Prediction {
-                table,
-                progress: Some(progress),
-                ..
-            }) = self.predictions.get_mut(&id).map(Box::as_mut)
-            else {
+            let prediction = self.predictions.get_mut(&id);
+            let Some(progress) = prediction.and_then(|it| it.progress.as_mut()) else {
                 continue;
             };
             let was_held = progress.is_held();
-            if progress.observe(table, event) {
+            if progress.observe(event) {
+                let table = &progress.table;
                 run.active_ns = event.time_ns;
                 self.predecessors.retain(|it| it.id != id);
                 let variants = &table.episodes[progress.episode as usize].variants;
@@ -251,11 +249,12 @@ impl Planner {
                     self.advice.push(Advice::Repeat(id));
                     id
                 }
-                _ => self.begin(Cause::Rule, &table, event.path.clone(), event.time_ns),
+                _ => self.begin(Cause::Rule, event.path.clone(), event.time_ns),
             };
             self.contexts.of(&table, event).predictions.insert(rule, id);
             let steps = table.rules[rule as usize].steps.clone();
-            self.advice.push(Advice::Fetch(id, steps));
+            self.advice
+                .push(Advice::Fetch(id, Arc::clone(&table), steps));
         }
     }
 
@@ -271,8 +270,9 @@ impl Planner {
             });
             let steps = steps.collect();
             let trigger = trigger_of(table, follower.episode);
-            let id = self.begin(Cause::Follower, table, trigger, now_ns);
-            self.advice.push(Advice::Fetch(id, steps));
+            let id = self.begin(Cause::Follower, trigger, now_ns);
+            self.advice
+                .push(Advice::Fetch(id, Arc::clone(table), steps));
             self.expected.push(id);
         }
     }
@@ -290,12 +290,13 @@ impl Planner {
             }
             let outer: Vec<&Progress> = (prediction.outer.iter())
                 .filter_map(|outer| self.predictions.get(outer))
-                .filter(|outer| Arc::ptr_eq(&outer.table, &prediction.table) && !outer.is_held())
                 .filter_map(|outer| outer.progress.as_ref())
+                .filter(|outer| Arc::ptr_eq(&outer.table, &progress.table) && !outer.is_held())
                 .collect();
-            let steps = progress.ask(&prediction.table, &outer, most);
+            let (steps, table) = (progress.ask(&outer, most), &progress.table);
             if !steps.is_empty() {
-                self.advice.push(Advice::Fetch(id, steps));
+                self.advice
+                    .push(Advice::Fetch(id, Arc::clone(table), steps));
             }
         }
         self.predictions.insert(id, prediction);
@@ -310,14 +311,6 @@ impl Planner {
                 progress.start_over();
                 self.changed.insert(id);
             }
-        }
-    }
-
-    /// Cancels a prediction for good, and lets go of its table.
-    fn detach(&mut self, id: PredictionId) {
-        if let Some(prediction) = self.predictions.get_mut(&id) {
-            (prediction.table, prediction.progress) = (Arc::default(), None);
-            self.advice.push(Advice::Cancel(id));
         }
     }
 

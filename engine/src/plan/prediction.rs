@@ -1,10 +1,7 @@
 //! All that is known of one prediction, from its trigger until it is settled.
 
-use std::sync::Arc;
-
 use foldhash::HashMap;
 
-use super::index::IndexedTable;
 use super::progress::Progress;
 use crate::Name;
 use crate::event::Comm;
@@ -49,8 +46,6 @@ pub enum MissKind {
 #[derive(Debug)]
 pub struct Prediction {
     pub cause: Cause,
-    /// It stays with the table that it began with.
-    pub table: Arc<IndexedTable>,
     pub trigger: Name,
     pub triggered_ns: i64,
     /// Only an episode has this.
@@ -71,10 +66,9 @@ pub struct Prediction {
 }
 
 impl Prediction {
-    pub fn new(cause: Cause, table: Arc<IndexedTable>, trigger: Name, now_ns: i64) -> Self {
+    pub fn new(cause: Cause, trigger: Name, now_ns: i64) -> Self {
         Self {
             cause,
-            table,
             trigger,
             triggered_ns: now_ns,
             progress: None,

@@ -1,5 +1,7 @@
 //! How far an episode under way has got: what to ask for next, and whether to stop.
 
+use std::sync::Arc;
+
 use foldhash::{HashMap, HashSet};
 
 use super::belief::Belief;
@@ -29,6 +31,8 @@ struct FileProgress {
 
 #[derive(Debug)]
 pub struct Progress {
+    /// It stays with the table that it began with.
+    pub table: Arc<IndexedTable>,
     pub episode: u32,
     /// The execve that began it has not ended yet.
     pub entering: bool,
@@ -52,9 +56,10 @@ pub struct Progress {
 }
 
 impl Progress {
-    pub fn new(table: &IndexedTable, episode: u32) -> Self {
+    pub fn new(table: &Arc<IndexedTable>, episode: u32) -> Self {
         let belief = Belief::prior(&table.episodes[episode as usize].variants);
         Self {
+            table: Arc::clone(table),
             episode,
             entering: false,
             hits: 0,
@@ -92,10 +97,10 @@ impl Progress {
     }
 
     /// Takes in an event of a member process. Returns whether it used anything for the first time.
-    pub fn observe(&mut self, table: &IndexedTable, event: &Event) -> bool {
-        let file = table.find(&event.path);
+    pub fn observe(&mut self, event: &Event) -> bool {
+        let file = self.table.find(&event.path);
         self.entering &= event.op != Op::Exec;
-        let members = file.map_or(&[][..], |file| table.members(self.episode, file));
+        let members = file.map_or(&[][..], |file| self.table.members(self.episode, file));
         let Some(file) = file.filter(|&file| file == self.trigger || !members.is_empty()) else {
             return self.observe_unpredicted(event);
         };
@@ -174,11 +179,12 @@ impl Progress {
     }
 
     /// Up to `most` further steps, less what this run or an `outer` one has covered.
-    pub fn ask(&mut self, table: &IndexedTable, outer: &[&Self], most: usize) -> Vec<Step> {
+    pub fn ask(&mut self, outer: &[&Self], most: usize) -> Vec<Step> {
         let mut asked = Vec::new();
         if !self.has_more() {
             return asked;
         }
+        let table = Arc::clone(&self.table);
         let variants = &table.episodes[self.episode as usize].variants;
         let first = self.scanned.likeliest(None);
         let second = self

@@ -46,8 +46,7 @@ impl Driver {
         self.planner.tick(self.now_ns);
         let advice = std::mem::take(&mut self.planner.advice);
         let words = advice.into_iter().flat_map(|advice| match advice {
-            Advice::Fetch(id, steps) => {
-                let table = &self.planner.predictions[&id].table;
+            Advice::Fetch(_, table, steps) => {
                 let name = |step: &Step| table.file(step.file).path.to_string();
                 steps.iter().map(name).collect()
             }
@@ -239,13 +238,15 @@ fn a_program_that_runs_itself_has_not_departed() {
 }
 
 #[test]
-fn a_launch_goes_on_with_its_own_table_through_two_changes() {
+fn a_launch_goes_on_with_its_own_table_until_two_newer_ones_are_in_use() {
     let mut driver = driver(&[&[(3.0, "py a.py a1"), (2.0, "py b.py b1")]]);
     let other = || Arc::clone(self::driver(&[&[(1.0, "cc")]]).planner.table());
     driver.does(1, Op::Exec, "py");
-    driver.planner.set_table(other());
-    driver.planner.set_table(other());
+    (0..10).for_each(|_| drop(driver.planner.set_table(other())));
     assert_eq!(driver.does(1, Op::Open, "b.py"), "b.py b1");
-    driver.planner.set_table(other());
-    assert_eq!(driver.wait(0), "CANCEL");
+    for (pid, expected) in [(2, ""), (3, "CANCEL")] {
+        driver.does(pid, Op::Exec, "cc");
+        driver.planner.set_table(other());
+        assert_eq!(driver.wait(0), expected);
+    }
 }

@@ -89,7 +89,7 @@ pub struct Stream<H> {
 
 impl<H> Stream<H> {
     pub fn new(quotas: &Quotas, coverage: Coverage, processors: usize, now_ns: i64) -> Self {
-        let prediction = Prediction::new(Cause::Hint, Arc::default(), Name::default(), now_ns);
+        let prediction = Prediction::new(Cause::Hint, Name::default(), now_ns);
         let (estimator, budget) = (Estimator::new(Device::default()), &quotas.ahead_bytes);
         Self {
             list: List::default(),
