@@ -7,6 +7,8 @@ mod disk;
 mod guard;
 mod guest;
 mod image;
+#[cfg(test)]
+mod import_cycles;
 mod install_check;
 mod probe;
 mod project;
