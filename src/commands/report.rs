@@ -89,7 +89,7 @@ pub fn run(args: Args) -> Result<ExitCode> {
     let trace = args.input.open()?;
     let spinner = ProgressBar::new_spinner();
     spinner.enable_steady_tick(Duration::from_millis(200));
-    let report = report::study(&trace, &options, |step| {
+    let report = report::compute(&trace, &options, |step| {
         spinner.set_message(step.to_owned())
     });
     spinner.finish_and_clear();

@@ -156,7 +156,7 @@ fn fit_rate(bench: &impl Bench, profile: &mut Profile, bus_rate: f64) -> io::Res
 }
 
 /// A short queue is mostly the readahead of one or two streams, whose requests come in another
-/// rhythm than those of independent readers. A device behind a network feels the difference.
+/// pattern than those of independent readers. A device behind a network is sensitive to that.
 fn refine_shallow_overlap(bench: &impl Bench, profile: &mut Profile) -> io::Result<()> {
     if profile.overlap_by_depth.len() < 2 {
         return Ok(());

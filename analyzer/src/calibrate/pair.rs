@@ -4,9 +4,8 @@ use std::fs::File;
 use std::io;
 use std::os::fd::AsRawFd;
 
+use engine::PAGE_BYTES;
 use io_uring::{IoUring, opcode, types};
-
-use super::reads::aligned;
 
 pub(super) struct Pair {
     ring: IoUring,
@@ -71,4 +70,11 @@ impl Drop for Pair {
             std::mem::forget(std::mem::take(&mut self.memory));
         }
     }
+}
+
+/// Makes `memory` hold `bytes` that start on a page, as direct reads need.
+pub(super) fn aligned(memory: &mut Vec<u8>, bytes: u64) -> &mut [u8] {
+    memory.resize((bytes + PAGE_BYTES) as usize, 1);
+    let start = memory.as_ptr().align_offset(PAGE_BYTES as usize);
+    &mut memory[start..][..bytes as usize]
 }

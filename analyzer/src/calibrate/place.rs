@@ -9,7 +9,7 @@ use engine::PAGE_BYTES;
 use engine::profile::Profile;
 use rustix::fs::{AtFlags, CWD, StatxFlags, major, minor};
 
-use super::{Error, unreachable_path};
+use super::error::{Error, unreachable_path};
 
 /// File systems that live in memory or make their files up.
 const WITHOUT_DEVICE: [&str; 12] = [

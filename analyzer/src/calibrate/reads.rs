@@ -6,11 +6,10 @@ use std::os::unix::fs::FileExt;
 use std::sync::Barrier;
 use std::time::{Duration, Instant};
 
-use engine::PAGE_BYTES;
 use rustix::fs::MemfdFlags;
 
 use super::fit::{Bench, Order, Timing, Trial};
-use super::pair::Pair;
+use super::pair::{Pair, aligned};
 use super::sample::Sample;
 
 /// However slow the device, each thread of a trial makes this many reads.
@@ -75,13 +74,6 @@ impl<'a> Reads<'a> {
         pair.await_older()?;
         Ok(times)
     }
-}
-
-/// Makes `memory` hold `bytes` that start on a page, as direct reads need.
-pub(super) fn aligned(memory: &mut Vec<u8>, bytes: u64) -> &mut [u8] {
-    memory.resize((bytes + PAGE_BYTES) as usize, 1);
-    let start = memory.as_ptr().align_offset(PAGE_BYTES as usize);
-    &mut memory[start..][..bytes as usize]
 }
 
 impl Bench for Reads<'_> {

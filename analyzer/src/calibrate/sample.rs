@@ -12,10 +12,9 @@ use std::time::{Duration, Instant};
 use rustix::fs::{Mode, OFlags};
 use rustix::io::Errno;
 
-use super::Error;
+use super::error::{Error, LEAST_BYTES};
 use super::place::{Place, is_block_device, mount_of};
 
-pub(super) const LEAST_BYTES: u64 = 4 << 20;
 /// Every piece is a multiple of this, and no read is longer.
 pub(super) const GRAIN: u64 = 1 << 20;
 const ENOUGH_BYTES: u64 = 1 << 30;

@@ -1,6 +1,7 @@
 //! Scores predictors on a trace: predict, look, then learn.
 
 mod calibration;
+mod case;
 mod scorer;
 mod split;
 #[cfg(test)]
@@ -8,41 +9,17 @@ pub(crate) mod tests;
 
 use engine::event::{Event, Op};
 use engine::filter;
-use engine::table::Stream;
 use rayon::prelude::*;
 
 pub use self::calibration::Band;
+pub use self::case::{Case, Role};
 pub use self::scorer::Score;
 use self::scorer::Scorer;
 pub use self::split::{Periods, Split, SplitError};
-use crate::predictors::{Key, Spec};
+use crate::predictors::Key;
 
 /// Enough work for each predictor that handing it to a thread costs nothing.
 const BATCH: usize = 16_384;
-
-/// One predictor to score, and how.
-#[derive(Clone, Debug, PartialEq)]
-pub struct Case {
-    pub spec: Spec,
-    pub stream: Stream,
-    /// The cost of a wrong prediction, where a right one gains 1.
-    pub alpha: f64,
-    /// How many references a prediction has to come true in, if not as many as it claims.
-    pub lookahead: Option<u16>,
-}
-
-/// What the predictors do with a reference.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Role {
-    /// Predict it, then learn it.
-    Online,
-    /// Only learn it.
-    Train,
-    /// Only predict it.
-    Test,
-    /// Only note where its stream stands.
-    Skip,
-}
 
 /// Whether `event` is a reference that the analyzer counts.
 pub fn counts(event: &Event, filtered: bool) -> bool {

@@ -9,7 +9,7 @@ use serde::Serialize;
 use super::calibration::{Band, Calibration};
 use super::{Case, Role};
 use crate::predictors::recent::Recent;
-use crate::predictors::{Key, Model, Prediction, Who, elapsed, ends_lane};
+use crate::predictors::{Key, Model, Prediction, ProcessIds, elapsed, ends_stream};
 
 /// How one case did. A ratio with nothing to divide by, or a time without times, is `None`.
 #[derive(Clone, Debug, Serialize)]
@@ -46,7 +46,7 @@ pub struct Score {
 }
 
 /// A prediction that may still come true.
-struct Claim {
+struct OpenPrediction {
     file: Key,
     references_left: u16,
     made_ns: Option<i64>,
@@ -54,21 +54,21 @@ struct Claim {
 }
 
 #[derive(Default)]
-struct Lane {
+struct StreamState {
     latest_ns: Option<i64>,
-    claims: Vec<Claim>,
+    open: Vec<OpenPrediction>,
 }
 
 /// Lead times, kept to their 7 leading bits so that any number of them take little memory.
 #[derive(Default)]
-struct Leads {
+struct LeadTimes {
     counts: BTreeMap<u32, u64>,
     total: u64,
     sum_s: f64,
     on_time: u64,
 }
 
-impl Leads {
+impl LeadTimes {
     fn count(&mut self, Micros(lead): Micros, Micros(due): Micros) {
         let dropped = (u32::BITS - lead.leading_zeros()).saturating_sub(7);
         *self.counts.entry(lead >> dropped << dropped).or_default() += 1;
@@ -90,7 +90,7 @@ impl Leads {
 #[derive(Default)]
 struct Counts {
     references: u64,
-    guesses: u64,
+    attempts: u64,
     correct: u64,
     set_correct: u64,
     predictions: u64,
@@ -101,36 +101,38 @@ pub(super) struct Scorer {
     case: Case,
     model: Box<dyn Model>,
     set: Vec<Prediction>,
-    lanes: Recent<u32, Lane>,
+    streams: Recent<u32, StreamState>,
     counts: Counts,
-    leads: Leads,
+    leads: LeadTimes,
     calibration: Calibration,
 }
 
 impl Scorer {
     pub fn new(case: Case) -> Self {
         let mut model = case.spec.build(case.stream);
-        model.price_mistakes(case.alpha);
+        model.set_mistake_cost(case.alpha);
         Self {
             case,
             model,
             set: Vec::new(),
-            lanes: Recent::with_slots(16),
+            streams: Recent::with_slots(16),
             counts: Counts::default(),
-            leads: Leads::default(),
+            leads: LeadTimes::default(),
             calibration: Calibration::default(),
         }
     }
 
     /// Takes a fork, an exit, or a reference to `file`.
     pub fn observe(&mut self, event: &Event, file: Key, role: Role) {
-        let lane = Who::from(event).lane(self.case.stream);
+        let stream_id = ProcessIds::from(event).stream_id(self.case.stream);
         let now_ns = (!event.flags.contains(Flags::UNTIMED)).then_some(event.time_ns);
         if !event.is_reference() {
-            if ends_lane(event, self.case.stream) {
-                self.lanes.remove(&lane);
+            if ends_stream(event, self.case.stream) {
+                self.streams.remove(&stream_id);
                 if event.op == Op::Fork {
-                    self.lanes.entry(lane, Lane::default).latest_ns = now_ns;
+                    self.streams
+                        .entry(stream_id, StreamState::default)
+                        .latest_ns = now_ns;
                 }
             }
             return self.model.follow(event);
@@ -140,7 +142,7 @@ impl Scorer {
             self.model.predict(event.into(), &mut self.set);
             self.score_next(file);
         }
-        self.score_claims(lane, file, now_ns);
+        self.score_open(stream_id, file, now_ns);
         match role {
             Role::Online | Role::Train => self.model.learn(event, file),
             Role::Test | Role::Skip => self.model.pass(event, file),
@@ -149,7 +151,7 @@ impl Scorer {
 
     pub fn end_stream(&mut self) {
         self.model.end_stream();
-        self.lanes.clear();
+        self.streams.clear();
     }
 
     fn score_next(&mut self, file: Key) {
@@ -158,32 +160,34 @@ impl Scorer {
         let Some(likeliest) = self.set.first() else {
             return;
         };
-        counts.guesses += 1;
+        counts.attempts += 1;
         counts.correct += u64::from(likeliest.file == file);
         counts.set_correct += u64::from(self.set.iter().any(|named| named.file == file));
         counts.predictions += self.set.len() as u64;
         (self.calibration).count(likeliest.probability, likeliest.file == file);
     }
 
-    fn score_claims(&mut self, lane: u32, file: Key, now_ns: Option<i64>) {
-        let lane = self.lanes.entry(lane, Lane::default);
-        let made_ns = std::mem::replace(&mut lane.latest_ns, now_ns);
-        lane.claims.extend(self.set.iter().map(|named| Claim {
-            file: named.file,
-            references_left: self.case.lookahead.unwrap_or(named.within),
-            made_ns,
-            due: named.due,
-        }));
-        lane.claims.retain_mut(|claim| {
-            if claim.file == file {
+    fn score_open(&mut self, stream_id: u32, file: Key, now_ns: Option<i64>) {
+        let state = self.streams.entry(stream_id, StreamState::default);
+        let made_ns = std::mem::replace(&mut state.latest_ns, now_ns);
+        state
+            .open
+            .extend(self.set.iter().map(|named| OpenPrediction {
+                file: named.file,
+                references_left: self.case.lookahead.unwrap_or(named.within),
+                made_ns,
+                due: named.due,
+            }));
+        state.open.retain_mut(|prediction| {
+            if prediction.file == file {
                 self.counts.came_true += 1;
-                if let Some((made_ns, now_ns)) = claim.made_ns.zip(now_ns) {
-                    self.leads.count(elapsed(made_ns, now_ns), claim.due);
+                if let Some((made_ns, now_ns)) = prediction.made_ns.zip(now_ns) {
+                    self.leads.count(elapsed(made_ns, now_ns), prediction.due);
                 }
                 return false;
             }
-            claim.references_left = claim.references_left.saturating_sub(1);
-            claim.references_left > 0
+            prediction.references_left = prediction.references_left.saturating_sub(1);
+            prediction.references_left > 0
         });
     }
 
@@ -191,7 +195,7 @@ impl Scorer {
         let (case, counts, leads) = (self.case, self.counts, self.leads);
         let ratio = |part: f64, whole: u64| (whole > 0).then(|| part / whole as f64);
         let per_reference = |part: f64| ratio(part, counts.references).unwrap_or(0.0);
-        let incorrect = counts.guesses - counts.correct;
+        let incorrect = counts.attempts - counts.correct;
         let gain = counts.correct as f64 - case.alpha * incorrect as f64;
         Score {
             predictor: case.spec.to_string(),
@@ -205,10 +209,10 @@ impl Scorer {
             correct: counts.correct,
             incorrect,
             success_per_reference: per_reference(counts.correct as f64),
-            success_per_prediction: ratio(counts.correct as f64, counts.guesses),
+            success_per_prediction: ratio(counts.correct as f64, counts.attempts),
             effective_success_rate: per_reference(gain),
             set_correct: counts.set_correct,
-            set_incorrect: counts.guesses - counts.set_correct,
+            set_incorrect: counts.attempts - counts.set_correct,
             set_success_per_reference: per_reference(counts.set_correct as f64),
             predictions: counts.predictions,
             predictions_per_open: per_reference(counts.predictions as f64),

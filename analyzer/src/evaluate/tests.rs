@@ -1,5 +1,7 @@
 //! The scores, on sequences small enough to count by hand. Other tests share the helpers.
 
+use engine::table::Stream;
+
 use super::*;
 
 pub const MS: i64 = 1_000_000;

@@ -35,7 +35,7 @@ pub struct Episode {
 pub struct Variant {
     /// Its chance before anything but the trigger is seen.
     pub probability: f32,
-    /// How often it was seen, with older sightings counting for less.
+    /// How often it was seen, with older observations counting for less.
     pub weight: f32,
     /// The first files that it uses and no other variant does.
     pub signs: Vec<Name>,

@@ -4,7 +4,7 @@ use std::cmp::Reverse;
 
 use foldhash::{HashMap, HashSet};
 
-use super::Link;
+use super::link::Link;
 use crate::predictors::Key;
 
 /// Each chain is its files in order, with the link from each to the next.

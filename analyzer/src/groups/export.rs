@@ -4,14 +4,14 @@ use engine::table::{Micros, Table};
 
 use super::{Group, Groups};
 use crate::predictors::{Learned, Prediction};
-use crate::train::rules::{Room, Selection};
+use crate::train::rules::{Capacity, Selection};
 
 impl Groups {
     /// A table in which a reference to any member fetches the rest of its group.
     pub fn table(&self) -> Table {
         let finder = &self.finder;
         let mut builder = (finder.options).builder(format!("groups:m={}", finder.stability.0));
-        let mut selection = Selection::new(Room::WHOLE_TABLE, &finder.catalog);
+        let mut selection = Selection::new(Capacity::WHOLE_TABLE, &finder.catalog);
         for group in &self.groups {
             (0..group.members.len()).for_each(|member| selection.offer(group.rule(member)));
         }

@@ -4,6 +4,7 @@
 
 mod chains;
 mod export;
+mod link;
 #[cfg(test)]
 mod tests;
 
@@ -14,10 +15,11 @@ use engine::table::Micros;
 use engine::{Name, filter};
 use serde::Serialize;
 
+use self::link::{Link, Moment};
 use crate::predictors::fss::FirstStable;
 use crate::predictors::recent::Recent;
 use crate::predictors::successor::{Choice, Streak};
-use crate::predictors::{Catalog, Key, Who, blend, elapsed, ends_lane};
+use crate::predictors::{Catalog, Key, ProcessIds, elapsed, ends_stream};
 use crate::train::Options;
 
 /// Files that are referred to one after another. No file is in two groups.
@@ -41,39 +43,6 @@ pub struct Group {
     /// Each file, and its link to the next.
     #[serde(skip)]
     members: Vec<(Key, Option<Link>)>,
-}
-
-/// A moment, on both of the clocks that a trace may have.
-#[derive(Clone, Copy, Debug)]
-struct Moment {
-    time_ns: Option<i64>,
-    reference: u64,
-}
-
-/// A stable successor, and its record since it became one.
-#[derive(Clone, Copy, Debug)]
-struct Link {
-    to: Key,
-    formed: Moment,
-    last_held: Moment,
-    held: u32,
-    tried: u32,
-    failing: u32,
-    due: Micros,
-}
-
-impl Link {
-    fn count(&mut self, next: Key, now: Moment, gap: Micros) {
-        self.tried = self.tried.saturating_add(1);
-        self.failing = self.failing.saturating_add(1);
-        if next == self.to {
-            self.held = self.held.saturating_add(1);
-            (self.failing, self.due) = (0, blend(self.due, gap));
-            // Hosts come one after another, so times may go back.
-            self.last_held.time_ns = self.last_held.time_ns.max(now.time_ns);
-            self.last_held.reference = now.reference;
-        }
-    }
 }
 
 /// Finds the groups of a trace in one pass.
@@ -108,9 +77,9 @@ impl Finder {
 
     /// Takes the next event, unfiltered.
     pub fn observe(&mut self, event: &Event) {
-        let lane = Who::from(event).lane(self.options.stream);
-        if ends_lane(event, self.options.stream) {
-            self.latest.remove(&lane);
+        let stream_id = ProcessIds::from(event).stream_id(self.options.stream);
+        if ends_stream(event, self.options.stream) {
+            self.latest.remove(&stream_id);
         }
         if self.options.filtered && !filter::keeps(event) {
             return;
@@ -123,11 +92,11 @@ impl Finder {
             time_ns: (!event.flags.contains(Flags::UNTIMED)).then_some(event.time_ns),
             reference: self.references,
         };
-        if let Some(&(file, then)) = self.latest.get(&lane) {
+        if let Some(&(file, then)) = self.latest.get(&stream_id) {
             let gap = (then.time_ns.zip(now.time_ns)).map(|(from, to)| elapsed(from, to));
             self.count(file, next, now, gap.unwrap_or_default());
         }
-        *self.latest.entry(lane, || (next, now)) = (next, now);
+        *self.latest.entry(stream_id, || (next, now)) = (next, now);
     }
 
     fn count(&mut self, file: Key, next: Key, now: Moment, gap: Micros) {

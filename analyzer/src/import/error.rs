@@ -4,7 +4,10 @@ use std::io;
 
 use engine::Name;
 
-use super::{Format, MAX_LINE_BYTES, MAX_PATH_BYTES};
+use super::Format;
+
+pub(super) const MAX_LINE_BYTES: usize = 4 << 20;
+pub(super) const MAX_PATH_BYTES: usize = 64 << 10;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {

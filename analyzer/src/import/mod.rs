@@ -7,6 +7,7 @@
 mod csv;
 mod error;
 mod fatrace;
+mod format;
 mod lines;
 mod list;
 mod output;
@@ -19,53 +20,18 @@ mod strace;
 mod tests;
 mod text;
 
-use std::fmt;
 use std::io::Read;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
-use std::str::FromStr;
-
-use serde::Serialize;
 
 pub use self::error::{Error, Problem};
+use self::error::{MAX_LINE_BYTES, MAX_PATH_BYTES};
+pub use self::format::Format;
 use self::lines::Lines;
 use self::sink::Sink;
 pub use self::sink::{Skipped, Summary};
 use self::source::Origin;
-
-const MAX_LINE_BYTES: usize = 4 << 20;
-const MAX_PATH_BYTES: usize = 64 << 10;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
-#[serde(rename_all = "lowercase")]
-pub enum Format {
-    Strace,
-    Fatrace,
-    Csv,
-    List,
-}
-
-impl Format {
-    pub const NAMES: [&str; 4] = ["strace", "fatrace", "csv", "list"];
-    const ALL: [Self; 4] = [Self::Strace, Self::Fatrace, Self::Csv, Self::List];
-}
-
-impl fmt::Display for Format {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(Self::NAMES[*self as usize])
-    }
-}
-
-impl FromStr for Format {
-    type Err = String;
-
-    fn from_str(name: &str) -> Result<Self, String> {
-        let format = Self::ALL
-            .into_iter()
-            .find(|format| format.to_string() == name);
-        format.ok_or_else(|| format!("the formats are {}", Self::NAMES.join(", ")))
-    }
-}
+use self::text::host_name;
 
 #[derive(Clone, Debug, Default)]
 pub struct Options {
@@ -79,7 +45,7 @@ pub struct Options {
 
 /// Imports `inputs` into the folder `trace`, which gains all of their events or none.
 ///
-/// `progress` hears of the totals after each file.
+/// `progress` is given the totals after each file.
 pub fn run(
     inputs: &[PathBuf],
     trace: &Path,
@@ -103,20 +69,6 @@ pub fn run(
         })?;
     }
     output.write(importer.finish()?)
-}
-
-/// `wanted`, in the characters that every tool takes in a partition's name.
-fn host_name(wanted: &[u8]) -> String {
-    let plain = |&byte: &u8| match byte {
-        b'.' | b'-' => char::from(byte),
-        _ if byte.is_ascii_alphanumeric() => char::from(byte),
-        _ => '_',
-    };
-    let name: String = wanted.iter().take(64).map(plain).collect();
-    match name.trim_start_matches(['.', '-']) {
-        "" => "imported".into(),
-        name => name.into(),
-    }
 }
 
 struct Importer {

@@ -173,3 +173,17 @@ pub(super) fn unquote(text: &[u8]) -> &[u8] {
         plain => plain,
     }
 }
+
+/// `wanted`, in the characters that every tool takes in a partition's name.
+pub(super) fn host_name(wanted: &[u8]) -> String {
+    let plain = |&byte: &u8| match byte {
+        b'.' | b'-' => char::from(byte),
+        _ if byte.is_ascii_alphanumeric() => char::from(byte),
+        _ => '_',
+    };
+    let name: String = wanted.iter().take(64).map(plain).collect();
+    match name.trim_start_matches(['.', '-']) {
+        "" => "imported".into(),
+        name => name.into(),
+    }
+}

@@ -5,12 +5,13 @@
 
 pub mod paper;
 mod pattern;
+mod workload;
 
 use engine::profile::Profile;
 use serde::Serialize;
 
-pub use self::pattern::Layout;
 use self::pattern::Pattern;
+pub use self::workload::{Layout, Workload};
 use crate::simulate::Discipline;
 
 #[derive(Debug, thiserror::Error)]
@@ -19,32 +20,6 @@ pub enum Error {
     Device(String),
     #[error("{0}")]
     Workload(&'static str),
-}
-
-/// Streams that each read a file of their own from start to end.
-#[derive(Clone, Copy, Debug, PartialEq, Serialize)]
-pub struct Workload {
-    pub file_bytes: u64,
-    /// What each read call asks for.
-    pub request_bytes: u64,
-    pub streams: u32,
-    /// The computation between two calls.
-    pub compute_s: f64,
-    pub scheduler: Discipline,
-    pub layout: Layout,
-}
-
-impl Default for Workload {
-    fn default() -> Self {
-        Self {
-            file_bytes: 64 << 20,
-            request_bytes: 64 << 10,
-            streams: 1,
-            compute_s: 0.0,
-            scheduler: Discipline::Clook,
-            layout: Layout::Extents,
-        }
-    }
 }
 
 /// The mean time of one read call, and the four parts that add up to it.
@@ -81,21 +56,6 @@ impl Cost {
             positioning: self.positioning * factor,
             transfer: self.transfer * factor,
         }
-    }
-}
-
-impl Workload {
-    fn check(&self) -> Result<(), &'static str> {
-        if self.file_bytes == 0 || self.request_bytes == 0 {
-            return Err("a file and a request need at least one byte; give a larger size");
-        }
-        if self.request_bytes > self.file_bytes {
-            return Err("the request is larger than the file; lower the one or raise the other");
-        }
-        if self.streams == 0 {
-            return Err("there must be at least one stream");
-        }
-        Ok(())
     }
 }
 

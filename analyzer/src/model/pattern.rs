@@ -2,9 +2,8 @@
 
 use engine::PAGE_BYTES;
 use engine::profile::Profile;
-use serde::Serialize;
 
-use super::Workload;
+use super::workload::{Layout, Workload};
 use crate::simulate::readahead::Readahead;
 
 /// The fast file system of 4.4BSD, as in the paper's table 1.
@@ -12,16 +11,6 @@ const FFS_BLOCK: u64 = 8 << 10;
 const FFS_CLUSTER_BLOCKS: u64 = 8;
 const FFS_DIRECT_BLOCKS: u64 = 12;
 const FFS_BLOCKS_PER_INDIRECT: u64 = FFS_BLOCK / 4;
-
-/// How files lie on the device.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
-#[serde(rename_all = "lowercase")]
-pub enum Layout {
-    /// In one piece, as on ext4 and xfs.
-    Extents,
-    /// In clusters of 64 KiB, with indirect blocks after the first 96 KiB.
-    Ffs,
-}
 
 #[derive(Debug, PartialEq)]
 pub(super) struct Pattern {

@@ -14,7 +14,7 @@ const MOST_BYTES: usize = 128 << 20;
 
 /// One file.
 #[derive(Debug)]
-pub struct Known {
+pub struct CatalogEntry {
     pub path: Name,
     /// The content that the ranges belong to.
     pub version: Option<Version>,
@@ -31,7 +31,7 @@ pub struct Known {
 /// Turns a [`Key`] back into a path and ranges. It forgets the files unused for longest.
 #[derive(Debug)]
 pub struct Catalog {
-    files: Recent<Key, Known>,
+    files: Recent<Key, CatalogEntry>,
     hosts_with_reads: Vec<bool>,
     /// At least what names and ranges take.
     charged: usize,
@@ -47,7 +47,7 @@ impl Default for Catalog {
     }
 }
 
-impl Known {
+impl CatalogEntry {
     fn note_version(&mut self, event: &Event) {
         let Some(size) = event.size else { return };
         let version = Version {
@@ -99,12 +99,12 @@ impl Catalog {
     }
 
     /// Unknown for a file that was predicted by its name alone, or that has been forgotten.
-    pub fn get(&self, file: Key) -> Option<&Known> {
+    pub fn get(&self, file: Key) -> Option<&CatalogEntry> {
         self.files.get(&file)
     }
 
     /// What to load of a file: the ranges that were used, or all of it if the trace cannot tell.
-    pub fn action(&self, known: &Known) -> Action {
+    pub fn action(&self, known: &CatalogEntry) -> Action {
         let reads_are_traced = self.hosts_with_reads[known.host as usize];
         let holds_nothing = known.flags.intersects(Flags::DIRECTORY | Flags::CREATED);
         if !known.pages.is_empty() {
@@ -122,7 +122,7 @@ impl Catalog {
         let file = Key::of(&event.path);
         let known = self.files.entry(file, || {
             self.charged += event.path.as_bytes().len();
-            Known {
+            CatalogEntry {
                 path: event.path.clone(),
                 version: None,
                 references: 0,

@@ -20,13 +20,13 @@ pub(super) const KIND: Kind = Kind {
         Parameter::count("partition", 32, 1024),
         Parameter::share("threshold", 0.5),
     ],
-    build: |spec, stream| {
-        let size = spec.value("partition") as usize;
+    build: |setting, stream| {
+        let size = setting.value("partition") as usize;
         let epcm = Epcm {
             // Fewer partitions if they are larger, for the same bound on memory.
             partitions: Recent::with_slots(23 - size.max(8).next_power_of_two().ilog2()),
             size,
-            threshold: spec.value("threshold") as f32,
+            threshold: setting.value("threshold") as f32,
             nodes: 0,
         };
         Streams::boxed(epcm, stream)

@@ -8,7 +8,7 @@ use super::{Key, Kind, Parameter};
 pub(super) const KIND: Kind = Kind {
     name: "fss",
     parameters: &[Parameter::count("m", 8, 1_000_000)],
-    build: |spec, stream| successor::model(FirstStable(spec.value("m") as u32), stream),
+    build: |setting, stream| successor::model(FirstStable(setting.value("m") as u32), stream),
 };
 
 pub(crate) struct FirstStable(pub u32);

@@ -8,7 +8,7 @@ use std::collections::VecDeque;
 
 use engine::table::Micros;
 
-use super::tally::Tally;
+use super::counts::FollowerCounts;
 use super::{Key, Kind, Learned, Parameter, Prediction, Predictor, Reference, Streams, rank};
 
 pub(super) const KIND: Kind = Kind {
@@ -17,15 +17,15 @@ pub(super) const KIND: Kind = Kind {
         Parameter::count("lookahead", 1, 128),
         Parameter::share("min-chance", 0.65),
     ],
-    build: |spec, stream| {
-        let lookahead = spec.value("lookahead") as u16;
-        let arcs = Tally::new(spec.value("min-chance"), lookahead);
+    build: |setting, stream| {
+        let lookahead = setting.value("lookahead") as u16;
+        let arcs = FollowerCounts::new(setting.value("min-chance"), lookahead);
         Streams::boxed(Graph { arcs, lookahead }, stream)
     },
 };
 
 struct Graph {
-    arcs: Tally,
+    arcs: FollowerCounts,
     lookahead: u16,
 }
 

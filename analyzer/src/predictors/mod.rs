@@ -1,132 +1,38 @@
 //! Predictors of the next reference, one file each.
 //!
-//! A new one implements [`Predictor`], describes itself in a `KIND`, and joins [`KINDS`].
+//! A new one implements [`Predictor`], describes itself in a `KIND`, and joins `KINDS` in `spec`.
 //! [`Spec`] picks one and sets its parameters; [`Online`] runs it over events.
 
 mod catalog;
+mod counts;
 mod epcm;
 mod first_successor;
 pub(crate) mod fss;
 mod graph;
 mod key;
+mod kind;
 mod last_successor;
 mod noah;
 mod none;
 mod online;
 mod ppm;
+mod predictor;
 pub(crate) mod recent;
 mod recent_popularity;
 mod spec;
 mod streams;
 pub(crate) mod successor;
-mod tally;
 #[cfg(test)]
 mod tests;
 
 pub(crate) mod auto;
 
-use engine::event::Event;
-use engine::table::Micros;
-
-pub use self::catalog::{Catalog, Known};
+pub use self::catalog::{Catalog, CatalogEntry};
 pub use self::key::Key;
+use self::kind::{Kind, Parameter};
 pub use self::online::Online;
-use self::spec::{Kind, Parameter};
+pub use self::predictor::Prediction;
+use self::predictor::rank;
+pub(crate) use self::predictor::{Learned, Predictor, Reference, blend};
 pub use self::spec::{Spec, SpecError, Sweep};
-pub(crate) use self::streams::{Model, Streams, Who, elapsed, ends_lane};
-
-const KINDS: [&Kind; 10] = [
-    &none::KIND,
-    &first_successor::KIND,
-    &last_successor::KIND,
-    &noah::KIND,
-    &fss::KIND,
-    &recent_popularity::KIND,
-    &graph::KIND,
-    &ppm::KIND,
-    &epcm::KIND,
-    &auto::KIND,
-];
-
-/// A file that a stream is expected to refer to.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Prediction {
-    pub file: Key,
-    pub probability: f32,
-    /// The expected time from the stream's latest reference to this one.
-    pub due: Micros,
-    /// The claim is that it comes within this many references.
-    pub within: u16,
-}
-
-/// A successful open or exec, as a predictor is shown it.
-pub(crate) struct Reference<'a> {
-    pub file: Key,
-    /// The time since the stream's previous reference; zero in a trace without times.
-    pub gap: Micros,
-    pub event: &'a Event,
-}
-
-/// What a predictor would say after the references of `context`, oldest first.
-pub(crate) struct Learned {
-    pub context: Vec<Key>,
-    pub predictions: Vec<Prediction>,
-    /// How often the context was seen. The rarest give way when a table is full.
-    pub support: u32,
-}
-
-/// One model, shared by any number of streams of references.
-pub(crate) trait Predictor: Send {
-    /// Where one stream stands.
-    type Context: Default + Send;
-
-    /// The context of a new stream, given that of the process which started it.
-    fn begin(&mut self, _parent: Option<&Self::Context>) -> Self::Context {
-        Self::Context::default()
-    }
-
-    /// Fills the empty `predictions`, with the likeliest next reference first.
-    fn predict(&mut self, context: &Self::Context, predictions: &mut Vec<Prediction>);
-
-    /// Learns that `next` followed `context`.
-    fn learn(&mut self, context: &mut Self::Context, next: &Reference<'_>);
-
-    /// Moves `context` past `next`. It follows `learn`, or stands alone while a model is tested.
-    fn advance(&mut self, context: &mut Self::Context, next: &Reference<'_>);
-
-    /// Whether it would learn nothing from `event`, so that nobody need keep the file's ranges.
-    fn disregards(&self, _context: &Self::Context, _event: &Event) -> bool {
-        false
-    }
-
-    /// Says what a wrong prediction costs, where a right one gains 1. The published ones ignore it.
-    fn price_mistakes(&mut self, _alpha: f64) {}
-
-    /// Hands over what it knows, for a table.
-    fn rules(&self, emit: &mut dyn FnMut(Learned));
-
-    /// The memory that its entries take, without file names and spare capacity.
-    fn bytes(&self) -> usize;
-}
-
-/// Moves a running mean of waits a quarter of the way to `latest`.
-pub(crate) fn blend(mean: Micros, latest: Micros) -> Micros {
-    Micros(((3 * u64::from(mean.0) + u64::from(latest.0)) / 4) as u32)
-}
-
-/// Puts the likeliest first and names each file once. Ties keep their order.
-fn rank(predictions: &mut Vec<Prediction>) {
-    if predictions.len() < 2 {
-        return;
-    }
-    predictions.sort_by(|a, b| b.probability.total_cmp(&a.probability));
-    let mut kept = 0;
-    for at in 0..predictions.len() {
-        let file = predictions[at].file;
-        if predictions[..kept].iter().all(|other| other.file != file) {
-            predictions.swap(kept, at);
-            kept += 1;
-        }
-    }
-    predictions.truncate(kept);
-}
+pub(crate) use self::streams::{Model, ProcessIds, Streams, elapsed, ends_stream};

@@ -8,7 +8,7 @@ use super::{Key, Kind, Parameter};
 pub(super) const KIND: Kind = Kind {
     name: "noah",
     parameters: &[Parameter::count("m", 2, 1_000_000)],
-    build: |spec, stream| successor::model(Noah(spec.value("m") as u32), stream),
+    build: |setting, stream| successor::model(Noah(setting.value("m") as u32), stream),
 };
 
 struct Noah(u32);

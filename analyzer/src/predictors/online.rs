@@ -29,15 +29,15 @@ impl Online {
 
     /// Learns from the next event of any kind, and says whether it was a reference.
     pub fn observe(&mut self, event: &Event) -> bool {
-        let is_disregarded = !event.path.is_empty() && self.model.disregards(event);
-        if is_disregarded && !event.is_reference() {
+        let is_ignored = !event.path.is_empty() && self.model.ignores(event);
+        if is_ignored && !event.is_reference() {
             self.catalog.note_source(event);
             return false;
         }
         if self.filtered && !filter::keeps(event) {
             return false;
         }
-        if is_disregarded {
+        if is_ignored {
             self.model.pass(event, Key::of(&event.path));
             return true;
         }

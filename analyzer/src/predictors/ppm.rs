@@ -4,7 +4,7 @@
 //! Kroeger and Long, "Predicting File System Actions from Prior Events". The nodes of their trie
 //! are found by hashing the path to them.
 
-use super::tally::Tally;
+use super::counts::FollowerCounts;
 use super::{Key, Kind, Learned, Parameter, Prediction, Predictor, Reference, Streams, rank};
 
 pub(super) const KIND: Kind = Kind {
@@ -13,15 +13,15 @@ pub(super) const KIND: Kind = Kind {
         Parameter::count("order", 2, 16),
         Parameter::share("threshold", 0.1),
     ],
-    build: |spec, stream| {
-        let trie = Tally::new(spec.value("threshold"), 1);
-        let order = spec.value("order") as usize;
+    build: |setting, stream| {
+        let trie = FollowerCounts::new(setting.value("threshold"), 1);
+        let order = setting.value("order") as usize;
         Streams::boxed(Ppm { trie, order }, stream)
     },
 };
 
 struct Ppm {
-    trie: Tally,
+    trie: FollowerCounts,
     order: usize,
 }
 

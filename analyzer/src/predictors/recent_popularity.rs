@@ -14,8 +14,8 @@ pub(super) const KIND: Kind = Kind {
         Parameter::count("k", 2, 64).at_most("n"),
         Parameter::count("n", 4, 64),
     ],
-    build: |spec, stream| {
-        let (k, n) = (spec.value("k") as usize, spec.value("n") as usize);
+    build: |setting, stream| {
+        let (k, n) = (setting.value("k") as usize, setting.value("n") as usize);
         successor::model(Popular { k, n }, stream)
     },
 };

@@ -5,33 +5,27 @@ use std::str::FromStr;
 
 use engine::table::Stream;
 
-use super::{KINDS, Model, auto};
+use super::kind::{Kind, Parameter, Setting, Values};
+use super::{
+    Model, auto, epcm, first_successor, fss, graph, last_successor, noah, none, ppm,
+    recent_popularity,
+};
+
+const KINDS: [&Kind; 10] = [
+    &none::KIND,
+    &first_successor::KIND,
+    &last_successor::KIND,
+    &noah::KIND,
+    &fss::KIND,
+    &recent_popularity::KIND,
+    &graph::KIND,
+    &ppm::KIND,
+    &epcm::KIND,
+    &auto::KIND,
+];
 
 /// A sweep runs every model at once, so its size bounds the memory.
 const MOST_SETTINGS: usize = 1000;
-
-/// A predictor's entry in the list.
-#[derive(Debug)]
-pub(super) struct Kind {
-    pub name: &'static str,
-    pub parameters: &'static [Parameter],
-    pub build: fn(&Spec, Stream) -> Box<dyn Model>,
-}
-
-#[derive(Debug)]
-pub(super) struct Parameter {
-    key: &'static str,
-    default: f64,
-    values: Values,
-    /// Another parameter, which this one may not exceed.
-    ceiling: Option<&'static str>,
-}
-
-#[derive(Clone, Copy, Debug)]
-enum Values {
-    Count { most: u32 },
-    Share,
-}
 
 #[derive(Debug, PartialEq, thiserror::Error)]
 pub enum SpecError {
@@ -62,31 +56,6 @@ pub enum SpecError {
 }
 
 impl Parameter {
-    /// A whole number from 1 to `most`.
-    pub const fn count(key: &'static str, default: u32, most: u32) -> Self {
-        Self {
-            key,
-            default: default as f64,
-            values: Values::Count { most },
-            ceiling: None,
-        }
-    }
-
-    /// A number from 0 to 1.
-    pub const fn share(key: &'static str, default: f64) -> Self {
-        Self {
-            key,
-            default,
-            values: Values::Share,
-            ceiling: None,
-        }
-    }
-
-    pub const fn at_most(mut self, other: &'static str) -> Self {
-        self.ceiling = Some(other);
-        self
-    }
-
     fn refuse(&self, value: &str, wanted: String) -> SpecError {
         SpecError::Value {
             key: self.key,
@@ -182,19 +151,19 @@ impl Spec {
         })
     }
 
-    pub(super) fn value(&self, key: &str) -> f64 {
-        let found = self.parameters().find(|(known, _)| *known == key);
-        found.expect("a predictor reads its own parameters").1
+    fn setting(&self) -> Setting {
+        Setting(self.parameters().collect())
     }
 
     pub(crate) fn build(&self, stream: Stream) -> Box<dyn Model> {
-        (self.kind.build)(self, self.stream(stream))
+        (self.kind.build)(&self.setting(), self.stream(stream))
     }
 
     fn conflict(&self) -> Option<SpecError> {
+        let setting = self.setting();
         self.kind.parameters.iter().find_map(|parameter| {
             let ceiling = parameter.ceiling?;
-            (self.value(parameter.key) > self.value(ceiling))
+            (setting.value(parameter.key) > setting.value(ceiling))
                 .then_some(SpecError::Exceeds(parameter.key, ceiling))
         })
     }

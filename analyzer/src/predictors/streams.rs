@@ -10,14 +10,14 @@ use super::{Key, Learned, Prediction, Predictor, Reference};
 
 /// A process. It is all that a predictor may know of a reference that it has yet to see.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Who {
+pub(crate) struct ProcessIds {
     pid: u32,
     ppid: u32,
 }
 
-impl Who {
+impl ProcessIds {
     /// The number of the stream that its references belong to.
-    pub fn lane(self, stream: Stream) -> u32 {
+    pub fn stream_id(self, stream: Stream) -> u32 {
         match stream {
             Stream::Global => 0,
             Stream::Process => self.pid,
@@ -26,11 +26,11 @@ impl Who {
 }
 
 /// Whether `event` ends the stream of its process, or shows that its pid is now another's.
-pub(crate) fn ends_lane(event: &Event, stream: Stream) -> bool {
+pub(crate) fn ends_stream(event: &Event, stream: Stream) -> bool {
     stream == Stream::Process && matches!(event.op, Op::Fork | Op::Exit)
 }
 
-impl From<&Event> for Who {
+impl From<&Event> for ProcessIds {
     fn from(event: &Event) -> Self {
         Self {
             pid: event.pid,
@@ -41,8 +41,8 @@ impl From<&Event> for Who {
 
 /// A [`Predictor`] of any type, together with its streams.
 pub(crate) trait Model: Send {
-    /// Replaces `predictions` with those for the stream of `who`, the likeliest first.
-    fn predict(&mut self, who: Who, predictions: &mut Vec<Prediction>);
+    /// Replaces `predictions` with those for the stream of `process`, the likeliest first.
+    fn predict(&mut self, process: ProcessIds, predictions: &mut Vec<Prediction>);
     /// Learns the reference `event`, whose path is `file`.
     fn learn(&mut self, event: &Event, file: Key);
     /// Moves the stream past the reference `event` and learns nothing from it.
@@ -51,19 +51,19 @@ pub(crate) trait Model: Send {
     fn follow(&mut self, event: &Event);
     /// Ends all streams: the next event is another host's.
     fn end_stream(&mut self);
-    fn disregards(&self, event: &Event) -> bool;
-    fn price_mistakes(&mut self, alpha: f64);
+    fn ignores(&self, event: &Event) -> bool;
+    fn set_mistake_cost(&mut self, alpha: f64);
     fn rules(&self, emit: &mut dyn FnMut(Learned));
     fn bytes(&self) -> usize;
 }
 
-struct Lane<C> {
+struct StreamState<C> {
     context: C,
     latest_ns: Option<i64>,
 }
 
-impl<C> Lane<C> {
-    fn reach<'a>(&mut self, event: &'a Event, file: Key) -> Reference<'a> {
+impl<C> StreamState<C> {
+    fn refer<'a>(&mut self, event: &'a Event, file: Key) -> Reference<'a> {
         let gap = (self.latest_ns.replace(event.time_ns))
             .filter(|_| !event.flags.contains(Flags::UNTIMED))
             .map_or(Micros(0), |latest| elapsed(latest, event.time_ns));
@@ -75,7 +75,7 @@ pub(crate) struct Streams<P: Predictor> {
     predictor: P,
     stream: Stream,
     /// Bounded, since many traces never say that a process has ended.
-    lanes: Recent<u32, Lane<P::Context>>,
+    states: Recent<u32, StreamState<P::Context>>,
 }
 
 impl<P: Predictor + 'static> Streams<P> {
@@ -83,68 +83,76 @@ impl<P: Predictor + 'static> Streams<P> {
         Box::new(Self {
             predictor,
             stream,
-            lanes: Recent::with_slots(16),
+            states: Recent::with_slots(16),
         })
     }
 
-    fn with_lane(&mut self, who: Who, act: impl FnOnce(&mut P, &mut Lane<P::Context>)) {
-        let id = who.lane(self.stream);
-        if let Some(lane) = self.lanes.get_mut(&id) {
-            return act(&mut self.predictor, lane);
+    fn with_state(
+        &mut self,
+        process: ProcessIds,
+        act: impl FnOnce(&mut P, &mut StreamState<P::Context>),
+    ) {
+        let id = process.stream_id(self.stream);
+        if let Some(state) = self.states.get_mut(&id) {
+            return act(&mut self.predictor, state);
         }
-        let parent = self.lanes.get(&who.ppid).filter(|_| who.ppid != 0);
-        let lane = Lane {
-            context: self.predictor.begin(parent.map(|lane| &lane.context)),
+        let parent = self.states.get(&process.ppid).filter(|_| process.ppid != 0);
+        let state = StreamState {
+            context: self.predictor.begin(parent.map(|state| &state.context)),
             latest_ns: None,
         };
-        act(&mut self.predictor, self.lanes.entry(id, || lane));
+        act(&mut self.predictor, self.states.entry(id, || state));
     }
 }
 
 impl<P: Predictor + 'static> Model for Streams<P> {
-    fn predict(&mut self, who: Who, predictions: &mut Vec<Prediction>) {
+    fn predict(&mut self, process: ProcessIds, predictions: &mut Vec<Prediction>) {
         predictions.clear();
-        self.with_lane(who, |predictor, lane| {
-            predictor.predict(&lane.context, predictions);
+        self.with_state(process, |predictor, state| {
+            predictor.predict(&state.context, predictions);
         });
     }
 
     fn learn(&mut self, event: &Event, file: Key) {
-        self.with_lane(event.into(), |predictor, lane| {
-            let next = lane.reach(event, file);
-            predictor.learn(&mut lane.context, &next);
-            predictor.advance(&mut lane.context, &next);
+        self.with_state(event.into(), |predictor, state| {
+            let next = state.refer(event, file);
+            predictor.learn(&mut state.context, &next);
+            predictor.advance(&mut state.context, &next);
         });
     }
 
     fn pass(&mut self, event: &Event, file: Key) {
-        self.with_lane(event.into(), |predictor, lane| {
-            let next = lane.reach(event, file);
-            predictor.advance(&mut lane.context, &next);
+        self.with_state(event.into(), |predictor, state| {
+            let next = state.refer(event, file);
+            predictor.advance(&mut state.context, &next);
         });
     }
 
     fn follow(&mut self, event: &Event) {
-        if !ends_lane(event, self.stream) {
+        if !ends_stream(event, self.stream) {
             return;
         }
-        self.lanes.remove(&event.pid);
+        self.states.remove(&event.pid);
         if event.op == Op::Fork {
-            self.with_lane(event.into(), |_, lane| lane.latest_ns = Some(event.time_ns));
+            self.with_state(event.into(), |_, state| {
+                state.latest_ns = Some(event.time_ns)
+            });
         }
     }
 
     fn end_stream(&mut self) {
-        self.lanes.clear();
+        self.states.clear();
     }
 
-    fn disregards(&self, event: &Event) -> bool {
-        let lane = self.lanes.get(&Who::from(event).lane(self.stream));
-        lane.is_some_and(|lane| self.predictor.disregards(&lane.context, event))
+    fn ignores(&self, event: &Event) -> bool {
+        let state = self
+            .states
+            .get(&ProcessIds::from(event).stream_id(self.stream));
+        state.is_some_and(|state| self.predictor.ignores(&state.context, event))
     }
 
-    fn price_mistakes(&mut self, alpha: f64) {
-        self.predictor.price_mistakes(alpha);
+    fn set_mistake_cost(&mut self, alpha: f64) {
+        self.predictor.set_mistake_cost(alpha);
     }
 
     fn rules(&self, emit: &mut dyn FnMut(Learned)) {

@@ -76,7 +76,7 @@ fn epcm_sees_one_file_further_with_each_repeat() {
 }
 
 #[test]
-fn a_full_epcm_partition_makes_room_for_a_new_habit() {
+fn a_full_epcm_partition_makes_room_for_a_new_sequence() {
     let predicted = after("epcm:partition=4", "AbAcAdAeAfAgAZ1AZ2AZ3AZ4AZ5AZ6A");
     assert_eq!(predicted[0].0, 'Z');
 }

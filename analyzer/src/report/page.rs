@@ -1,7 +1,7 @@
 //! The page: no script, and nothing to load.
 
+use super::compute::MIN_CHANCES;
 use super::html::{bar, bytes, count, legend, path, percent, section, table, text, time};
-use super::study::MIN_CHANCES;
 use super::{Predictor, Relation, Report, Scenario, Setting, plot, verdict};
 
 impl Report {

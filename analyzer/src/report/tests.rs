@@ -1,4 +1,8 @@
+use std::sync::Arc;
+
 use engine::event::{Comm, Event, Op};
+use engine::profile::Profile;
+use engine::table::Table;
 use store::trace::{Trace, Writer};
 
 use super::*;
@@ -47,7 +51,7 @@ fn report(events: &[Event], table: Option<Table>) -> Result<Report, Error> {
         cache_bytes: None,
         table: table.map(Arc::new),
     };
-    study(
+    compute(
         &Trace::open(&[folder.path().into()]).unwrap(),
         &options,
         |_| {},

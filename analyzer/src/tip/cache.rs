@@ -97,7 +97,7 @@ impl<'a> Cache<'a> {
     pub fn evict(&mut self, benefit: f64) -> Option<BlockId> {
         loop {
             let (cost, estimator) = self.lowest_bid().filter(|bid| bid.0 < benefit)?;
-            let block = self.give_up(estimator)?;
+            let block = self.release_block(estimator)?;
             if !self.is_saved(block, cost) {
                 self.cached[block as usize] = false;
                 self.free += 1;
@@ -206,10 +206,10 @@ impl<'a> Cache<'a> {
             .min_by(|a, b| a.0.total_cmp(&b.0))
     }
 
-    fn give_up(&mut self, estimator: Estimator) -> Option<BlockId> {
+    fn release_block(&mut self, estimator: Estimator) -> Option<BlockId> {
         match estimator {
-            Estimator::AfterHint => self.after_hint.give_up(),
-            Estimator::Unhinted => self.unhinted.give_up(),
+            Estimator::AfterHint => self.after_hint.release_block(),
+            Estimator::Unhinted => self.unhinted.release_block(),
             Estimator::Hinted(program) => {
                 let held = &mut self.hinted[program].held;
                 let position = held.pop_last()?;
@@ -226,12 +226,12 @@ impl<'a> Cache<'a> {
         if self.unhinted.holds(block) || self.after_hint.holds(block) {
             return true;
         }
-        let saviour = self.disclosure.interested(block).find_map(|program| {
+        let next_owner = self.disclosure.interested(block).find_map(|program| {
             let (worth, position) = self.worth(program, block)?;
             let holds = self.hinted[program].held.contains(&position);
             (holds || worth > cost).then_some((program, position))
         });
-        saviour
+        next_owner
             .map(|(program, position)| self.hold(program, position))
             .is_some()
     }

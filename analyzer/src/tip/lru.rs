@@ -81,7 +81,7 @@ impl Lru {
     }
 
     /// Turns the oldest block that it holds into a ghost.
-    pub fn give_up(&mut self) -> Option<BlockId> {
+    pub fn release_block(&mut self) -> Option<BlockId> {
         while let Some(&block) = self.touches.get(self.first_held) {
             let is_live = self.latest[block as usize] == Some(self.first_held as u32);
             self.first_held += 1;
@@ -139,7 +139,7 @@ mod tests {
             lru.credit(block);
             lru.touch(block);
             if lru.held > 10 {
-                assert_eq!(lru.give_up(), Some(list[10]));
+                assert_eq!(lru.release_block(), Some(list[10]));
             }
         }
         assert_eq!(lru.hits, hits);
@@ -150,7 +150,7 @@ mod tests {
         let value_of_one_buffer = |working_set: u32| {
             let mut lru = Lru::new(100, SEGMENTS);
             for block in (0..working_set).cycle().take(1000) {
-                lru.give_up();
+                lru.release_block();
                 lru.credit(block);
                 lru.touch(block);
             }

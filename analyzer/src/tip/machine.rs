@@ -23,7 +23,7 @@ pub(super) struct Hardware<'a> {
 
 /// Counts of blocks, but for `requests`.
 #[derive(Clone, Debug, Default)]
-pub(super) struct Tally {
+pub(super) struct Counters {
     pub accesses: u64,
     pub misses: u64,
     pub requests: u64,
@@ -56,7 +56,7 @@ pub(super) struct Machine<'a> {
     checked: Vec<Position>,
     /// For each program, the blocks that it has last read in sequence.
     runs: Vec<Range<BlockId>>,
-    pub tally: Tally,
+    pub counters: Counters,
 }
 
 impl<'a> Machine<'a> {
@@ -74,9 +74,9 @@ impl<'a> Machine<'a> {
             buffers: vec![Buffer::default(); blocks],
             checked: vec![0; programs],
             runs: vec![0..0; programs],
-            tally: Tally {
+            counters: Counters {
                 wait_by_program: vec![Nanos(0); programs],
-                ..Tally::default()
+                ..Counters::default()
             },
         }
     }
@@ -89,7 +89,7 @@ impl<'a> Machine<'a> {
     /// Plays the workload's read number `index`.
     pub fn play(&mut self, index: usize) {
         let read = &self.workload.reads[index];
-        self.array.pass(read.at + self.tally.wait);
+        self.array.pass(read.at + self.counters.wait);
         let began = self.array.now;
         self.count(read);
         let run = &mut self.runs[read.program];
@@ -105,17 +105,17 @@ impl<'a> Machine<'a> {
                 .for_each(|(position, block)| self.read_hinted(read.program, position, block)),
             None => (read.blocks.clone()).for_each(|block| self.read_unhinted(read, block)),
         }
-        self.tally.wait += self.array.now - began;
-        self.tally.wait_by_program[read.program] += self.array.now - began;
+        self.counters.wait += self.array.now - began;
+        self.counters.wait_by_program[read.program] += self.array.now - began;
     }
 
     fn count(&mut self, read: &Read) {
         for block in read.blocks.clone() {
             let (buffer, cached) = (self.buffers[block as usize], self.cache.contains(block));
             let missed = !cached || !self.array.is_done(buffer.fetch);
-            self.tally.accesses += 1;
-            self.tally.misses += u64::from(missed);
-            self.tally.late += u64::from(missed && buffer.awaits_use);
+            self.counters.accesses += 1;
+            self.counters.misses += u64::from(missed);
+            self.counters.late += u64::from(missed && buffer.awaits_use);
         }
     }
 
@@ -155,7 +155,7 @@ impl<'a> Machine<'a> {
 
     fn consume(&mut self, block: BlockId) {
         let buffer = &mut self.buffers[block as usize];
-        self.tally.used += u64::from(std::mem::take(&mut buffer.awaits_use));
+        self.counters.used += u64::from(std::mem::take(&mut buffer.awaits_use));
         self.array.wait(buffer.fetch);
     }
 
@@ -195,20 +195,20 @@ impl<'a> Machine<'a> {
     /// neighbour that comes along saves a request later, so it is worth what ejecting it costs.
     fn fetch_cluster(&mut self, program: usize, block: BlockId, urgent: bool) {
         let mut cluster = block..block + 1;
-        while self.joins(cluster.end) && self.comes_along(program, cluster.end) {
+        while self.joins(cluster.end) && self.joins_cluster(program, cluster.end) {
             cluster.end += 1;
         }
-        while self.joins(cluster.start) && self.comes_along(program, cluster.start - 1) {
+        while self.joins(cluster.start) && self.joins_cluster(program, cluster.start - 1) {
             cluster.start -= 1;
         }
         self.fetch(cluster.clone(), Some(program), urgent);
         for member in cluster.filter(|&member| member != block || !urgent) {
             self.buffers[member as usize].awaits_use = true;
-            self.tally.prefetched += 1;
+            self.counters.prefetched += 1;
         }
     }
 
-    fn comes_along(&mut self, program: usize, block: BlockId) -> bool {
+    fn joins_cluster(&mut self, program: usize, block: BlockId) -> bool {
         !self.cache.contains(block)
             && (self.cache.worth(program, block)).is_some_and(|(worth, _)| self.take_buffer(worth))
     }
@@ -231,7 +231,7 @@ impl<'a> Machine<'a> {
             let Some(evicted) = self.cache.evict(benefit) else {
                 return false;
             };
-            self.tally.evictions += 1;
+            self.counters.evictions += 1;
             self.buffers[evicted as usize].awaits_use = false;
             for program in self.disclosure.interested(evicted) {
                 if let Some((_, position)) = self.cache.worth(program, evicted) {
@@ -246,8 +246,8 @@ impl<'a> Machine<'a> {
     fn fetch(&mut self, blocks: Range<BlockId>, program: Option<usize>, urgent: bool) {
         let first = self.workload.blocks[blocks.start as usize];
         let fetch = self.array.fetch(first, blocks.len() as u64, urgent);
-        self.tally.requests += 1;
-        self.tally.fetched += blocks.len() as u64;
+        self.counters.requests += 1;
+        self.counters.fetched += blocks.len() as u64;
         for block in blocks {
             self.buffers[block as usize].fetch = fetch;
             self.cache.fill(block, program);

@@ -8,6 +8,7 @@ mod array;
 mod cache;
 mod costs;
 mod disclosure;
+mod error;
 mod lru;
 mod machine;
 #[cfg(test)]
@@ -19,19 +20,10 @@ use rayon::prelude::*;
 use store::trace::Trace;
 
 use self::disclosure::Disclosure;
-use self::machine::{Hardware, Machine, Tally};
-use self::workload::{MOST_ACCESSES, Workload};
+pub use self::error::Error;
+use self::machine::{Counters, Hardware, Machine};
+use self::workload::Workload;
 use crate::simulate::{self, Outcome, Program, Setup};
-
-#[derive(Debug, thiserror::Error)]
-pub enum Error {
-    #[error(transparent)]
-    Simulate(#[from] simulate::Error),
-    #[error("hints cover at most {MOST_ACCESSES} accesses; use larger blocks, or less trace")]
-    TooLong,
-    #[error("no program named {0} reads anything in the trace; `forefetch stats` lists them")]
-    NoSuchProgram(Comm),
-}
 
 /// One combination to simulate.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -84,7 +76,7 @@ impl Case {
         }
     }
 
-    fn play(&self, workload: &Workload, setup: &Setup, hinting: &[Comm]) -> Tally {
+    fn play(&self, workload: &Workload, setup: &Setup, hinting: &[Comm]) -> Counters {
         let disclosure = Disclosure::new(workload, self.accuracy.unwrap_or(0.0), |name| {
             self.accuracy.is_some() && (hinting.is_empty() || hinting.contains(name))
         });
@@ -98,24 +90,24 @@ impl Case {
         };
         let mut machine = Machine::new(workload, &disclosure, hardware);
         (0..workload.reads.len()).for_each(|read| machine.play(read));
-        machine.tally
+        machine.counters
     }
 }
 
 /// Adds one host's results.
-fn add(outcome: &mut Outcome, workload: &Workload, tally: &Tally) {
-    outcome.accesses += tally.accesses;
-    outcome.misses += tally.misses;
-    outcome.read_wait_s += tally.wait.as_secs();
-    outcome.run_time_s += (workload.end + tally.wait).as_secs();
-    outcome.requests += tally.requests;
-    outcome.fetched += tally.fetched;
-    outcome.prefetched += tally.prefetched;
-    outcome.late += tally.late;
-    outcome.wasted += tally.prefetched - tally.used;
-    outcome.evictions += tally.evictions;
+fn add(outcome: &mut Outcome, workload: &Workload, counters: &Counters) {
+    outcome.accesses += counters.accesses;
+    outcome.misses += counters.misses;
+    outcome.read_wait_s += counters.wait.as_secs();
+    outcome.run_time_s += (workload.end + counters.wait).as_secs();
+    outcome.requests += counters.requests;
+    outcome.fetched += counters.fetched;
+    outcome.prefetched += counters.prefetched;
+    outcome.late += counters.late;
+    outcome.wasted += counters.prefetched - counters.used;
+    outcome.evictions += counters.evictions;
     let programs = &mut outcome.programs;
-    for (name, wait) in workload.programs.iter().zip(&tally.wait_by_program) {
+    for (name, wait) in workload.programs.iter().zip(&counters.wait_by_program) {
         let (name, read_wait_s) = (name.to_string(), wait.as_secs());
         match programs.iter_mut().find(|program| program.name == name) {
             Some(program) => program.read_wait_s += read_wait_s,

@@ -2,7 +2,7 @@ use engine::event::Comm;
 use engine::profile::Profile;
 
 use super::disclosure::Disclosure;
-use super::machine::{Hardware, Machine, Tally};
+use super::machine::{Counters, Hardware, Machine};
 use super::workload::{Recorded, Workload};
 use crate::simulate::units::{FileKey, Nanos};
 
@@ -48,10 +48,10 @@ impl Experiment {
         Machine::new(&self.workload, &self.disclosure, hardware)
     }
 
-    fn run(&self, cache_blocks: usize, disks: u8) -> Tally {
+    fn run(&self, cache_blocks: usize, disks: u8) -> Counters {
         let mut machine = self.machine(cache_blocks, disks);
         (0..self.workload.reads.len()).for_each(|read| machine.play(read));
-        machine.tally
+        machine.counters
     }
 }
 
@@ -74,7 +74,7 @@ fn a_repeated_scan_comes_out_as_most_recently_used() {
     assert!((800..900).all(|block| !machine.contains(block)));
     (1000..5000).for_each(|read| machine.play(read));
     // What does not fit is fetched on each later pass, and prefetching takes some buffers.
-    let fetched = machine.tally.fetched;
+    let fetched = machine.counters.fetched;
     assert!((1800..=1800 + 4 * 64).contains(&fetched), "{fetched}");
 
     let unhinted = Experiment::new(scans("other", 1, 1000).take(5000), 1.0);
@@ -102,8 +102,8 @@ fn buffers_go_back_to_an_unhinted_competitor_once_its_working_set_fits() {
 #[test]
 fn only_hints_turn_more_disks_into_less_waiting() {
     let wait = |program, disks| {
-        let tally = Experiment::new(small_files(program), 1.0).run(500, disks);
-        tally.wait.as_secs()
+        let counters = Experiment::new(small_files(program), 1.0).run(500, disks);
+        counters.wait.as_secs()
     };
     assert_eq!(wait("other", 1), wait("other", 10));
     assert!(wait("hinter", 4) < 0.35 * wait("hinter", 1));
@@ -115,7 +115,7 @@ fn prefetching_stops_at_the_horizon_with_buffers_to_spare() {
     let experiment = Experiment::new(small_files("hinter"), 1.0);
     let mut machine = experiment.machine(5000, 1);
     machine.play(0);
-    assert_eq!(machine.tally.fetched, 50);
+    assert_eq!(machine.counters.fetched, 50);
 }
 
 #[test]
@@ -123,14 +123,14 @@ fn neighbours_hinted_in_any_order_share_a_request() {
     let mut blocks: Vec<u64> = (0..800).collect();
     fastrand::Rng::with_seed(1).shuffle(&mut blocks);
     let accesses = blocks.into_iter().map(|block| ("hinter", 1, block));
-    let tally = Experiment::new(accesses, 1.0).run(1000, 1);
-    assert_eq!((tally.fetched, tally.requests), (800, 100));
+    let counters = Experiment::new(accesses, 1.0).run(1000, 1);
+    assert_eq!((counters.fetched, counters.requests), (800, 100));
 }
 
 #[test]
 fn a_cache_smaller_than_the_horizon_still_makes_whole_requests() {
-    let tally = Experiment::new(scans("hinter", 1, 800).take(800), 1.0).run(20, 1);
-    assert_eq!((tally.fetched, tally.requests), (800, 100));
+    let counters = Experiment::new(scans("hinter", 1, 800).take(800), 1.0).run(20, 1);
+    assert_eq!((counters.fetched, counters.requests), (800, 100));
 }
 
 #[test]
@@ -161,7 +161,7 @@ fn any_mix_of_streams_accounts_for_every_buffer() {
         let cached = (0..120).filter(|&block| machine.contains(block)).count();
         assert!((cache_blocks.saturating_sub(8)..=cache_blocks).contains(&cached));
         assert_eq!(
-            machine.tally.fetched - machine.tally.evictions,
+            machine.counters.fetched - machine.counters.evictions,
             cached as u64
         );
     }

@@ -6,12 +6,9 @@ use engine::event::Comm;
 use foldhash::HashMap;
 use store::trace::Host;
 
-use super::Error;
+use super::error::{Error, MOST_ACCESSES};
 use crate::simulate::stream::{self, Rules};
 use crate::simulate::units::{BlockKey, FileKey, Nanos};
-
-/// Bounds the memory of one simulation, which takes some 60 bytes an access at worst.
-pub(super) const MOST_ACCESSES: u64 = 1 << 25;
 
 /// Numbers the blocks that the trace reads, so that neighbours in a file are neighbours here.
 pub(super) type BlockId = u32;

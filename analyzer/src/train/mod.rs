@@ -8,8 +8,8 @@ use engine::event::Event;
 use engine::learn::Learner;
 use engine::table::{Builder, Stream, Table};
 
-use self::rules::{Room, Selection};
-use crate::predictors::auto::habits::Habits;
+use self::rules::{Capacity, Selection};
+use crate::predictors::auto::rule_learner::RuleLearner;
 use crate::predictors::{Online, Spec, Streams};
 
 /// How to read a trace.
@@ -57,7 +57,7 @@ impl Trainer {
     pub fn new(spec: &Spec, options: Options) -> Self {
         let stream = spec.stream(options.stream);
         let model = match spec.is_auto() {
-            true => Streams::boxed(Habits::default(), stream),
+            true => Streams::boxed(RuleLearner::default(), stream),
             false => spec.build(stream),
         };
         Self {
@@ -124,26 +124,31 @@ impl Trainer {
 
     /// The table so far. Training can go on.
     pub fn snapshot(&self) -> Table {
-        self.table(self.episodes.clone())
+        self.builder().table
+    }
+
+    /// The same, for a caller that has more to add.
+    pub fn builder(&self) -> Builder {
+        self.export(self.episodes.clone())
     }
 
     pub fn finish(mut self) -> Table {
         let episodes = self.episodes.take();
-        self.table(episodes)
+        self.export(episodes).table
     }
 
-    fn table(&self, episodes: Option<Learner>) -> Table {
+    fn export(&self, episodes: Option<Learner>) -> Builder {
         let mut builder = self.options.builder(self.spec.to_string());
-        let room = match episodes {
+        let capacity = match episodes {
             Some(episodes) => {
                 episodes.export(&mut builder);
-                Room::BESIDE_EPISODES
+                Capacity::BESIDE_EPISODES
             }
-            None => Room::WHOLE_TABLE,
+            None => Capacity::WHOLE_TABLE,
         };
-        let mut selection = Selection::new(room, self.online.catalog());
+        let mut selection = Selection::new(capacity, self.online.catalog());
         self.online.model.rules(&mut |rule| selection.offer(rule));
         selection.export(&self.earlier, &mut builder);
-        builder.table
+        builder
     }
 }

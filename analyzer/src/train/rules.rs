@@ -12,13 +12,13 @@ const ENOUGH_TO_RELEARN: u32 = 4;
 
 /// How much of a table the rules may take. The best supported are kept.
 #[derive(Clone, Copy)]
-pub(crate) struct Room {
+pub(crate) struct Capacity {
     rules: usize,
     /// Steps and page ranges together.
     items: usize,
 }
 
-impl Room {
+impl Capacity {
     pub const WHOLE_TABLE: Self = Self {
         rules: 250_000,
         items: 2_000_000,
@@ -42,7 +42,7 @@ impl Room {
 }
 
 pub(crate) struct Selection<'a> {
-    room: Room,
+    capacity: Capacity,
     catalog: &'a Catalog,
     rules: Vec<Learned>,
     /// The predictions in `rules`.
@@ -50,9 +50,9 @@ pub(crate) struct Selection<'a> {
 }
 
 impl<'a> Selection<'a> {
-    pub fn new(room: Room, catalog: &'a Catalog) -> Self {
+    pub fn new(capacity: Capacity, catalog: &'a Catalog) -> Self {
         Self {
-            room,
+            capacity,
             catalog,
             rules: Vec::new(),
             held: 0,
@@ -67,7 +67,7 @@ impl<'a> Selection<'a> {
         }
         self.held += rule.predictions.len();
         self.rules.push(rule);
-        if self.rules.len() >= 2 * self.room.rules || self.held >= 2 * self.room.items {
+        if self.rules.len() >= 2 * self.capacity.rules || self.held >= 2 * self.capacity.items {
             self.keep_best();
         }
     }
@@ -77,9 +77,9 @@ impl<'a> Selection<'a> {
         (self.rules).sort_unstable_by(|a, b| {
             (Reverse(a.support), &a.context).cmp(&(Reverse(b.support), &b.context))
         });
-        self.rules.truncate(self.room.rules);
+        self.rules.truncate(self.capacity.rules);
         self.held = self.rules.iter().map(|rule| rule.predictions.len()).sum();
-        while self.held > self.room.items {
+        while self.held > self.capacity.items {
             self.held -= self.rules.pop().map_or(0, |rule| rule.predictions.len());
         }
     }
@@ -92,7 +92,7 @@ impl<'a> Selection<'a> {
             let steps: Vec<Step> = (rule.predictions.iter())
                 .filter_map(|prediction| step(self.catalog, prediction, builder))
                 .collect();
-            if !self.room.take(&steps) {
+            if !self.capacity.take(&steps) {
                 return;
             }
             let context = (rule.context.iter())
@@ -121,7 +121,7 @@ impl<'a> Selection<'a> {
             if outlived || replaced.contains(&context) {
                 continue;
             }
-            if !self.room.take(&rule.steps) {
+            if !self.capacity.take(&rule.steps) {
                 return;
             }
             let context = (rule.context.iter())

@@ -18,7 +18,7 @@ fn trainer(spec: &str, events: &[Event]) -> Trainer {
 
 /// What rules make the planner fetch after the last letter of `text`, from the stored form of `table`.
 pub(crate) fn fetched(table: &Table, text: &str) -> String {
-    let table = Arc::new(store::table::decode(&store::table::encode(&table)).unwrap());
+    let table = Arc::new(store::table::decode(&store::table::encode(table)).unwrap());
     let (mut planner, mut advice) = (Planner::new(table.clone()), Vec::new());
     for event in letters(text) {
         advice.clear();

@@ -48,7 +48,7 @@ impl<'a, 'b> Feed<'a, 'b> {
     }
 
     /// Blanks around a cell are padding, unless they were within its quotes.
-    pub fn meant<'c>(&self, cell: &'c [u8]) -> &'c [u8] {
+    pub fn without_padding<'c>(&self, cell: &'c [u8]) -> &'c [u8] {
         let bare = unquote(cell);
         let tail = cell.rsplit(|&byte| byte == b'"').next().unwrap_or(cell);
         let quoted =

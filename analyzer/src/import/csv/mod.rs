@@ -13,7 +13,7 @@ use self::feed::Feed;
 use self::value::Value;
 use super::lines::Lines;
 use super::sink::Sink;
-use super::text::unquote;
+use super::text::{host_name, unquote};
 use super::{Error, Problem};
 
 const MOST_TITLE_LINES: usize = 20;
@@ -111,7 +111,10 @@ pub(super) fn read(lines: &mut Lines, sink: &mut Sink) -> Result<(), Error> {
         if feed.ended {
             return Err(refuse(Problem::Quote));
         }
-        let cells: Vec<&[u8]> = record.iter().map(|cell| feed.meant(cell)).collect();
+        let cells: Vec<&[u8]> = record
+            .iter()
+            .map(|cell| feed.without_padding(cell))
+            .collect();
         if cells.iter().all(|cell| cell.is_empty()) {
             continue;
         }
@@ -203,7 +206,7 @@ fn event(cells: &[&[u8]], columns: &Columns, sink: &mut Sink) -> Result<(Event, 
             "inode" => event.inode = Some(value.amount()?),
             "latency_ns" => event.latency_ns = value.amount()?,
             "errno" => event.errno = value.integer()?,
-            "host" => sink.set_host(Some(&super::host_name(cell))),
+            "host" => sink.set_host(Some(&host_name(cell))),
             _ => {
                 if let Some(flag) = Flags::from_name(column) {
                     event.flags.set(flag, value.boolean()?);

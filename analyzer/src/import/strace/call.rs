@@ -64,7 +64,7 @@ pub(super) enum Action {
     KeepOnExec(i32),
     ChangeDirectory(At),
     ChangeRoot(At),
-    /// A position in the log's list of births, which is filled in when the call returns.
+    /// A position in the log's list of spawns, which is filled in when the call returns.
     Spawn(usize),
     Exit {
         whole_process: bool,
@@ -120,14 +120,14 @@ pub(super) enum Status {
 
 /// What a new task shares with the one that made it.
 #[derive(Clone, Copy, Debug, Default)]
-pub(super) struct Birth {
+pub(super) struct Spawn {
     pub child: Option<u32>,
     pub thread: bool,
     pub shares_files: bool,
     pub shares_folders: bool,
 }
 
-impl Birth {
+impl Spawn {
     pub fn new(arguments: &[u8]) -> Self {
         let flags = after(arguments, "flags=").unwrap_or_default();
         Self {

@@ -8,9 +8,9 @@ use std::ops::Range;
 
 use engine::Name;
 
-use super::call::{Action, Birth, Call};
+use super::call::{Action, Call, Spawn};
 use super::kind::Kind;
-use super::noise::{self, is_known, shape, usual_shape};
+use super::other_output::{self, is_known, shape, usual_shape};
 use super::pids::Pids;
 use super::syntax::{self, Body, Leader};
 use crate::import::Error;
@@ -21,7 +21,7 @@ use crate::import::text::{self, Clock, Timeline};
 
 const NOT_STRACE: &str = "not strace's output";
 /// How far into a line strace's part is looked for, behind a program's own output.
-const MOST_NOISE: usize = 16 << 10;
+const MOST_OTHER_OUTPUT: usize = 16 << 10;
 
 /// A file, once read.
 pub(super) struct Log {
@@ -29,7 +29,7 @@ pub(super) struct Log {
     pub calls: Range<u64>,
     pub clock: Clock,
     pub first_time: i64,
-    pub births: Vec<Birth>,
+    pub spawns: Vec<Spawn>,
     /// Whether any line gave a pid.
     pub numbered: bool,
     /// The pid of the first process, if it could be told.
@@ -45,8 +45,8 @@ struct Begun {
     time: i64,
     tid: Option<u32>,
     comm: Option<Vec<u8>>,
-    /// Its place among the births, once it has one.
-    birth: Option<usize>,
+    /// Its place among the spawns, once it has one.
+    spawn: Option<usize>,
     /// Whether it has been spooled already.
     spooled: bool,
 }
@@ -60,7 +60,7 @@ struct Reader<'a> {
     timeline: Timeline,
     first_time: Option<i64>,
     pids: Pids,
-    births: Vec<Birth>,
+    spawns: Vec<Spawn>,
     unfinished: BTreeMap<Option<u32>, Begun>,
     /// A call whose line was ended by somebody else's newline.
     broken: Option<Begun>,
@@ -76,14 +76,14 @@ pub(super) fn read(lines: &mut Lines, spool: &mut Spool, sink: &mut Sink) -> Res
         timeline: Timeline::default(),
         first_time: None,
         pids: Pids::default(),
-        births: Vec::new(),
+        spawns: Vec::new(),
         unfinished: BTreeMap::new(),
         broken: None,
     };
     while lines.advance_to_text()? {
         reader.line(text::trim(lines.line()), lines.number())?;
     }
-    reader.give_up_broken();
+    reader.drop_broken();
     for begun in std::mem::take(&mut reader.unfinished).into_values() {
         reader.lose(&begun);
     }
@@ -91,7 +91,7 @@ pub(super) fn read(lines: &mut Lines, spool: &mut Spool, sink: &mut Sink) -> Res
         calls: start..reader.spool.position(),
         clock: reader.shape.unwrap_or_default().0,
         first_time: reader.first_time.unwrap_or(0),
-        births: reader.births,
+        spawns: reader.spawns,
         numbered: reader.pids.any(),
         root: reader.pids.root(),
     })
@@ -99,7 +99,7 @@ pub(super) fn read(lines: &mut Lines, spool: &mut Spool, sink: &mut Sink) -> Res
 
 impl Reader<'_> {
     fn line(&mut self, text: &[u8], number: u64) -> Result<(), Error> {
-        let (text, attached) = noise::without_message(text);
+        let (text, attached) = other_output::without_message(text);
         if let Some(pid) = attached {
             self.pids
                 .attached(pid, self.first_time.is_none() && text.is_empty());
@@ -112,7 +112,7 @@ impl Reader<'_> {
         if let Some((leader, body)) = self.parse(text) {
             // Something like `main(void)` may be the program's, in the middle of a call.
             if self.broken.is_none() || is_known(body) || shape(text).is_some() {
-                self.give_up_broken();
+                self.drop_broken();
                 return self.entry(leader, body, number);
             }
         }
@@ -121,12 +121,13 @@ impl Reader<'_> {
             begun.text.extend(text);
             return self.advance(begun);
         }
-        let mut later = (1..text.len().min(MOST_NOISE)).filter_map(|at| self.parse(&text[at..]));
+        let mut later =
+            (1..text.len().min(MOST_OTHER_OUTPUT)).filter_map(|at| self.parse(&text[at..]));
         match later.find(|(leader, body)| {
             is_known(*body) || leader.clock != Clock::None || leader.pid.is_some()
         }) {
             Some((leader, body)) => {
-                self.give_up_broken();
+                self.drop_broken();
                 self.entry(leader, body, number)
             }
             None => {
@@ -144,7 +145,7 @@ impl Reader<'_> {
     fn entry(&mut self, leader: Leader, body: Body, line: u64) -> Result<(), Error> {
         let time = self.timeline.next(leader.clock, leader.stamp);
         self.first_time.get_or_insert(time);
-        let tid = self.pids.speaker(leader.pid);
+        let tid = self.pids.caller(leader.pid);
         let begin = |name: &[u8], text: &[u8]| Begun {
             name: name.into(),
             kind: Kind::ending(name),
@@ -153,7 +154,7 @@ impl Reader<'_> {
             time,
             tid,
             comm: leader.comm.map(text::unescape),
-            birth: None,
+            spawn: None,
             spooled: false,
         };
         match body {
@@ -205,10 +206,10 @@ impl Reader<'_> {
         let mut text = std::mem::take(&mut begun.text);
         // A child may speak before the call that made it returns, and a descriptor may be given
         // out again before its close does. So these count from their beginning.
-        if begun.kind == Some(Kind::Spawn) && begun.birth.is_none() {
-            begun.birth = Some(self.births.len());
-            self.births.push(Birth::new(&text));
-            self.push(&begun, Action::Spawn(self.births.len() - 1), b"")?;
+        if begun.kind == Some(Kind::Spawn) && begun.spawn.is_none() {
+            begun.spawn = Some(self.spawns.len());
+            self.spawns.push(Spawn::new(&text));
+            self.push(&begun, Action::Spawn(self.spawns.len() - 1), b"")?;
         }
         let (arguments, result) = syntax::arguments(&text);
         let changed_pid = text.ends_with(b" ...>") && text::contains(&text, "<pid changed to ");
@@ -256,9 +257,9 @@ impl Reader<'_> {
         let id = syntax::integer(result)
             .and_then(|id| u32::try_from(id).ok())
             .filter(|&id| id > 0);
-        if let Some(birth) = begun.birth {
-            self.births[birth].child = id;
-            self.pids.born(id);
+        if let Some(spawn) = begun.spawn {
+            self.spawns[spawn].child = id;
+            self.pids.spawned(id);
         } else if kind == Kind::Identify && begun.tid.is_none() {
             self.pids.name_root(id);
         } else if let Some(action) = kind.action(arguments, result) {
@@ -298,7 +299,7 @@ impl Reader<'_> {
         }
     }
 
-    fn give_up_broken(&mut self) {
+    fn drop_broken(&mut self) {
         if let Some(begun) = self.broken.take() {
             let reason = if begun.kind.is_some() {
                 "a call that is cut short"

@@ -5,18 +5,18 @@ use engine::event::{Comm, Event, Flags, Op};
 use foldhash::HashMap;
 
 use super::call::{Action, At, Call, Fd, Status};
-use super::merge::Member;
+use super::merge::LogFile;
 use super::task::Task;
 use crate::import::text::{Clock, resolve};
 
 #[derive(Default)]
 pub(super) struct Machine {
-    /// By family and thread id.
+    /// By session and thread id.
     tasks: HashMap<(usize, u32), Task>,
-    /// The folder that each family began in.
+    /// The folder that each session began in.
     origins: HashMap<usize, Vec<u8>>,
     default_origin: Vec<u8>,
-    /// With the family that saw it, since a name may still be relative to its origin.
+    /// With the session that saw it, since a name may still be relative to its origin.
     first_status: HashMap<Name, (usize, Status)>,
     status: HashMap<Name, Status>,
     events: Vec<Event>,
@@ -27,10 +27,10 @@ impl Machine {
     pub fn restart(self, default_origin: Option<Vec<u8>>) -> Self {
         let default_origin = default_origin.unwrap_or_default();
         let mut status = HashMap::default();
-        for (path, (family, first)) in self.first_status {
-            let origin = self.origins.get(&family).unwrap_or(&default_origin);
+        for (path, (session, first)) in self.first_status {
+            let origin = self.origins.get(&session).unwrap_or(&default_origin);
             let whole = Name::new(&resolve(origin, path.as_bytes()));
-            // A name was relative only before it was known in full, so that sighting is the first.
+            // A name was relative only before it was known in full, so that status is the first.
             if whole != path || !status.contains_key(&whole) {
                 status.insert(whole, first);
             }
@@ -43,19 +43,19 @@ impl Machine {
         }
     }
 
-    pub fn act(&mut self, member: &Member, call: Call) -> impl Iterator<Item = Event> {
-        let key = (member.family, call.tid.unwrap_or(member.pid));
+    pub fn act(&mut self, log_file: &LogFile, call: Call) -> impl Iterator<Item = Event> {
+        let key = (log_file.session, call.tid.unwrap_or(log_file.pid));
         let ends = matches!(call.action, Action::Exit { .. });
         let task = self.tasks.remove(&key).or_else(|| {
             let origin = self
                 .origins
-                .get(&member.family)
+                .get(&log_file.session)
                 .unwrap_or(&self.default_origin);
             (!ends).then(|| Task::new(key.1, origin.clone()))
         });
         if let Some(mut task) = task {
             task.comm = call.comm.as_deref().map_or(task.comm, Comm::new);
-            let untimed = member.log.clock == Clock::None;
+            let untimed = log_file.log.clock == Clock::None;
             let blank = Event {
                 time_ns: call.time,
                 pid: task.pid,
@@ -71,9 +71,9 @@ impl Machine {
                 },
                 ..Event::default()
             };
-            Scene {
+            Context {
                 machine: self,
-                member,
+                log_file,
                 task: &mut task,
                 blank,
             }
@@ -87,15 +87,15 @@ impl Machine {
 }
 
 /// One call of one task.
-struct Scene<'a> {
+struct Context<'a> {
     machine: &'a mut Machine,
-    member: &'a Member,
+    log_file: &'a LogFile,
     task: &'a mut Task,
     /// What all events of the call have in common.
     blank: Event,
 }
 
-impl Scene<'_> {
+impl Context<'_> {
     fn act(mut self, action: Action) {
         match action {
             Action::Open {
@@ -134,7 +134,7 @@ impl Scene<'_> {
                 self.task.folders.borrow_mut().cwd = self.task.locate(&at)
             }
             Action::ChangeRoot(at) => self.task.folders.borrow_mut().root = self.task.locate(&at),
-            Action::Spawn(birth) => self.spawn(birth),
+            Action::Spawn(spawn) => self.spawn(spawn),
             Action::Exit { whole_process } => {
                 let last = whole_process || self.blank.tid == self.task.pid;
                 if last && !self.task.ended.replace(true) {
@@ -174,7 +174,7 @@ impl Scene<'_> {
         if let Some(origin) = folder_of(cwd, &folders.cwd) {
             self.machine
                 .origins
-                .entry(self.member.family)
+                .entry(self.log_file.session)
                 .or_insert_with(|| origin.into());
         }
         folders.cwd = cwd.into();
@@ -200,7 +200,7 @@ impl Scene<'_> {
         {
             self.machine
                 .origins
-                .entry(self.member.family)
+                .entry(self.log_file.session)
                 .or_insert_with(|| origin.into());
         }
         if path != asked && asked.as_bytes().starts_with(b"/") {
@@ -242,7 +242,7 @@ impl Scene<'_> {
             self.machine
                 .first_status
                 .entry(path.clone())
-                .or_insert((self.member.family, status));
+                .or_insert((self.log_file.session, status));
             self.machine.status.insert(path.clone(), status);
         }
         if !at.path.is_empty() {
@@ -277,15 +277,17 @@ impl Scene<'_> {
         }
     }
 
-    fn spawn(&mut self, birth: usize) {
-        let birth = self.member.log.births[birth];
-        let Some(tid) = birth.child else { return };
-        let child = self.task.spawn(tid, birth);
-        if !birth.thread {
+    fn spawn(&mut self, spawn: usize) {
+        let spawn = self.log_file.log.spawns[spawn];
+        let Some(tid) = spawn.child else { return };
+        let child = self.task.spawn(tid, spawn);
+        if !spawn.thread {
             let fork = self.emit(Op::Fork, Name::default());
             (fork.pid, fork.tid, fork.ppid) = (tid, tid, child.ppid);
         }
-        self.machine.tasks.insert((self.member.family, tid), child);
+        self.machine
+            .tasks
+            .insert((self.log_file.session, tid), child);
     }
 }
 

@@ -1,4 +1,4 @@
-//! The calls of many files in one order, with no child before its birth.
+//! The calls of many files in one order, with no child before its spawn.
 //!
 //! Times decide where the files share a clock. Where they do not, or on a tie, a child goes
 //! before the rest of its parent, which is how shells and make run things.
@@ -15,16 +15,16 @@ use crate::import::Error;
 use crate::import::spool::Run;
 use crate::import::text::{Clock, DAY, midnight_before};
 
-pub(super) struct Member {
+pub(super) struct LogFile {
     pub log: Log,
     /// The same for the files of one run of strace.
-    pub family: usize,
+    pub session: usize,
     /// Of the lines that give none.
     pub pid: u32,
 }
 
 struct Cursor<'a> {
-    member: &'a Member,
+    log_file: &'a LogFile,
     run: Run,
     next: Option<Call>,
     /// With times of day, the midnight that they count from; with no shared clock, the time of
@@ -42,27 +42,27 @@ struct Merge<'a> {
 /// Calls `act` with each call, whose time is now on one timeline for all.
 pub(super) fn in_order(
     spool: &File,
-    members: &[Member],
-    mut act: impl FnMut(&Member, Call) -> Result<(), Error>,
+    log_files: &[LogFile],
+    mut act: impl FnMut(&LogFile, Call) -> Result<(), Error>,
 ) -> Result<(), Error> {
-    let (roots, mut unborn) = split_roots(members);
+    let (roots, mut unspawned) = split_roots(log_files);
     let mut merge = Merge {
         spool,
         cursors: Vec::new(),
         ready: BinaryHeap::new(),
     };
-    let dawn = first_time_of_day(&roots);
+    let start_of_day = first_time_of_day(&roots);
     for root in roots.iter().rev() {
-        merge.start(root, dawn)?;
+        merge.start(root, start_of_day)?;
     }
     let mut now = 0_i64;
     loop {
         while let Some((_, at)) = merge.ready.pop() {
             let cursor = &mut merge.cursors[at];
-            let (member, Some(mut call)) = (cursor.member, cursor.next.take()) else {
+            let (log_file, Some(mut call)) = (cursor.log_file, cursor.next.take()) else {
                 continue;
             };
-            now = match member.log.clock {
+            now = match log_file.log.clock {
                 Clock::Epoch | Clock::Day => call.time + cursor.base,
                 Clock::None | Clock::Relative => {
                     now.saturating_add(call.time - std::mem::replace(&mut cursor.base, call.time))
@@ -70,52 +70,53 @@ pub(super) fn in_order(
             };
             call.time = now.max(0);
             merge.load(at)?;
-            if let Action::Spawn(birth) = call.action
-                && let Some(pid) = member.log.births[birth].child
-                && let Some(child) = unborn.remove(&(member.family, pid))
+            if let Action::Spawn(spawn) = call.action
+                && let Some(pid) = log_file.log.spawns[spawn].child
+                && let Some(child) = unspawned.remove(&(log_file.session, pid))
             {
                 merge.start(child, now)?;
             }
-            act(member, call)?;
+            act(log_file, call)?;
         }
         // Pids that were used twice can make a file its own ancestor.
-        let Some(orphan) = unborn
+        let Some(orphan) = unspawned
             .keys()
             .min()
             .copied()
-            .and_then(|key| unborn.remove(&key))
+            .and_then(|key| unspawned.remove(&key))
         else {
             return Ok(());
         };
-        merge.start(orphan, dawn)?;
+        merge.start(orphan, start_of_day)?;
     }
 }
 
-type Unborn<'a> = HashMap<(usize, u32), &'a Member>;
+type Unspawned<'a> = HashMap<(usize, u32), &'a LogFile>;
 
 /// The files that start by themselves, and those that wait for a call in another.
-fn split_roots(members: &[Member]) -> (Vec<&Member>, Unborn<'_>) {
+fn split_roots(log_files: &[LogFile]) -> (Vec<&LogFile>, Unspawned<'_>) {
     let mut children = HashSet::default();
-    for member in members {
-        let born = member.log.births.iter().filter_map(|birth| birth.child);
+    for log_file in log_files {
+        let spawned = log_file.log.spawns.iter().filter_map(|spawn| spawn.child);
         children.extend(
-            born.filter(|&pid| pid != member.pid)
-                .map(|pid| (member.family, pid)),
+            spawned
+                .filter(|&pid| pid != log_file.pid)
+                .map(|pid| (log_file.session, pid)),
         );
     }
-    let (mut roots, mut unborn) = (Vec::new(), Unborn::default());
-    for member in members {
-        if children.remove(&(member.family, member.pid)) {
-            unborn.insert((member.family, member.pid), member);
+    let (mut roots, mut unspawned) = (Vec::new(), Unspawned::default());
+    for log_file in log_files {
+        if children.remove(&(log_file.session, log_file.pid)) {
+            unspawned.insert((log_file.session, log_file.pid), log_file);
         } else {
-            roots.push(member);
+            roots.push(log_file);
         }
     }
-    (roots, unborn)
+    (roots, unspawned)
 }
 
 /// Of the files' first times of day, the one after the longest pause: 23:59 comes before 00:01.
-fn first_time_of_day(roots: &[&Member]) -> i64 {
+fn first_time_of_day(roots: &[&LogFile]) -> i64 {
     let daily = roots.iter().filter(|root| root.log.clock == Clock::Day);
     let mut starts: Vec<i64> = daily.map(|root| root.log.first_time).collect();
     starts.sort_unstable();
@@ -132,13 +133,13 @@ fn first_time_of_day(roots: &[&Member]) -> i64 {
 }
 
 impl<'a> Merge<'a> {
-    fn start(&mut self, member: &'a Member, earliest: i64) -> Result<(), Error> {
+    fn start(&mut self, log_file: &'a LogFile, earliest: i64) -> Result<(), Error> {
         self.cursors.push(Cursor {
-            member,
-            run: Run::new(member.log.calls.clone()),
+            log_file,
+            run: Run::new(log_file.log.calls.clone()),
             next: None,
-            base: match member.log.clock {
-                Clock::Day => midnight_before(member.log.first_time, earliest),
+            base: match log_file.log.clock {
+                Clock::Day => midnight_before(log_file.log.first_time, earliest),
                 _ => 0,
             },
         });
@@ -148,7 +149,7 @@ impl<'a> Merge<'a> {
     fn load(&mut self, at: usize) -> Result<(), Error> {
         let cursor = &mut self.cursors[at];
         cursor.next = cursor.run.next(self.spool)?;
-        match (&cursor.next, cursor.member.log.clock) {
+        match (&cursor.next, cursor.log_file.log.clock) {
             (None, _) => cursor.run = Run::new(0..0),
             (Some(call), Clock::Epoch | Clock::Day) => {
                 self.ready.push((Reverse(call.time + cursor.base), at))

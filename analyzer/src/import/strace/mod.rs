@@ -1,6 +1,6 @@
 //! The output of strace, in any of its forms.
 //!
-//! Each file is first read into calls (`syntax`, `noise`, `kind`, `log`). A call means little by itself:
+//! Each file is first read into calls (`syntax`, `other_output`, `kind`, `log`). A call means little by itself:
 //! its descriptor or relative path depends on what its task and that task's ancestors did, and
 //! with `-ff` they lie in other files. So the calls of all files are then merged (`merge`) and
 //! acted out (`machine`).
@@ -10,7 +10,7 @@ mod kind;
 mod log;
 mod machine;
 mod merge;
-mod noise;
+mod other_output;
 mod pids;
 mod syntax;
 mod task;
@@ -20,7 +20,7 @@ use std::path::Path;
 use foldhash::HashMap;
 
 use self::machine::Machine;
-use self::merge::Member;
+use self::merge::LogFile;
 use super::lines::Lines;
 use super::sink::Sink;
 use super::spool::Spool;
@@ -30,13 +30,13 @@ use super::{Error, source};
 const FIRST_MADE_UP_PID: u32 = 1 << 22;
 
 pub(super) fn recognises(line: &[u8]) -> bool {
-    noise::shape(line).is_some()
+    other_output::shape(line).is_some()
 }
 
 /// The files read so far.
 pub(super) struct Logs {
     spool: Spool,
-    members: Vec<Member>,
+    log_files: Vec<LogFile>,
     /// The files of one `-ff` run have one stem, and know each other's pids.
     families: HashMap<Vec<u8>, usize>,
 }
@@ -45,7 +45,7 @@ impl Logs {
     pub fn new(scratch: &Path) -> Result<Self, Error> {
         Ok(Self {
             spool: Spool::new(scratch)?,
-            members: Vec::new(),
+            log_files: Vec::new(),
             families: HashMap::default(),
         })
     }
@@ -53,16 +53,16 @@ impl Logs {
     pub fn read(&mut self, lines: &mut Lines, sink: &mut Sink) -> Result<(), Error> {
         let log = log::read(lines, &mut self.spool, sink)?;
         let (stem, suffix) = source::numbered(lines.origin.name.as_bytes());
-        let position = self.members.len();
+        let position = self.log_files.len();
         let own = suffix.filter(|_| !log.numbered);
-        let family = match own {
+        let session = match own {
             Some(_) => *self.families.entry(stem.into()).or_insert(position),
             None => position,
         };
         let pid = own
             .or(log.root)
             .unwrap_or(FIRST_MADE_UP_PID + position as u32);
-        self.members.push(Member { log, family, pid });
+        self.log_files.push(LogFile { log, session, pid });
         Ok(())
     }
 
@@ -70,15 +70,15 @@ impl Logs {
     /// folder that it started in, and the sizes of files, which come after their opens.
     pub fn replay(self, sink: &mut Sink) -> Result<(), Error> {
         let spool = self.spool.finish()?;
-        let mut rehearsal = Machine::default();
-        merge::in_order(&spool, &self.members, |member, call| {
-            rehearsal.act(member, call).for_each(drop);
+        let mut first_pass = Machine::default();
+        merge::in_order(&spool, &self.log_files, |log_file, call| {
+            first_pass.act(log_file, call).for_each(drop);
             Ok(())
         })?;
-        let mut machine = rehearsal.restart(sink.cwd.clone());
-        merge::in_order(&spool, &self.members, |member, call| {
+        let mut machine = first_pass.restart(sink.cwd.clone());
+        merge::in_order(&spool, &self.log_files, |log_file, call| {
             machine
-                .act(member, call)
+                .act(log_file, call)
                 .try_for_each(|event| sink.push(event))
         })
     }

@@ -15,7 +15,7 @@ pub(super) struct Pids {
 
 impl Pids {
     /// The task of a line; None stands for the first process.
-    pub fn speaker(&mut self, given: Option<u32>) -> Option<u32> {
+    pub fn caller(&mut self, given: Option<u32>) -> Option<u32> {
         if let Some(pid) = given {
             if self.alive.insert(pid) {
                 self.seen.push(pid);
@@ -27,7 +27,7 @@ impl Pids {
         alone.then(|| self.alive.iter().next().copied()).flatten()
     }
 
-    pub fn born(&mut self, child: Option<u32>) {
+    pub fn spawned(&mut self, child: Option<u32>) {
         self.children.extend(child);
     }
 
@@ -35,7 +35,7 @@ impl Pids {
     pub fn attached(&mut self, pid: u32, before_any_call: bool) {
         match before_any_call {
             true => self.name_root(Some(pid)),
-            false => self.born(Some(pid)),
+            false => self.spawned(Some(pid)),
         }
     }
 
@@ -56,8 +56,8 @@ impl Pids {
 
     /// Failing better evidence, the first process is the one that nobody made.
     pub fn root(&self) -> Option<u32> {
-        let unborn = self.seen.iter().find(|pid| !self.children.contains(pid));
+        let unspawned = self.seen.iter().find(|pid| !self.children.contains(pid));
         self.root
-            .or(unborn.copied().filter(|_| !self.children.is_empty()))
+            .or(unspawned.copied().filter(|_| !self.children.is_empty()))
     }
 }

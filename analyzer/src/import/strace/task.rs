@@ -7,7 +7,7 @@ use std::rc::Rc;
 use engine::Name;
 use engine::event::{Comm, Flags};
 
-use super::call::{At, Birth, Fd};
+use super::call::{At, Fd, Spawn};
 use crate::import::MAX_PATH_BYTES;
 use crate::import::text::resolve;
 
@@ -67,8 +67,8 @@ impl Task {
         }
     }
 
-    pub fn spawn(&self, child: u32, birth: Birth) -> Self {
-        let (pid, ppid) = if birth.thread {
+    pub fn spawn(&self, child: u32, spawn: Spawn) -> Self {
+        let (pid, ppid) = if spawn.thread {
             (self.pid, self.ppid)
         } else {
             (child, self.pid)
@@ -77,9 +77,9 @@ impl Task {
             pid,
             ppid,
             comm: self.comm,
-            ended: share_or_copy(&self.ended, birth.thread),
-            folders: share_or_copy(&self.folders, birth.shares_folders),
-            files: share_or_copy(&self.files, birth.shares_files),
+            ended: share_or_copy(&self.ended, spawn.thread),
+            folders: share_or_copy(&self.folders, spawn.shares_folders),
+            files: share_or_copy(&self.files, spawn.shares_files),
         }
     }
 

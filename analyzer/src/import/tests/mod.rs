@@ -51,7 +51,7 @@ fn paths(events: &[Event]) -> Vec<String> {
 }
 
 /// One line an event: `pid op path`, then the range or the error.
-fn story(events: &[Event]) -> Vec<String> {
+fn describe(events: &[Event]) -> Vec<String> {
     let tell = |event: &Event| {
         let detail = match event.op {
             _ if event.errno != 0 => format!("!{}", event.errno),

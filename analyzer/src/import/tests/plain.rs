@@ -57,7 +57,7 @@ fn a_list_keeps_order_repeats_and_bare_names() {
 #[test]
 fn csv_is_sorted_by_time_and_read_in_any_dialect() {
     assert_eq!(
-        story(&import(CSV).0),
+        describe(&import(CSV).0),
         ["7 open /é,\"x\"", "7 read /a b 0+10"]
     );
     let spreadsheet = "sep=;\nTime NS; OP ;PID;\"Path\";Length;Note\n20;READ;7.0; /a b ;10;x\n;;;;;\n\
@@ -120,7 +120,7 @@ fn a_bad_row_is_refused_with_its_line_and_cause() {
 #[test]
 fn fatrace_gives_its_opens_across_midnight() {
     let (events, summary) = import(FATRACE);
-    assert_eq!(story(&events), ["12 open /etc/a b", "14 open /tmp/x"]);
+    assert_eq!(describe(&events), ["12 open /etc/a b", "14 open /tmp/x"]);
     assert_eq!(events[0].comm.to_string(), "(sd-pam)");
     assert_eq!((events[1].uid, events[1].flags), (1000, Flags::DELETED));
     assert_eq!(events[1].time_ns - events[0].time_ns, 200_000_000);

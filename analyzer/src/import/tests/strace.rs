@@ -5,7 +5,7 @@ use engine::event::Flags;
 use super::*;
 
 #[test]
-fn a_child_that_speaks_before_its_birth_inherits_descriptors_and_folder() {
+fn a_child_logged_before_its_fork_returns_inherits_descriptors_and_folder() {
     let (events, summary) = import(
         r#"chdir("/srv") = 0
 open("data", O_RDONLY) = 3
@@ -38,7 +38,7 @@ open("gone", O_RDONLY) = -1 ENOENT (No such file or directory)
         "10 read /srv/data 5+1",
         "10 open /srv/gone !2",
     ];
-    assert_eq!(story(&events), wanted);
+    assert_eq!(describe(&events), wanted);
     assert_eq!(summary.skipped_lines, 0);
 }
 
@@ -61,17 +61,17 @@ done 5010:00:00.3 openat(AT_FDCWD, "/b", O_RDONLY) = 4
 "#;
     let (events, summary) = import(mixed);
     assert_eq!((events, summary.skipped_lines), (import(clean).0, 3));
-    let glued =
+    let joined =
         import("open(\"/a\", O_RDONLY) = 3\nokopen(\"/b\", O_RDONLY) = 4\nmq_open(\"q\", 0) = 5\n");
-    assert_eq!(paths(&glued.0), ["/a", "/b"]);
+    assert_eq!(paths(&joined.0), ["/a", "/b"]);
 }
 
 #[test]
 fn times_of_day_run_on_over_midnight_within_and_between_files() {
     let parent = b"23:59:59.5 fork() = 9\n00:00:01.0 open(\"/late\", O_RDONLY) = 3\n";
     let child = b"00:00:00.5 open(\"/early\", O_RDONLY) = 3\n";
-    let stranger = b"00:00:00.7 open(\"/between\", O_RDONLY) = 3\n";
-    let files = [("t.7", &stranger[..]), ("t.9", child), ("t.10", parent)];
+    let unrelated = b"00:00:00.7 open(\"/between\", O_RDONLY) = 3\n";
+    let files = [("t.7", &unrelated[..]), ("t.9", child), ("t.10", parent)];
     let (events, _) = import_files(&files, None).unwrap();
     let after_ms = |event: &Event| (event.time_ns - events[0].time_ns) / 1_000_000;
     assert_eq!(
@@ -104,7 +104,10 @@ fn what_is_told_late_applies_from_the_start() {
 5 getcwd("/home/sub", 99) = 10
 "#,
     );
-    assert_eq!(story(&events), ["5 open /home/a", "5 map /home/a 4096+904"]);
+    assert_eq!(
+        describe(&events),
+        ["5 open /home/a", "5 map /home/a 4096+904"]
+    );
     assert_eq!(
         (events[0].size, events[0].flags),
         (Some(5000), Flags::UNTIMED)
@@ -130,7 +133,7 @@ fn names_from_y_overrule_stale_descriptors_and_reveal_links() {
         "5 read /old 0+1",
         "5 read /other 0+1",
     ];
-    assert_eq!(story(&events), wanted);
+    assert_eq!(describe(&events), wanted);
     assert!(events[5].flags.contains(Flags::DELETED));
 }
 
@@ -149,7 +152,7 @@ fn threads_belong_to_their_process_and_one_may_exec() {
 "#,
     );
     assert_eq!(
-        story(&events),
+        describe(&events),
         ["5 open /d/a", "5 read /d/a 0+1", "5 exec /d/b", "5 exit"]
     );
     assert_eq!(events[0].tid, 6);

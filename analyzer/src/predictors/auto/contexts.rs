@@ -1,21 +1,14 @@
-//! Witnesses that name what followed the same context before.
+//! Proposes what followed the same context before.
 
-use super::ballot::{Ballot, Witness};
-use super::family::Families;
+use super::features::Features;
 use super::followers::Followers;
-use super::process::{Opened, Past, Process};
-use super::replay::Position;
+use super::process::{Opened, Outcome, Past, Process, Seen};
+use super::process_tree::ProcessTree;
+use super::source::{CONTEXTS, CandidateSource, IN_PROGRAM, ORDERS, PENDING, WHOLE_RUN};
+use super::tracker::Position;
 use crate::predictors::Key;
 use crate::predictors::key::chain;
 use crate::predictors::recent::Recent;
-
-/// The contexts that are the latest files and nothing else come first, shortest first.
-const ORDERS: [usize; 6] = [1, 2, 3, 5, 9, 16];
-const WHOLE_RUN: usize = ORDERS.len();
-pub(super) const IN_PROGRAM: usize = WHOLE_RUN + 1;
-pub(super) const CONTEXTS: usize = IN_PROGRAM + 18;
-/// How many earlier files are asked for a follower that has yet to come.
-pub(super) const PENDING: usize = 3;
 
 #[derive(Clone, Copy, Default)]
 struct Slot {
@@ -24,20 +17,9 @@ struct Slot {
     at: Option<Position>,
 }
 
-/// How a reference stood to the routine of its program.
-#[derive(Clone, Copy)]
-pub(super) struct Outcome {
-    /// Last time, the program went on to another file from here.
-    pub is_notable: bool,
-    /// Runs that were the same so far have parted here.
-    pub is_branch: bool,
-    /// Something has followed the file before.
-    pub is_familiar: bool,
-}
-
 pub(super) struct Contexts {
     slots: Recent<u64, Slot>,
-    /// Those of the latest vote, as they stood then.
+    /// Those of the latest prediction, as they stood then.
     current: [(u64, Followers<Key>); CONTEXTS],
 }
 
@@ -50,15 +32,15 @@ impl Default for Contexts {
     }
 }
 
-fn digests(process: &Process, families: &Families) -> [u64; CONTEXTS] {
+fn digests(process: &Process, subtrees: &ProcessTree) -> [u64; CONTEXTS] {
     let past = &process.past;
-    let [own, parents, grandparents] = families.around(process);
+    let [own, parents, grandparents] = subtrees.around(process);
     let [one, two, three, five, nine, sixteen] = ORDERS.map(|order| past.order(order));
     let of = |parts: &[u64]| parts.iter().copied().fold(process.program, chain);
     let any = |parts: &[u64]| parts.iter().copied().fold(0, chain);
     let is_exec = |back: usize| u64::from(past.files[back].is_exec);
     let script = process.script.unwrap_or_default().0;
-    let notable = |seen: Option<&super::Seen>| seen.map_or(0, |seen| seen.file.0);
+    let notable = |seen: Option<&Seen>| seen.map_or(0, |seen| seen.file.0);
     // A new process carries on where its siblings left off; an older one where its children did.
     let children = if process.age == 0 { parents } else { own }.children;
     let is_new = u64::from(process.age == 0);
@@ -76,11 +58,11 @@ fn digests(process: &Process, families: &Families) -> [u64; CONTEXTS] {
         of(&[one, process.parent_program, parents.children[1]]),
         of(&[one, process.id]),
         of(&[three, process.id]),
-        of(&[one, process.turns[0].0]),
-        of(&[process.turns[0].0, process.turns[1].0, one]),
+        of(&[one, process.deviations[0].0]),
+        of(&[process.deviations[0].0, process.deviations[1].0, one]),
         of(&[
-            process.landmark.0.0,
-            process.landmark.1.min(4).into(),
+            process.last_routine.0.0,
+            process.last_routine.1.min(4).into(),
             ending(0),
         ]),
         of(&[past.files[1].file.0, ending(0)]),
@@ -102,7 +84,7 @@ fn digests(process: &Process, families: &Families) -> [u64; CONTEXTS] {
         of(&[past.files[0].parts.folder, ending(0), ending(1)]),
         // These carry over to a program that has never run.
         any(&[is_exec(0), is_exec(1), is_new, ending(0)]),
-        any(&[process.familiar.0.0, process.familiar.1.min(2).into()]),
+        any(&[process.last_known.0.0, process.last_known.1.min(2).into()]),
         any(&[past.files[0].parts.folder, process.since_exec.min(8).into()]),
         any(&[past.files[1].file.0, ending(0)]),
     ];
@@ -114,26 +96,26 @@ fn slot_key(kind: usize, context: u64) -> u64 {
 }
 
 impl Contexts {
-    pub fn vote(
+    pub fn propose(
         &mut self,
         process: &Process,
-        families: &Families,
+        subtrees: &ProcessTree,
         opened: &Opened,
-        ballot: &mut Ballot,
+        features: &mut Features,
     ) {
-        for (kind, digest) in digests(process, families).into_iter().enumerate() {
+        for (kind, digest) in digests(process, subtrees).into_iter().enumerate() {
             let followers = self.slots.get(&digest).map(|slot| slot.followers);
             self.current[kind] = (digest, followers.unwrap_or_default());
-            for (file, standing) in self.current[kind].1.iter() {
-                ballot.vote(Witness::Context(kind), file, standing);
+            for (file, confidence) in self.current[kind].1.iter() {
+                features.propose(CandidateSource::Context(kind), file, confidence);
             }
         }
-        self.vote_pending(process, opened, ballot);
+        self.propose_pending(process, opened, features);
     }
 
-    /// After a detour, such as a nested include or another thread's file, an earlier file's usual
+    /// After an interruption, such as a nested include or another thread's file, an earlier file's usual
     /// follower is still to come.
-    fn vote_pending(&self, process: &Process, opened: &Opened, ballot: &mut Ballot) {
+    fn propose_pending(&self, process: &Process, opened: &Opened, features: &mut Features) {
         let earlier = process.past.files.iter().zip(0_u32..).skip(1);
         let pending = earlier.filter_map(|(seen, back)| {
             let slot = self.after(seen.file)?;
@@ -141,9 +123,9 @@ impl Contexts {
             let likeliest = (slot.followers.iter()).max_by(|a, b| a.1.prior.total_cmp(&b.1.prior));
             likeliest.filter(|&(file, _)| !has_come(file))
         });
-        for (nth, (file, mut standing)) in pending.take(PENDING).enumerate() {
-            standing.prior *= 0.2;
-            ballot.vote(Witness::Pending(nth), file, standing);
+        for (nth, (file, mut confidence)) in pending.take(PENDING).enumerate() {
+            confidence.prior *= 0.2;
+            features.propose(CandidateSource::Pending(nth), file, confidence);
         }
     }
 
@@ -152,7 +134,7 @@ impl Contexts {
         self.slots.get(&slot_key(0, chain(0, file.0)))
     }
 
-    /// Counts `next` after the contexts of the latest vote.
+    /// Counts `next` after the contexts of the latest prediction.
     pub fn learn(&mut self, process: &Process, next: Key) {
         for &(digest, _) in &self.current {
             let slot = self.slots.entry(digest, Slot::default);
@@ -165,7 +147,7 @@ impl Contexts {
         let run = &self.current[WHOLE_RUN].1;
         Outcome {
             is_notable: self.current[IN_PROGRAM].1.latest() != Some(next),
-            is_familiar: self.after(next).is_some(),
+            is_known: self.after(next).is_some(),
             is_branch: run.has_varied() || run.latest().is_some_and(|file| file != next),
         }
     }

@@ -1,6 +1,6 @@
-//! A slow second opinion on the favourite's probability.
+//! A slow correction of the likeliest candidate's probability.
 //!
-//! The network learns fast, and so takes a run of luck for a trend. This keeps the mean of its
+//! The network learns fast, and so takes a few chance hits for a trend. This keeps the mean of its
 //! error in each situation, over a much longer time, and takes it off.
 
 use super::process::Process;
@@ -9,7 +9,7 @@ use crate::predictors::key::chain;
 use crate::predictors::recent::Recent;
 
 /// As if the network had been exactly right this many times already.
-const TRUST: f32 = 8.0;
+const PRIOR_WEIGHT: f32 = 8.0;
 const MEMORY: f32 = 200.0;
 
 /// The mean error, and its weight, by situation.
@@ -27,15 +27,17 @@ fn situation(process: &Process, (file, chance): (Key, f32)) -> u64 {
 }
 
 impl Correction {
-    pub fn apply(&self, process: &Process, favourite: (Key, f32)) -> f32 {
-        let error = self.0.get(&situation(process, favourite));
-        (favourite.1 - error.map_or(0.0, |error| error.0)).clamp(0.0, 1.0)
+    pub fn apply(&self, process: &Process, likeliest: (Key, f32)) -> f32 {
+        let error = self.0.get(&situation(process, likeliest));
+        (likeliest.1 - error.map_or(0.0, |error| error.0)).clamp(0.0, 1.0)
     }
 
-    pub fn learn(&mut self, process: &Process, favourite: (Key, f32), next: Key) {
-        let (mean, weight) = self.0.entry(situation(process, favourite), || (0.0, TRUST));
+    pub fn learn(&mut self, process: &Process, likeliest: (Key, f32), next: Key) {
+        let (mean, weight) = self
+            .0
+            .entry(situation(process, likeliest), || (0.0, PRIOR_WEIGHT));
         *weight = (*weight + 1.0).min(MEMORY);
-        *mean += (favourite.1 - f32::from(favourite.0 == next) - *mean) / *weight;
+        *mean += (likeliest.1 - f32::from(likeliest.0 == next) - *mean) / *weight;
     }
 
     pub fn bytes(&self) -> usize {

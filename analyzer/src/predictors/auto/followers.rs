@@ -1,12 +1,12 @@
 //! The last few things that followed one context, with counts that fade.
 
-/// What a sighting still counts for after each later one.
+/// What an observation still counts for after each later one.
 const DECAY: f32 = 0.88;
 const WIDTH: usize = 4;
 
 /// How firmly one follower is held, in few enough classes to keep a record for each.
 #[derive(Clone, Copy)]
-pub(super) struct Standing {
+pub(super) struct Confidence {
     pub class: u64,
     /// Its chance, as far as the counts alone can tell.
     pub prior: f32,
@@ -18,12 +18,12 @@ pub(super) struct Followers<T> {
     items: [T; WIDTH],
     counts: [f32; WIDTH],
     total: f32,
-    /// A bit for each sighting at which the latest follower came again, the latest lowest.
+    /// A bit for each observation at which the latest follower came again, the latest lowest.
     repeats: u8,
 }
 
 impl<T: Copy> Followers<T> {
-    pub fn iter(&self) -> impl Iterator<Item = (T, Standing)> {
+    pub fn iter(&self) -> impl Iterator<Item = (T, Confidence)> {
         let level =
             |count: f32| [1.1, 2.1, 3.5, 6.0, 10.0].partition_point(|&top| top < count) as u64;
         (0..WIDTH)
@@ -31,11 +31,11 @@ impl<T: Copy> Followers<T> {
             .map(move |at| {
                 let share = (self.counts[at] / self.total * 4.99) as u64;
                 let repeats = u64::from(self.repeats & if at == 0 { 7 } else { 1 });
-                let standing = Standing {
+                let confidence = Confidence {
                     class: at.min(2) as u64 | repeats << 2 | share << 5 | level(self.total) << 8,
                     prior: self.counts[at] / (self.total + 0.6),
                 };
-                (self.items[at], standing)
+                (self.items[at], confidence)
             })
     }
 
@@ -47,7 +47,7 @@ impl<T: Copy> Followers<T> {
         self.counts[1] > 0.0
     }
 
-    /// Counts a sighting for the latest follower that `fits`, or else for what `new` gives.
+    /// Counts an observation for the latest follower that `fits`, or else for what `new` gives.
     pub fn count(&mut self, fits: impl Fn(T) -> bool, new: impl FnOnce() -> Option<T>) {
         self.total = self.total * DECAY + 1.0;
         self.counts.iter_mut().for_each(|count| *count *= DECAY);

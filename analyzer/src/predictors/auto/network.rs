@@ -71,7 +71,7 @@ impl Network {
     }
 
     /// Notes that the score of `pass` should move against `error`.
-    pub fn blame(&mut self, inputs: &[Input], pass: &Pass, error: f32) {
+    pub fn backpropagate(&mut self, inputs: &[Input], pass: &Pass, error: f32) {
         if error.abs() < LEAST_ERROR {
             return;
         }
@@ -81,14 +81,14 @@ impl Network {
             false => 0.0,
         });
         for &(input, value) in inputs {
-            self.blame_row(input, &slopes, error * value);
+            self.backpropagate_row(input, &slopes, error * value);
         }
         let mut units = pass.hidden;
         units[HIDDEN] = 0.0;
-        self.blame_row(output, &units, error);
+        self.backpropagate_row(output, &units, error);
     }
 
-    fn blame_row(&mut self, index: usize, slopes: &[f32; WIDTH], error: f32) {
+    fn backpropagate_row(&mut self, index: usize, slopes: &[f32; WIDTH], error: f32) {
         let row = &mut self.rows[index];
         add(&mut row.gradient, slopes, error);
         if !std::mem::replace(&mut row.is_blamed, true) {

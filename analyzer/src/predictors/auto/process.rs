@@ -2,8 +2,7 @@
 
 use engine::event::{Event, Op};
 
-use super::contexts::Outcome;
-use super::replay::{Position, Tracker};
+use super::tracker::{Position, Tracker};
 use crate::predictors::key::{Parts, chain, folder_digest};
 use crate::predictors::recent::Recent;
 use crate::predictors::{Key, Reference};
@@ -11,7 +10,7 @@ use crate::predictors::{Key, Reference};
 /// How many of its latest files a process keeps.
 pub(super) const DEPTH: usize = 16;
 
-/// A file that was referred to, with what it takes to name its relatives.
+/// A file that was referred to, with what it takes to derive similar names.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Seen {
     pub file: Key,
@@ -31,6 +30,17 @@ impl Seen {
             is_exec: reference.event.op == Op::Exec,
         }
     }
+}
+
+/// How a reference stood to the routine of its program.
+#[derive(Clone, Copy)]
+pub(super) struct Outcome {
+    /// Last time, the program went on to another file from here.
+    pub is_notable: bool,
+    /// Runs that were the same so far have parted here.
+    pub is_branch: bool,
+    /// Something has followed the file before.
+    pub is_known: bool,
 }
 
 /// The latest references of a process.
@@ -65,13 +75,13 @@ pub(super) struct Process {
     /// script, a compiler's source.
     pub script: Option<Key>,
     /// The latest files that broke its program's routine, the latest first.
-    pub turns: [Key; 2],
+    pub deviations: [Key; 2],
     /// The latest file that kept to the routine, and the number of references since.
-    pub landmark: (Key, u32),
+    pub last_routine: (Key, u32),
     /// A bit for each reference that the model had expected, the latest lowest.
-    pub foreseen: u32,
+    pub hits: u32,
     /// The latest file that anyone had referred to before, and the number of references since.
-    pub familiar: (Key, u32),
+    pub last_known: (Key, u32),
     pub since_exec: u32,
     pub logged: Option<Position>,
     pub trackers: [Tracker; 2],
@@ -120,16 +130,16 @@ impl Process {
         } else if outcome.is_branch {
             self.script.get_or_insert(seen.file);
         }
-        self.foreseen = self.foreseen << 1 | u32::from(chance > 0.5);
+        self.hits = self.hits << 1 | u32::from(chance > 0.5);
         if outcome.is_notable {
-            self.turns = [seen.file, self.turns[0]];
-            self.landmark.1 = self.landmark.1.saturating_add(1);
+            self.deviations = [seen.file, self.deviations[0]];
+            self.last_routine.1 = self.last_routine.1.saturating_add(1);
         } else {
-            self.landmark = (seen.file, 0);
+            self.last_routine = (seen.file, 0);
         }
-        self.familiar = match outcome.is_familiar {
+        self.last_known = match outcome.is_known {
             true => (seen.file, 0),
-            false => (self.familiar.0, self.familiar.1.saturating_add(1)),
+            false => (self.last_known.0, self.last_known.1.saturating_add(1)),
         };
         self.since_exec = if seen.is_exec {
             0

@@ -1,38 +1,19 @@
-//! Witnesses that follow an earlier run, and stay with it across files that differ.
+//! Proposes what an earlier run did next, and stays with that run across files that differ.
 
 use std::num::NonZeroU32;
 
-use super::ballot::{Ballot, Witness};
-use super::followers::Standing;
+use super::features::Features;
+use super::followers::Confidence;
 use super::process::{Opened, Process};
+use super::source::CandidateSource;
+use super::tracker::{Position, Tracker};
 use crate::predictors::Key;
 
 const CAPACITY: usize = 1 << 21;
 /// How many files of the earlier run may be missing from this one.
 const REACH: usize = 48;
-/// How many strange files in a row each tracker sits out before it looks for another run.
-const PATIENCE: [u8; 2] = [0, 6];
-/// The next file, the one after it, and the next that this process has yet to open.
-pub(super) const VOTES: usize = 3 * PATIENCE.len();
-
-/// A place in the [`Log`], counted from 1. Once overwritten it only gives poor candidates.
-#[derive(Clone, Copy, PartialEq)]
-pub(super) struct Position(NonZeroU32);
-
-impl Position {
-    fn index(self) -> usize {
-        self.0.get() as usize - 1
-    }
-}
-
-/// Where in an earlier run this one seems to be.
-#[derive(Clone, Copy, Default)]
-pub(super) struct Tracker {
-    matched: Option<Position>,
-    /// Files in a row that agreed, or that did not.
-    agreed: u32,
-    strayed: u8,
-}
+/// How many other files in a row each tracker allows before it looks for another run.
+const MAX_MISMATCHES: [u8; 2] = [0, 6];
 
 /// A ring of the latest references, each linked to the next of its own process.
 #[derive(Default)]
@@ -63,25 +44,28 @@ impl Log {
             .map(|at| (at, self.entries[at.index()].0))
     }
 
-    pub fn vote(&self, process: &Process, opened: &Opened, ballot: &mut Ballot) {
+    pub fn propose(&self, process: &Process, opened: &Opened, features: &mut Features) {
         for (nth, tracker) in process.trackers.iter().enumerate() {
             let ahead = || self.after(tracker).map(|(_, file)| file);
             let candidates = [
-                (ahead().next(), if tracker.strayed == 0 { 0.7 } else { 0.2 }),
-                (ahead().nth(tracker.strayed.max(1).into()), 0.1),
+                (
+                    ahead().next(),
+                    if tracker.mismatches == 0 { 0.7 } else { 0.2 },
+                ),
+                (ahead().nth(tracker.mismatches.max(1).into()), 0.1),
                 (
                     ahead().find(|&file| opened.by(process, file).is_none()),
                     0.3,
                 ),
             ];
-            let length = (tracker.agreed + 1).ilog2().min(7);
-            let class = u64::from(length) | u64::from(tracker.strayed.min(3)) << 3;
+            let length = (tracker.matches + 1).ilog2().min(7);
+            let class = u64::from(length) | u64::from(tracker.mismatches.min(3)) << 3;
             for (kind, (file, prior)) in candidates.into_iter().enumerate() {
                 if let Some(file) = file {
-                    ballot.vote(
-                        Witness::Replay(3 * nth + kind),
+                    features.propose(
+                        CandidateSource::Replay(3 * nth + kind),
                         file,
-                        Standing { class, prior },
+                        Confidence { class, prior },
                     );
                 }
             }
@@ -96,28 +80,28 @@ impl Log {
         anchor: impl Fn() -> Option<Position>,
     ) {
         let newest = (self.next + CAPACITY - 1) % CAPACITY;
-        for (tracker, patience) in trackers.iter_mut().zip(PATIENCE) {
-            let reach = if patience == 0 { 1 } else { REACH };
+        for (tracker, max_mismatches) in trackers.iter_mut().zip(MAX_MISMATCHES) {
+            let reach = if max_mismatches == 0 { 1 } else { REACH };
             let found = (self.after(tracker).take(reach).enumerate())
                 .find(|(_, (at, other))| *other == file && at.index() != newest);
             if let Some((skipped, (at, _))) = found {
-                let agreed = if skipped == 0 {
-                    tracker.agreed.min(1000) + 1
+                let matches = if skipped == 0 {
+                    tracker.matches.min(1000) + 1
                 } else {
                     0
                 };
                 *tracker = Tracker {
                     matched: Some(at),
-                    agreed,
-                    strayed: 0,
+                    matches,
+                    mismatches: 0,
                 };
                 continue;
             }
-            (tracker.agreed, tracker.strayed) = (0, tracker.strayed.saturating_add(1));
-            if (tracker.strayed > patience || tracker.matched.is_none())
+            (tracker.matches, tracker.mismatches) = (0, tracker.mismatches.saturating_add(1));
+            if (tracker.mismatches > max_mismatches || tracker.matched.is_none())
                 && let Some(at) = anchor()
             {
-                (tracker.matched, tracker.strayed) = (Some(at), 0);
+                (tracker.matched, tracker.mismatches) = (Some(at), 0);
             }
         }
     }

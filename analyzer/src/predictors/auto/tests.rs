@@ -28,7 +28,7 @@ impl Machine {
         (0..8).map(|_| self.random.lowercase()).collect()
     }
 
-    /// A child of `ppid` executes the first path and opens the rest. Which were foreseen?
+    /// A child of `ppid` executes the first path and opens the rest. Which were predicted?
     fn launch(&mut self, ppid: u32, paths: &[&str]) -> Vec<bool> {
         self.last_pid += 1;
         let mut set = Vec::new();
@@ -49,7 +49,7 @@ impl Machine {
     fn learns(mut round: impl FnMut(&mut Self) -> bool) -> bool {
         let mut machine = Self::new();
         let outcomes: Vec<bool> = (0..80).map(|_| round(&mut machine)).collect();
-        outcomes[60..].iter().all(|&foreseen| foreseen)
+        outcomes[60..].iter().all(|&hits| hits)
     }
 }
 
@@ -105,7 +105,7 @@ fn known_files_are_foreseen_in_alphabetical_order() {
 }
 
 #[test]
-fn an_old_habit_gives_way_to_a_new_one() {
+fn an_old_successor_gives_way_to_a_new_one() {
     let old = "ABC".repeat(300);
     let wrong = |text: &str| score("auto", text).incorrect;
     assert!(wrong(&(old.clone() + &"AXC".repeat(100))) - wrong(&old) <= 4);

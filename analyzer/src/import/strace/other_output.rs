@@ -39,8 +39,8 @@ pub(super) fn without_message(text: &[u8]) -> (&[u8], Option<u32>) {
         && let Some(pid) = number(digits(&text[at + b"Process ".len()..]).0)
     {
         let before = &text[..at];
-        let speakers = [&b"/usr/bin/strace: "[..], b"strace: "];
-        let bare = speakers.iter().find_map(|name| before.strip_suffix(*name));
+        let prefixes = [&b"/usr/bin/strace: "[..], b"strace: "];
+        let bare = prefixes.iter().find_map(|name| before.strip_suffix(*name));
         return (
             bare.unwrap_or(before),
             (!text.ends_with(b" detached")).then_some(pid),

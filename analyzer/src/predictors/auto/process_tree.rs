@@ -1,4 +1,4 @@
-//! What a process's relations have been doing: its children and theirs, and itself.
+//! What each process and its descendants have been doing.
 
 use super::process::{Process, Seen};
 use crate::predictors::recent::Recent;
@@ -8,68 +8,68 @@ const MOST_NOTABLE: usize = 24;
 const MOST_ALIKE: usize = 3;
 
 #[derive(Default)]
-pub(super) struct Family {
+pub(super) struct Subtree {
     /// Files that broke a routine, the latest first.
     pub notable: Vec<Seen>,
     /// The first file of each of the latest children, which is mostly its program; the latest first.
     pub children: [u64; 4],
 }
 
-pub(super) struct Families {
-    /// By the id of the process at the head.
-    families: Recent<u64, Family>,
+pub(super) struct ProcessTree {
+    /// By the id of the process at the root.
+    subtrees: Recent<u64, Subtree>,
     last_id: u64,
 }
 
-impl Default for Families {
+impl Default for ProcessTree {
     fn default() -> Self {
         Self {
-            families: Recent::with_slots(12),
+            subtrees: Recent::with_slots(12),
             last_id: 0,
         }
     }
 }
 
-impl Families {
+impl ProcessTree {
     pub fn new_id(&mut self) -> u64 {
         self.last_id += 1;
         self.last_id
     }
 
-    /// The family of `process` itself, of its parent and of its grandparent.
-    pub fn around(&self, process: &Process) -> [&Family; 3] {
-        static UNKNOWN: Family = Family {
+    /// The subtree of `process` itself, of its parent and of its grandparent.
+    pub fn around(&self, process: &Process) -> [&Subtree; 3] {
+        static UNKNOWN: Subtree = Subtree {
             notable: Vec::new(),
             children: [0; 4],
         };
-        heads(process).map(|head| self.families.get(&head).unwrap_or(&UNKNOWN))
+        roots(process).map(|root| self.subtrees.get(&root).unwrap_or(&UNKNOWN))
     }
 
     /// Takes the next reference of `process`.
     pub fn note(&mut self, process: &Process, seen: &Seen, is_notable: bool) {
         if process.age == 0 {
             let siblings =
-                &mut (self.families.entry(process.ancestors[0], Family::default)).children;
+                &mut (self.subtrees.entry(process.ancestors[0], Subtree::default)).children;
             siblings.rotate_right(1);
             siblings[0] = seen.file.0;
         }
         if is_notable && !seen.is_exec {
-            for head in heads(process) {
-                self.families.entry(head, Family::default).add(seen);
+            for root in roots(process) {
+                self.subtrees.entry(root, Subtree::default).add(seen);
             }
         }
     }
 
     pub fn bytes(&self) -> usize {
-        self.families.bytes() + self.families.len() * MOST_NOTABLE / 2 * size_of::<Seen>()
+        self.subtrees.bytes() + self.subtrees.len() * MOST_NOTABLE / 2 * size_of::<Seen>()
     }
 }
 
-fn heads(process: &Process) -> [u64; 3] {
+fn roots(process: &Process) -> [u64; 3] {
     [process.id, process.ancestors[0], process.ancestors[1]]
 }
 
-impl Family {
+impl Subtree {
     fn add(&mut self, seen: &Seen) {
         let mut alike = 1;
         self.notable.retain(|other| {

@@ -6,7 +6,7 @@ use super::recent::Recent;
 use super::{Key, Learned, Prediction, blend, rank};
 
 /// Bounds the work for each reference when the threshold is near zero.
-const MOST_LEADERS: usize = 128;
+const MOST_FREQUENT: usize = 128;
 
 #[derive(Clone, Copy)]
 struct Count {
@@ -20,10 +20,10 @@ struct Node {
     seen: u32,
     /// The followers that may reach the threshold, the latest last. A share rises only when its
     /// file is counted, so no other follower needs a look, however many there are.
-    leaders: Vec<(Key, Count)>,
+    frequent: Vec<(Key, Count)>,
 }
 
-pub(super) struct Tally {
+pub(super) struct FollowerCounts {
     nodes: Recent<Box<[Key]>, Node>,
     counts: Recent<(u64, Key), Count>,
     created: u64,
@@ -31,7 +31,7 @@ pub(super) struct Tally {
     within: u16,
 }
 
-impl Tally {
+impl FollowerCounts {
     /// It will predict the followers whose share reaches `threshold`, each `within` so many references.
     pub fn new(threshold: f64, within: u16) -> Self {
         Self {
@@ -43,7 +43,7 @@ impl Tally {
         }
     }
 
-    /// Counts `file` after `context`. With `first`, also counts a new sighting of the context.
+    /// Counts `file` after `context`. With `first`, also counts a new occurrence of the context.
     pub fn count(&mut self, context: &[Key], first: bool, file: Key, gap: Micros) {
         let node = match self.nodes.get_mut(context) {
             Some(node) => node,
@@ -52,7 +52,7 @@ impl Tally {
                 self.nodes.entry(context.into(), || Node {
                     id: self.created,
                     seen: u32::from(!first),
-                    leaders: Vec::with_capacity(1),
+                    frequent: Vec::with_capacity(1),
                 })
             }
         };
@@ -61,24 +61,25 @@ impl Tally {
         count.times = count.times.saturating_add(1);
         count.due = blend(count.due, gap);
 
-        let leads = |count: &Count| f64::from(count.times) / f64::from(node.seen) >= self.threshold;
-        (node.leaders).retain(|(other, count)| *other != file && leads(count));
-        if leads(count) {
-            node.leaders.push((file, *count));
+        let is_frequent =
+            |count: &Count| f64::from(count.times) / f64::from(node.seen) >= self.threshold;
+        (node.frequent).retain(|(other, count)| *other != file && is_frequent(count));
+        if is_frequent(count) {
+            node.frequent.push((file, *count));
         }
-        if node.leaders.len() > MOST_LEADERS {
-            let weakest = (0..node.leaders.len()).min_by_key(|&at| node.leaders[at].1.times);
-            node.leaders.remove(weakest.unwrap_or(0));
+        if node.frequent.len() > MOST_FREQUENT {
+            let weakest = (0..node.frequent.len()).min_by_key(|&at| node.frequent[at].1.times);
+            node.frequent.remove(weakest.unwrap_or(0));
         }
     }
 
     /// The followers of `context` that reach the threshold, the latest first.
     pub fn followers(&self, context: &[Key]) -> impl Iterator<Item = Prediction> {
-        (self.nodes.get(context).into_iter()).flat_map(|node| self.leaders(node))
+        (self.nodes.get(context).into_iter()).flat_map(|node| self.frequent(node))
     }
 
-    fn leaders(&self, node: &Node) -> impl Iterator<Item = Prediction> {
-        node.leaders.iter().rev().map(|&(file, count)| Prediction {
+    fn frequent(&self, node: &Node) -> impl Iterator<Item = Prediction> {
+        node.frequent.iter().rev().map(|&(file, count)| Prediction {
             file,
             probability: (count.times as f32 / node.seen as f32).min(1.0),
             due: count.due,
@@ -88,7 +89,7 @@ impl Tally {
 
     pub fn rules(&self, emit: &mut dyn FnMut(Learned)) {
         for (context, node) in self.nodes.iter() {
-            let mut predictions = self.leaders(node).collect();
+            let mut predictions = self.frequent(node).collect();
             rank(&mut predictions);
             emit(Learned {
                 context: context.to_vec(),
@@ -98,7 +99,7 @@ impl Tally {
         }
     }
 
-    /// Takes each context as one file and one leader, so that it costs nothing to ask.
+    /// Takes each context as one file and one follower, so that it costs nothing to ask.
     pub fn bytes(&self) -> usize {
         let pointed_to = size_of::<Key>() + size_of::<(Key, Count)>();
         self.nodes.bytes() + self.nodes.len() * pointed_to + self.counts.bytes()

@@ -3,11 +3,13 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use engine::Name;
+use engine::profile::Profile;
 use engine::table::{Stream, Table};
 use store::trace::Trace;
 
-use super::relations::Relations;
-use super::{Curve, Error, Options, Predictor, Program, Relation, Report, Scenario, Setting, Wait};
+use super::figures::{Curve, Predictor, Program, Report, Scenario, Setting, Wait};
+use super::relations::{Relation, Relations};
 use crate::evaluate::{self, Evaluation, Role, Score};
 use crate::predictors::Spec;
 use crate::simulate::{self, Case, Outcome, Policy, Setup, Source};
@@ -26,8 +28,32 @@ const SMALLEST_FOOTPRINT: u64 = 128 << 10;
 pub(super) const LOOKAHEADS: [u32; 5] = [1, 2, 4, 8, 16];
 pub(super) const MIN_CHANCES: [f64; 5] = [0.1, 0.3, 0.5, 0.65, 0.9];
 
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error(transparent)]
+    Trace(#[from] store::trace::Error),
+    #[error(transparent)]
+    Simulate(#[from] simulate::Error),
+    #[error(
+        "the trace has no successful open or exec to report on; record a program at work, or keep pseudo and temporary files with --no-filter"
+    )]
+    Empty,
+}
+
+#[derive(Clone, Debug)]
+pub struct Options {
+    /// What the page calls the trace.
+    pub title: Name,
+    pub profile: Profile,
+    pub filtered: bool,
+    /// The cache of the run that is short of memory, if it is not to be chosen.
+    pub cache_bytes: Option<u64>,
+    /// The table for the cold start, in place of one trained on the trace itself.
+    pub table: Option<Arc<Table>>,
+}
+
 /// `progress` is told of each step as it begins.
-pub fn study(trace: &Trace, options: &Options, progress: impl Fn(&str)) -> Result<Report, Error> {
+pub fn compute(trace: &Trace, options: &Options, progress: impl Fn(&str)) -> Result<Report, Error> {
     let mut setup = Setup::new(options.profile.clone());
     setup.rules.filter = options.filtered;
     setup.stream = Stream::Process;
@@ -37,27 +63,27 @@ pub fn study(trace: &Trace, options: &Options, progress: impl Fn(&str)) -> Resul
     )])?;
 
     progress("scoring the predictors");
-    let survey = Survey::of(trace, options)?;
+    let first_pass = FirstPass::of(trace, options)?;
     progress("simulating a cold start");
-    let mut runs = Runs {
+    let mut runs = Simulations {
         trace,
         setup,
         footprint: AMPLE_BYTES,
         done: Vec::new(),
     };
-    let table = Source::Table(survey.table);
+    let table = Source::Table(first_pass.table);
     runs.simulate([
         case(Source::None, AMPLE_BYTES),
         case(table.clone(), AMPLE_BYTES),
     ])?;
     let fetched_bytes = runs.bytes(runs.get(&Source::None, AMPLE_BYTES).fetched);
     runs.footprint =
-        (fetched_bytes / survey.stats.hosts.max(1)).clamp(SMALLEST_FOOTPRINT, AMPLE_BYTES);
+        (fetched_bytes / first_pass.stats.hosts.max(1)).clamp(SMALLEST_FOOTPRINT, AMPLE_BYTES);
     let cache = options.cache_bytes.map_or_else(|| runs.tight_cache(), Ok)?;
 
     progress("simulating each predictor");
     runs.simulate(Spec::defaults().map(|spec| case(Source::Online(spec), cache)))?;
-    let predictors = runs.predictors(&survey.scores, cache);
+    let predictors = runs.predictors(&first_pass.scores, cache);
     progress("simulating other cache sizes");
     let curves = runs.curves(&predictors)?;
     progress("simulating the probability graph's settings");
@@ -65,26 +91,26 @@ pub fn study(trace: &Trace, options: &Options, progress: impl Fn(&str)) -> Resul
     Ok(Report {
         title: options.title.clone(),
         device: options.profile.name.as_str().into(),
-        stats: survey.stats,
+        stats: first_pass.stats,
         cold_start: runs.scenario(&table, AMPLE_BYTES),
         trained_on_itself: options.table.is_none(),
         short_of_memory: runs.scenario(&Source::Online(Spec::default()), cache),
         predictors,
         curves,
         map,
-        relations: survey.relations,
+        relations: first_pass.relations,
     })
 }
 
 /// All that one plain pass over the trace gives.
-struct Survey {
+struct FirstPass {
     stats: Stats,
     scores: Vec<Score>,
     relations: Vec<Relation>,
     table: Arc<Table>,
 }
 
-impl Survey {
+impl FirstPass {
     fn of(trace: &Trace, options: &Options) -> Result<Self, Error> {
         let (filtered, stream) = (options.filtered, Stream::Process);
         let scored = Spec::defaults().map(|spec| evaluate::Case {
@@ -137,7 +163,7 @@ fn online(spec: &str) -> Source {
 }
 
 /// The simulations so far. The page's parts share many cases, and each is run once.
-struct Runs<'a> {
+struct Simulations<'a> {
     trace: &'a Trace,
     setup: Setup,
     /// What one host reads from the device when nothing is ever evicted.
@@ -145,7 +171,7 @@ struct Runs<'a> {
     done: Vec<(Case, Outcome)>,
 }
 
-impl Runs<'_> {
+impl Simulations<'_> {
     fn simulate(&mut self, cases: impl IntoIterator<Item = Case>) -> Result<(), Error> {
         let is_new = |case: &Case| self.done.iter().all(|(done, _)| done != case);
         let cases: Vec<Case> = cases.into_iter().filter(is_new).collect();

@@ -14,13 +14,13 @@ const MOST_FILES: usize = 200_000;
 type Place = ((u64, u64), Name);
 
 #[derive(Default)]
-pub(super) struct Shelf {
+pub(super) struct SortedNames {
     sorted: BTreeMap<Place, Key>,
     /// Has every file of `sorted`.
     next: HashMap<Key, Option<Key>>,
 }
 
-impl Shelf {
+impl SortedNames {
     /// The file after `file` among those of its folder and ending.
     pub fn after(&self, file: Key) -> Option<Key> {
         *self.next.get(&file)?
