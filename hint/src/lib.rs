@@ -27,7 +27,4 @@ mod stream;
 
 pub use error::Error;
 pub use hint::Hint;
-pub use stream::Stream;
-
-/// Where the agent listens, unless it was started with `--socket`.
-pub const DEFAULT_SOCKET: &str = "/run/forefetch/agent.sock";
+pub use stream::{DEFAULT_SOCKET, Stream};

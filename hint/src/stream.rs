@@ -8,10 +8,13 @@ use rustix::io::Errno;
 use rustix::net::{self, AddressFamily, SendFlags, SocketAddrUnix, SocketFlags, SocketType};
 use serde::Deserialize;
 
-use crate::{DEFAULT_SOCKET, Error, Hint};
+use crate::{Error, Hint};
+
+/// Where the agent listens, unless it was started with `--socket`.
+pub const DEFAULT_SOCKET: &str = "/run/forefetch/agent.sock";
 
 /// How long a stuck agent can hold the program up.
-const PATIENCE: Duration = Duration::from_secs(5);
+const TIMEOUT: Duration = Duration::from_secs(5);
 /// Small enough that the agent starts on a long list while the rest is being sent.
 const BATCH_BYTES: usize = 64 << 10;
 const LONGEST_ANSWER: u64 = 64 << 10;
@@ -44,7 +47,7 @@ impl Stream {
     /// Opens a stream to the agent that listens on `socket`.
     pub fn connect_to(socket: impl AsRef<Path>) -> Result<Self, Error> {
         let socket = socket.as_ref();
-        let connection = dial(socket).map_err(|error| match error.kind() {
+        let connection = connect_socket(socket).map_err(|error| match error.kind() {
             ErrorKind::NotFound | ErrorKind::ConnectionRefused => Error::NoAgent {
                 socket: socket.into(),
             },
@@ -53,7 +56,7 @@ impl Stream {
         let mut stream = Self {
             socket: BufReader::new(connection),
         };
-        stream.ask(r#"{"version":1,"request":"hint"}"#, Some(PATIENCE))?;
+        stream.ask(r#"{"version":1,"request":"hint"}"#, Some(TIMEOUT))?;
         Ok(stream)
     }
 
@@ -67,7 +70,7 @@ impl Stream {
         while hints.peek().is_some() {
             let (batch, bad) = next_batch(&mut hints);
             let request = format!(r#"{{"op":"add","hints":[{}]}}"#, batch.join(","));
-            let mut answer = self.ask(&request, Some(PATIENCE));
+            let mut answer = self.ask(&request, Some(TIMEOUT));
             if let Err(Error::Quota { accepted, .. }) = &mut answer {
                 *accepted += sent;
             }
@@ -80,12 +83,12 @@ impl Stream {
 
     /// Withdraws every hint given so far. New ones may follow.
     pub fn cancel(&mut self) -> Result<(), Error> {
-        self.ask(r#"{"op":"cancel"}"#, Some(PATIENCE)).map(drop)
+        self.ask(r#"{"op":"cancel"}"#, Some(TIMEOUT)).map(drop)
     }
 
     /// How many hints the agent still expects to be read.
     pub fn pending(&mut self) -> Result<usize, Error> {
-        Ok(self.ask(r#"{"op":"pending"}"#, Some(PATIENCE))?.pending)
+        Ok(self.ask(r#"{"op":"pending"}"#, Some(TIMEOUT))?.pending)
     }
 
     /// Has the agent fetch the whole list now, for a reader that it cannot follow, and waits
@@ -94,8 +97,8 @@ impl Stream {
         self.ask(r#"{"op":"load"}"#, None).map(drop)
     }
 
-    fn ask(&mut self, request: &str, patience: Option<Duration>) -> Result<Answer, Error> {
-        let answer = self.exchange(request, patience).map_err(|error| {
+    fn ask(&mut self, request: &str, timeout: Option<Duration>) -> Result<Answer, Error> {
+        let answer = self.exchange(request, timeout).map_err(|error| {
             // An answer that came late would be taken for the next request's.
             let _already_closed = self.socket.get_ref().shutdown(Shutdown::Both);
             Error::Io(match error.kind() {
@@ -113,8 +116,8 @@ impl Stream {
         }
     }
 
-    fn exchange(&mut self, request: &str, patience: Option<Duration>) -> io::Result<Answer> {
-        self.socket.get_ref().set_read_timeout(patience)?;
+    fn exchange(&mut self, request: &str, timeout: Option<Duration>) -> io::Result<Answer> {
+        self.socket.get_ref().set_read_timeout(timeout)?;
         match send(self.socket.get_ref(), format!("{request}\n").as_bytes()) {
             // An agent that hangs up says why first.
             Ok(()) | Err(Errno::PIPE) => {}
@@ -146,11 +149,11 @@ fn next_batch(hints: &mut impl Iterator<Item = Hint>) -> (Vec<String>, Option<Er
 }
 
 /// Sets the timeout first, because connecting blocks while a stopped agent's backlog is full.
-fn dial(path: &Path) -> io::Result<UnixStream> {
+fn connect_socket(path: &Path) -> io::Result<UnixStream> {
     let flags = SocketFlags::CLOEXEC;
     let socket = net::socket_with(AddressFamily::UNIX, SocketType::STREAM, flags, None)?;
     let socket = UnixStream::from(socket);
-    socket.set_write_timeout(Some(PATIENCE))?;
+    socket.set_write_timeout(Some(TIMEOUT))?;
     let address = SocketAddrUnix::new(path)?;
     rustix::io::retry_on_intr(|| net::connect(&socket, &address))?;
     Ok(socket)

@@ -24,7 +24,7 @@ ExecStart=sh -c \"sh -eu script >/dev/ttyS1 2>&1 && echo finished >/dev/ttyS1\"
 [Install]
 WantedBy=graphical.target";
 
-/// Upkeep that would start at random and disturb the timings.
+/// Maintenance that would start at random and disturb the timings.
 const MASKED: &str = "apt-daily.timer apt-daily-upgrade.timer dpkg-db-backup.timer fstrim.timer \
     e2scrub_all.timer e2scrub_reap.service serial-getty@.service";
 

@@ -10,6 +10,7 @@ mod image;
 #[cfg(test)]
 mod import_cycles;
 mod install_check;
+mod poll;
 mod probe;
 mod project;
 mod report;
@@ -17,6 +18,7 @@ mod shell;
 mod stats;
 mod systemd;
 mod test;
+mod undo;
 mod vm;
 
 use std::process::ExitCode;
@@ -54,7 +56,7 @@ impl Task {
 
 fn main() -> ExitCode {
     let task = Task::parse();
-    match guard::undo_on_signals().and_then(|()| task.run()) {
+    match undo::undo_on_signals().and_then(|()| task.run()) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
             eprintln!("xtask: {error:#}");

@@ -2,11 +2,12 @@
 
 use std::ffi::OsStr;
 use std::process::{Command, Stdio};
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 
-use crate::guard::Undo;
+pub use crate::poll::wait_until;
+use crate::undo::Undo;
 
 /// Runs a command to its end. Failure is an error that quotes the command.
 pub trait Run {
@@ -113,20 +114,4 @@ fn apt_get() -> Command {
     command.args(["DEBIAN_FRONTEND=noninteractive", "apt-get", "-qq"]);
     command.args(["-o", "DPkg::Lock::Timeout=300", "-o", "Acquire::Retries=3"]);
     command
-}
-
-/// Polls `ready` until it holds. After `limit`, fails with "timed out waiting for `what`".
-pub fn wait_until(
-    what: &str,
-    limit: Duration,
-    mut ready: impl FnMut() -> Result<bool>,
-) -> Result<()> {
-    let start = Instant::now();
-    while !ready()? {
-        if start.elapsed() > limit {
-            bail!("timed out waiting for {what}");
-        }
-        std::thread::sleep(Duration::from_millis(10));
-    }
-    Ok(())
 }

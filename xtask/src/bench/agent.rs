@@ -7,19 +7,19 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use serde::{Deserialize, Serialize};
 
-use super::lab::Lab;
+use super::testbed::Testbed;
 use crate::guard::Child;
 use crate::shell::{Run, wait_until};
 
-const PATIENCE: Duration = Duration::from_secs(120);
+const TIMEOUT: Duration = Duration::from_secs(120);
 
 /// When the agent may fetch.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Lead {
+pub enum Anticipation {
     /// Once a program has started.
-    AtLaunch,
+    Off,
     /// Also before, for programs that tend to come next.
-    Ahead,
+    On,
 }
 
 /// The part of `forefetch status --json` that benchmarks use.
@@ -48,7 +48,7 @@ impl Status {
 }
 
 pub struct Agent<'a> {
-    lab: &'a Lab,
+    testbed: &'a Testbed,
     process: Child,
 }
 
@@ -57,23 +57,23 @@ impl<'a> Agent<'a> {
     pub const SETTLING: Duration = Duration::from_millis(20);
 
     /// Returns once the agent is attached and serving.
-    pub fn start(lab: &'a Lab, table: &Path, lead: Lead) -> Result<Self> {
-        let log = lab.path("agent.log");
-        let mut command = lab.forefetch("agent");
+    pub fn start(testbed: &'a Testbed, table: &Path, anticipation: Anticipation) -> Result<Self> {
+        let log = testbed.path("agent.log");
+        let mut command = testbed.forefetch("agent");
         command
             .args(["--socket", SOCKET])
-            .current_dir(lab.path(""))
+            .current_dir(testbed.path(""))
             .arg("--under")
-            .arg(lab.mount_point())
+            .arg(testbed.mount_point())
             .arg("--table")
             .arg(table)
-            .args((lead == Lead::AtLaunch).then_some("--no-anticipate"))
+            .args((anticipation == Anticipation::Off).then_some("--no-anticipate"))
             .stdin(Stdio::null())
             .stdout(Stdio::null())
             .stderr(std::fs::File::create(&log)?);
         let process = Child::spawn(&mut command)?;
-        let mut agent = Self { lab, process };
-        wait_until("the agent", PATIENCE, || {
+        let mut agent = Self { testbed, process };
+        wait_until("the agent", TIMEOUT, || {
             agent.process.ensure_running("the agent")?;
             Ok(agent.report().is_ok())
         })
@@ -88,7 +88,7 @@ impl<'a> Agent<'a> {
     /// Its status, once it has nothing left to do.
     pub fn settled(&self) -> Result<Status> {
         let mut latest = self.status()?;
-        wait_until("the agent to fall idle", PATIENCE, || {
+        wait_until("the agent to fall idle", TIMEOUT, || {
             std::thread::sleep(Self::SETTLING);
             let earlier = std::mem::replace(&mut latest, self.status()?);
             Ok(latest.queued == 0 && latest == earlier)
@@ -101,10 +101,10 @@ impl<'a> Agent<'a> {
     }
 
     fn report(&self) -> Result<String> {
-        self.lab
+        self.testbed
             .forefetch("status")
             .args(["--json", "--socket", SOCKET])
-            .current_dir(self.lab.path(""))
+            .current_dir(self.testbed.path(""))
             .read()
     }
 }

@@ -25,7 +25,7 @@ echo "$booted $began $ended"
 
 /// Each way to boot, and the script that makes the next boot go that way.
 #[rustfmt::skip]
-const WAYS: [(&str, &str); 3] = [
+const MODES: [(&str, &str); 3] = [
     ("no service", "systemctl disable --quiet forefetch"),
     ("`warm_up = false`", "systemctl enable --quiet forefetch; echo 'warm_up = false' >/etc/forefetch/config.toml"),
     ("`warm_up = true`", "systemctl enable --quiet forefetch; echo 'warm_up = true' >/etc/forefetch/config.toml"),
@@ -68,13 +68,13 @@ pub fn run(args: Args) -> Result<()> {
     eprintln!("xtask: installing and training");
     guest.boot("dpkg --install ./*.deb", &[&package], None)?;
     for left in (0..TRAINING_BOOTS).rev() {
-        boot(if left == 0 { WAYS[0].1 } else { "" }, None)?;
+        boot(if left == 0 { MODES[0].1 } else { "" }, None)?;
     }
-    let mut runs = WAYS.map(|_| Vec::new());
-    for turn in 0..args.runs as usize * WAYS.len() {
-        let (way, next) = (turn % WAYS.len(), (turn + 1) % WAYS.len());
-        let (boot_s, programs_s) = boot(WAYS[next].1, Some(args.requests))?;
-        eprintln!("xtask: {}: {boot_s:.1} s + {programs_s:.1} s", WAYS[way].0);
+    let mut runs = MODES.map(|_| Vec::new());
+    for round in 0..args.runs as usize * MODES.len() {
+        let (way, next) = (round % MODES.len(), (round + 1) % MODES.len());
+        let (boot_s, programs_s) = boot(MODES[next].1, Some(args.requests))?;
+        eprintln!("xtask: {}: {boot_s:.1} s + {programs_s:.1} s", MODES[way].0);
         runs[way].push((boot_s, programs_s));
     }
 
@@ -84,7 +84,7 @@ pub fn run(args: Args) -> Result<()> {
         programs_s: Summary::of(runs.iter().map(|run| run.1)),
         total_s: Summary::of(runs.iter().map(|run| run.0 + run.1)),
     };
-    let outcomes: Vec<Outcome> = WAYS.iter().zip(&runs).map(outcome).collect();
+    let outcomes: Vec<Outcome> = MODES.iter().zip(&runs).map(outcome).collect();
     let rows = outcomes.iter().map(|it| {
         let figures = [it.boot_s, it.programs_s, it.total_s].map(|it| format!("{it:.1}"));
         std::iter::once(it.way.to_owned()).chain(figures).collect()

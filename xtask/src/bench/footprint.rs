@@ -8,8 +8,8 @@ use anyhow::{Context, Result};
 use engine::table::{Action, Episode, File, FileId, Micros, Start, Step, Table, Variant, Version};
 use engine::{Name, Pages};
 
-use super::agent::{Agent, Lead};
-use super::lab::{self, Lab};
+use super::agent::{Agent, Anticipation};
+use super::testbed::{self, Testbed};
 use super::workloads::{self, Root, Workload};
 use crate::disk::Speed;
 use crate::report::{self, MIB};
@@ -33,22 +33,22 @@ pub struct Args {
     idle: Duration,
 
     #[command(flatten)]
-    lab: lab::Options,
+    testbed: testbed::Options,
 }
 
 pub fn run(args: Args) -> Result<()> {
-    let lab = Lab::open(args.lab)?;
+    let testbed = Testbed::open(args.testbed)?;
     let names = ["gcc", "pdflatex", "script", "java"].into_iter();
     let programs = names.map(workloads::named).collect::<Result<Vec<_>>>()?;
-    let mut table = store::table::load(&lab.auto_table(&programs)?)?;
+    let mut table = store::table::load(&testbed.auto_table(&programs)?)?;
     let real_files = table.files.clone();
     while table.files.len() < args.files {
-        add_program(&mut table, &lab.mount_point().to_string_lossy());
+        add_program(&mut table, &testbed.mount_point().to_string_lossy());
     }
-    let path = lab.path("large.table");
+    let path = testbed.path("large.table");
     store::table::save(&table, &path)?;
 
-    let drive = lab.attach(Speed::Network)?;
+    let drive = testbed.attach(Speed::Network)?;
     let launch_all = |agent: &Agent, cold: &dyn Fn(&Workload) -> Result<()>| {
         for program in (0..args.runs).flat_map(|_| &programs) {
             cold(program)?;
@@ -61,16 +61,19 @@ pub fn run(args: Args) -> Result<()> {
 
     let root = drive.cold()?;
     programs.iter().try_for_each(|it| start(&root, it))?;
-    let evicted = launch_all(&Agent::start(&lab, &path, Lead::AtLaunch)?, &|program| {
-        real_files
-            .iter()
-            .for_each(|file| evict(file.path.as_path()));
-        // The agent sees those opens too, and is to be done with them.
-        std::thread::sleep(Duration::from_millis(100));
-        start(&root, program)
-    })?;
+    let evicted = launch_all(
+        &Agent::start(&testbed, &path, Anticipation::Off)?,
+        &|program| {
+            real_files
+                .iter()
+                .for_each(|file| evict(file.path.as_path()));
+            // The agent sees those opens too, and is to be done with them.
+            std::thread::sleep(Duration::from_millis(100));
+            start(&root, program)
+        },
+    )?;
     drop(root);
-    let agent = Agent::start(&lab, &path, Lead::AtLaunch)?;
+    let agent = Agent::start(&testbed, &path, Anticipation::Off)?;
     let remounted = launch_all(&agent, &|program| start(&drive.cold()?, program))?;
     let resident = memory(agent.id(), "VmRSS:")?;
     let peak = memory(agent.id(), "VmHWM:")?;

@@ -7,7 +7,7 @@ use anyhow::{Context, Result};
 use bytesize::ByteSize;
 use serde_json::{Value, json};
 
-use super::lab::{self, Lab};
+use super::testbed::{self, Testbed};
 use super::workloads::{self, Workload};
 use crate::disk::Speed;
 use crate::project;
@@ -38,7 +38,7 @@ pub struct Args {
     disks: Vec<Speed>,
 
     #[command(flatten)]
-    lab: lab::Options,
+    testbed: testbed::Options,
 }
 
 pub fn run(mut args: Args) -> Result<()> {
@@ -48,9 +48,9 @@ pub fn run(mut args: Args) -> Result<()> {
     let (trace, table) = match args.trace {
         Some(trace) => (trace, None),
         None => {
-            let lab = Lab::open(args.lab)?;
-            let table = lab.auto_table(&args.workloads)?;
-            (record_session(&lab, &args.workloads)?, Some(table))
+            let testbed = Testbed::open(args.testbed)?;
+            let table = testbed.auto_table(&args.workloads)?;
+            (record_session(&testbed, &args.workloads)?, Some(table))
         }
     };
     let binary = project::forefetch()?;
@@ -74,7 +74,7 @@ pub fn run(mut args: Args) -> Result<()> {
 }
 
 /// One shell that starts the programs in a random order, on either input, a second apart.
-fn record_session(lab: &Lab, workloads: &[&Workload]) -> Result<PathBuf> {
+fn record_session(testbed: &Testbed, workloads: &[&Workload]) -> Result<PathBuf> {
     let mut random = fastrand::Rng::with_seed(1);
     let mut line = || {
         let workload = workloads[random.usize(..workloads.len())];
@@ -87,9 +87,9 @@ fn record_session(lab: &Lab, workloads: &[&Workload]) -> Result<PathBuf> {
     };
     let script = [(); LAUNCHES].map(|()| line()).join(" && sleep 1 && ");
     let names: Vec<&str> = workloads.iter().map(|it| it.name).collect();
-    let trace = lab.recordings("session")?.join(names.join("-"));
-    lab.record(
-        &lab.attach_for_recording()?,
+    let trace = testbed.recordings("session")?.join(names.join("-"));
+    testbed.record(
+        &testbed.attach_for_recording()?,
         &trace,
         &["sh", "-c", &script, "sh"],
         &[],

@@ -6,7 +6,7 @@ use std::process::Command;
 use anyhow::{Context, Result};
 use serde::{Deserialize, Serialize};
 
-use super::lab::{self, Lab};
+use super::testbed::{self, Testbed};
 use super::workloads::ALL;
 use crate::shell::Run;
 use crate::{project, report};
@@ -34,7 +34,7 @@ pub struct Args {
     traces: Vec<PathBuf>,
 
     #[command(flatten)]
-    lab: lab::Options,
+    testbed: testbed::Options,
 }
 
 #[derive(Clone, Deserialize, Serialize)]
@@ -62,7 +62,7 @@ struct Row {
 
 pub fn run(mut args: Args) -> Result<()> {
     if args.traces.is_empty() {
-        args.traces.push(record_mix(&Lab::open(args.lab)?)?);
+        args.traces.push(record_mix(&Testbed::open(args.testbed)?)?);
     }
     let binary = project::forefetch()?;
     let mut rows = Vec::new();
@@ -87,7 +87,7 @@ pub fn run(mut args: Args) -> Result<()> {
 }
 
 /// Several shells at once, each starting workloads in a seeded random order.
-fn record_mix(lab: &Lab) -> Result<PathBuf> {
+fn record_mix(testbed: &Testbed) -> Result<PathBuf> {
     let mut random = fastrand::Rng::with_seed(1);
     let mut script = String::new();
     for _ in 0..AT_ONCE {
@@ -104,9 +104,9 @@ fn record_mix(lab: &Lab) -> Result<PathBuf> {
         script += ") >/dev/null 2>&1 &\n";
     }
     script += "wait";
-    let trace = lab.recordings("mix")?.join("mix");
-    lab.record(
-        &lab.attach_for_recording()?,
+    let trace = testbed.recordings("mix")?.join("mix");
+    testbed.record(
+        &testbed.attach_for_recording()?,
         &trace,
         &[],
         &["sh", "-c", &script],

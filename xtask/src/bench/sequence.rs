@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use anyhow::Result;
 
-use super::agent::{Agent, Lead};
-use super::lab::{self, Lab, TRAINING_LAUNCHES};
+use super::agent::{Agent, Anticipation};
+use super::testbed::{self, TRAINING_LAUNCHES, Testbed};
 use super::workloads::{self, Root, Workload};
 use crate::disk::Speed;
 use crate::report::{self, MIB, percent};
@@ -29,15 +29,15 @@ pub struct Args {
     runs: u32,
 
     #[command(flatten)]
-    lab: lab::Options,
+    testbed: testbed::Options,
 }
 
 pub fn run(args: Args) -> Result<()> {
-    let lab = Lab::open(args.lab)?;
+    let testbed = Testbed::open(args.testbed)?;
     let [build, test, typeset] = ["gcc", "script", "pdflatex"].map(workloads::named);
     let steps = [&workloads::EDIT, build?, test?, typeset?];
-    let table = train(&lab, &steps, args.think)?;
-    let drive = lab.attach(args.disk)?;
+    let table = train(&testbed, &steps, args.think)?;
+    let drive = testbed.attach(args.disk)?;
     let (mut cold, mut warm, mut ahead, mut statuses) = (vec![], vec![], vec![], vec![]);
     for _ in 0..args.runs {
         // With no prefetcher nothing happens during a pause.
@@ -46,7 +46,7 @@ pub fn run(args: Args) -> Result<()> {
         root.empty_tmp()?;
         warm.push(play(&root, &steps, Duration::ZERO)?);
         drop(root);
-        let agent = Agent::start(&lab, &table, Lead::Ahead)?;
+        let agent = Agent::start(&testbed, &table, Anticipation::On)?;
         let root = drive.cold()?;
         ahead.push(play(&root, &steps, args.think)?);
         statuses.push(agent.settled()?);
@@ -86,19 +86,19 @@ pub fn run(args: Args) -> Result<()> {
 }
 
 /// Records the sequence as a shell runs it.
-fn train(lab: &Lab, steps: &[&Workload], think: Duration) -> Result<PathBuf> {
+fn train(testbed: &Testbed, steps: &[&Workload], think: Duration) -> Result<PathBuf> {
     let line = |step: &&Workload| format!(r#""$@" '{}'"#, step.training().join("' '"));
     let lines: Vec<String> = steps.iter().map(line).collect();
     let script = lines.join(&format!(" && sleep {} && ", think.as_secs_f64()));
-    let folder = lab.recordings(&format!("sequence-{}ms", think.as_millis()))?;
-    let drive = lab.attach_for_recording()?;
+    let folder = testbed.recordings(&format!("sequence-{}ms", think.as_millis()))?;
+    let drive = testbed.attach_for_recording()?;
     let mut traces = Vec::new();
     for round in 1..=TRAINING_LAUNCHES {
         let trace = folder.join(round.to_string());
-        lab.record(&drive, &trace, &["sh", "-c", &script, "sh"], &[])?;
+        testbed.record(&drive, &trace, &["sh", "-c", &script, "sh"], &[])?;
         traces.push(trace);
     }
-    lab.train(&traces, "auto", "sequence")
+    testbed.train(&traces, "auto", "sequence")
 }
 
 /// The wall time of each step.

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 
-use super::lab::{self, Lab};
+use super::testbed::{self, Testbed};
 use super::workloads::{self, Workload};
 use crate::disk::Speed;
 use crate::guard::{Child, Scratch};
@@ -35,7 +35,7 @@ pub struct Args {
     runs: u32,
 
     #[command(flatten)]
-    lab: lab::Options,
+    testbed: testbed::Options,
 }
 
 /// A running service that keeps everything in one folder.
@@ -92,8 +92,8 @@ fn client(binary: &Path, folder: &Path, subcommand: &str) -> Command {
 }
 
 pub fn run(args: Args) -> Result<()> {
-    let lab = Lab::open(args.lab)?;
-    let drive = lab.attach(args.disk)?;
+    let testbed = Testbed::open(args.testbed)?;
+    let drive = testbed.attach(args.disk)?;
     let (mut rows, mut results) = (vec![], vec![]);
     for name in &args.workloads {
         let workload = workloads::named(name)?;
@@ -105,7 +105,7 @@ pub fn run(args: Args) -> Result<()> {
                 root.empty_tmp()?;
                 warm.push(root.command(&workload.training()).time()?);
             }
-            runs.push(launches(&lab, &drive, workload)?);
+            runs.push(launches(&testbed, &drive, workload)?);
         }
         let (cold, warm) = (Summary::of(cold), Summary::of(warm));
         let removed = |launch: usize| {
@@ -140,10 +140,10 @@ pub fn run(args: Args) -> Result<()> {
 }
 
 /// The times of ten cold launches with no pause between them, then of one after each restart.
-fn launches(lab: &Lab, drive: &lab::Drive, workload: &Workload) -> Result<Vec<f64>> {
+fn launches(testbed: &Testbed, drive: &testbed::Drive, workload: &Workload) -> Result<Vec<f64>> {
     let folder = Scratch::new()?;
-    let binary = PathBuf::from(lab.forefetch("run").get_program());
-    let start = || Service::start(&binary, folder.path(), &lab.mount_point(), "");
+    let binary = PathBuf::from(testbed.forefetch("run").get_program());
+    let start = || Service::start(&binary, folder.path(), &testbed.mount_point(), "");
     let launch = || drive.cold()?.command(&workload.training()).time();
     let service = start()?;
     let mut times = (0..LAUNCHES)

@@ -7,7 +7,7 @@ use anyhow::{Context, Result, ensure};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use super::lab::{self, Lab};
+use super::testbed::{self, Testbed};
 use super::workloads::{self, Workload};
 use crate::disk::Speed;
 use crate::shell::Run;
@@ -22,7 +22,7 @@ pub struct Args {
     disks: Vec<Speed>,
 
     #[command(flatten)]
-    lab: lab::Options,
+    testbed: testbed::Options,
 }
 
 #[derive(Clone, Copy, Debug, Default, Deserialize, Serialize)]
@@ -44,7 +44,7 @@ struct Launch {
 type Both = [Figures; 2];
 
 pub fn run(args: Args) -> Result<()> {
-    let lab = Lab::open(args.lab)?;
+    let testbed = Testbed::open(args.testbed)?;
     let measured = args.disks.iter().map(|&speed| {
         measured(speed).with_context(|| {
             format!("no results for {speed}; run `cargo xtask bench --disks {speed}` first")
@@ -53,14 +53,14 @@ pub fn run(args: Args) -> Result<()> {
     let measured: Vec<_> = measured.collect::<Result<_>>()?;
     let mut launched: Vec<&Workload> = workloads::ALL.iter().collect();
     launched.retain(|it| measured.iter().flatten().any(|(name, _)| *name == it.name));
-    let table = lab.auto_table(&launched)?;
-    let traces = record_tests(&lab, &launched)?;
+    let table = testbed.auto_table(&launched)?;
+    let traces = record_tests(&testbed, &launched)?;
     for (&speed, measured) in args.disks.iter().zip(measured) {
         let line = |(name, both)| {
             Ok((
                 name,
                 both,
-                simulate(&lab, &traces.join(name), &table, speed)?,
+                simulate(&testbed, &traces.join(name), &table, speed)?,
             ))
         };
         show(
@@ -72,10 +72,13 @@ pub fn run(args: Args) -> Result<()> {
 }
 
 /// Returns the folder that has a trace of each workload, under its name.
-fn record_tests(lab: &Lab, workloads: &[&Workload]) -> Result<PathBuf> {
-    let (folder, drive) = (lab.recordings("tests")?, lab.attach_for_recording()?);
+fn record_tests(testbed: &Testbed, workloads: &[&Workload]) -> Result<PathBuf> {
+    let (folder, drive) = (
+        testbed.recordings("tests")?,
+        testbed.attach_for_recording()?,
+    );
     for workload in workloads {
-        lab.record(&drive, &folder.join(workload.name), &[], &workload.test())?;
+        testbed.record(&drive, &folder.join(workload.name), &[], &workload.test())?;
     }
     Ok(folder)
 }
@@ -101,8 +104,8 @@ fn measured(speed: Speed) -> Result<Vec<(&'static str, Both)>> {
 }
 
 /// With the built-in profile of the disk, and nothing else said about it.
-fn simulate(lab: &Lab, trace: &Path, table: &Path, speed: Speed) -> Result<Both> {
-    let report = (lab.forefetch("simulate").arg(trace))
+fn simulate(testbed: &Testbed, trace: &Path, table: &Path, speed: Speed) -> Result<Both> {
+    let report = (testbed.forefetch("simulate").arg(trace))
         .args([
             "--json",
             "--no-equivalent",

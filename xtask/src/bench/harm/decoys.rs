@@ -11,7 +11,7 @@ use engine::table::{Action, File, FileId, Step, Table, Version};
 use engine::{Name, Pages};
 
 /// Points every step of `table` at another file below `root`, of about the same size.
-pub fn mislead(table: &mut Table, root: &Path) -> Result<()> {
+pub fn redirect_to_decoys(table: &mut Table, root: &Path) -> Result<()> {
     let Table {
         files,
         rules,

@@ -8,8 +8,8 @@ use anyhow::Result;
 use clap::ValueEnum;
 use serde::Serialize;
 
-use super::agent::{Agent, Lead};
-use super::lab::{self, Drive, Lab};
+use super::agent::{Agent, Anticipation};
+use super::testbed::{self, Drive, Testbed};
 use super::workloads::{self, Workload};
 use crate::disk::Speed;
 use crate::guard::Cgroup;
@@ -37,7 +37,7 @@ pub struct Args {
     runs: Option<u32>,
 
     #[command(flatten)]
-    lab: lab::Options,
+    testbed: testbed::Options,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum, Serialize)]
@@ -66,7 +66,7 @@ struct Outcome {
 type Timed = (f64, u64);
 
 pub fn run(args: Args) -> Result<()> {
-    let lab = Lab::open(args.lab)?;
+    let testbed = Testbed::open(args.testbed)?;
     let (mut all, mut few) = (args.workloads.clone(), args.workloads);
     if all.is_empty() {
         all.extend(&workloads::ALL);
@@ -76,12 +76,16 @@ pub fn run(args: Args) -> Result<()> {
                 .flat_map(workloads::named),
         );
     }
-    let table = lab.auto_table(&all)?;
+    let table = testbed.auto_table(&all)?;
     let mut outcomes = Vec::new();
     for case in args.cases {
         let (table, workloads, disks) = match case {
             Case::Cached => (table.clone(), &all, vec![Speed::Local]),
-            Case::Wrong => (wrong(&lab, &table)?, &few, vec![Speed::Network, Speed::Hdd]),
+            Case::Wrong => (
+                wrong(&testbed, &table)?,
+                &few,
+                vec![Speed::Network, Speed::Hdd],
+            ),
             Case::Memory => (table.clone(), &few, vec![Speed::Network]),
         };
         let as_given = !args.disks.is_empty() && case != Case::Cached;
@@ -92,7 +96,7 @@ pub fn run(args: Args) -> Result<()> {
                 _ => 3,
             });
             let trial = Trial {
-                lab: &lab,
+                testbed: &testbed,
                 table: &table,
                 workloads,
                 case,
@@ -107,18 +111,18 @@ pub fn run(args: Args) -> Result<()> {
     report::json("harm", &serde_json::json!({ "results": outcomes }))
 }
 
-fn wrong(lab: &Lab, right: &Path) -> Result<PathBuf> {
-    let drive = lab.attach(Speed::Local)?;
+fn wrong(testbed: &Testbed, right: &Path) -> Result<PathBuf> {
+    let drive = testbed.attach(Speed::Local)?;
     let root = drive.cold()?;
     let mut table = store::table::load(right)?;
-    decoys::mislead(&mut table, root.path())?;
-    let path = lab.path("wrong.table");
+    decoys::redirect_to_decoys(&mut table, root.path())?;
+    let path = testbed.path("wrong.table");
     store::table::save(&table, &path)?;
     Ok(path)
 }
 
 struct Trial<'a> {
-    lab: &'a Lab,
+    testbed: &'a Testbed,
     table: &'a Path,
     workloads: &'a [&'static Workload],
     case: Case,
@@ -128,7 +132,7 @@ struct Trial<'a> {
 
 impl Trial<'_> {
     fn run(&self) -> Result<Vec<Outcome>> {
-        let drive = self.lab.attach(self.speed)?;
+        let drive = self.testbed.attach(self.speed)?;
         match self.case {
             Case::Cached => self.cached(&drive),
             Case::Wrong => self.alternate(self.runs, |agent, index| {
@@ -185,7 +189,7 @@ impl Trial<'_> {
         let mut times = vec![[Vec::new(), Vec::new()]; self.workloads.len()];
         for round in 0..rounds {
             for with_agent in [round % 2 == 0, round % 2 == 1] {
-                let start = || Agent::start(self.lab, self.table, Lead::AtLaunch);
+                let start = || Agent::start(self.testbed, self.table, Anticipation::Off);
                 let agent = with_agent.then(start).transpose()?;
                 for (index, times) in times.iter_mut().enumerate() {
                     times[usize::from(with_agent)].extend(launch(agent.as_ref(), index)?);

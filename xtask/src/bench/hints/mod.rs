@@ -1,6 +1,6 @@
 //! Programs that know what they will read: without hints, beside vmtouch, and with hints.
 
-mod jobs;
+mod patterns;
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -11,7 +11,7 @@ use anyhow::{Context, Result};
 use clap::ValueEnum;
 use serde::Serialize;
 
-use self::jobs::{Job, LIMIT, image, read_ranges};
+use self::patterns::{AccessPattern, LIMIT, image, read_ranges};
 use crate::disk::{Disk, Speed};
 use crate::guard::{Cgroup, Child, Scratch};
 use crate::project;
@@ -27,7 +27,7 @@ const SOCKET: [&str; 2] = ["--socket", "./agent.sock"];
 pub struct Args {
     /// Only these [default: all]
     #[arg(long, value_delimiter = ',')]
-    job: Vec<Job>,
+    job: Vec<AccessPattern>,
 
     /// Only these [default: all]
     #[arg(long, value_delimiter = ',')]
@@ -58,7 +58,7 @@ enum Method {
 
 #[derive(Serialize)]
 struct Row {
-    job: Job,
+    job: AccessPattern,
     disk: Speed,
     method: Method,
     wall_s: Summary,
@@ -131,7 +131,13 @@ struct Bench {
 
 impl Bench {
     /// The methods take turns, so that they share whatever else the machine is doing.
-    fn compare(&self, job: Job, speed: Speed, methods: &[Method], runs: usize) -> Result<Vec<Row>> {
+    fn compare(
+        &self,
+        job: AccessPattern,
+        speed: Speed,
+        methods: &[Method],
+        runs: usize,
+    ) -> Result<Vec<Row>> {
         eprintln!("xtask: {job:?} on {speed}");
         let (list, words) = job.plan()?;
         fs::write(self.scratch.join("list"), list.join("\n") + "\n")?;
@@ -164,7 +170,13 @@ impl Bench {
     }
 
     /// One cold run: its seconds, the MiB that the disk served, and the MiB left in the cache.
-    fn measure(&self, job: Job, disk: &Disk, method: Method, words: &[String]) -> Result<[f64; 3]> {
+    fn measure(
+        &self,
+        job: AccessPattern,
+        disk: &Disk,
+        method: Method,
+        words: &[String],
+    ) -> Result<[f64; 3]> {
         let group = job
             .is_limited()
             .then(|| Cgroup::with_memory_limit(LIMIT))

@@ -1,23 +1,23 @@
 //! The headline benchmark: cold launches on each disk, with each prefetcher.
 
+mod contender;
 mod preload;
 mod tables;
 mod vmtouch;
 pub mod wait;
 
 use std::collections::BTreeMap;
-use std::fmt;
 use std::path::PathBuf;
 use std::time::Instant;
 
 use anyhow::Result;
 use clap::ValueEnum;
-use serde::Serialize;
 
+use self::contender::{Contender, Launch};
 use self::preload::Preload;
 use self::vmtouch::Vmtouch;
-use super::agent::{Agent, Lead};
-use super::lab::{self, Drive, Lab};
+use super::agent::{Agent, Anticipation};
+use super::testbed::{self, Drive, Testbed};
 use super::workloads::{self, Workload};
 use crate::disk::Speed;
 use crate::report;
@@ -47,64 +47,23 @@ pub struct Args {
     peer_runs: Option<u32>,
 
     #[command(flatten)]
-    lab: lab::Options,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, ValueEnum, Serialize)]
-#[serde(rename_all = "kebab-case")]
-enum Contender {
-    None,
-    Warm,
-    Vmtouch,
-    Preload,
-    LastSuccessor,
-    Graph,
-    Auto,
-}
-
-impl Contender {
-    fn is_baseline(self) -> bool {
-        matches!(self, Self::None | Self::Warm)
-    }
-
-    fn is_agent(self) -> bool {
-        matches!(self, Self::LastSuccessor | Self::Graph | Self::Auto)
-    }
-}
-
-impl fmt::Display for Contender {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(self.to_possible_value().ok_or(fmt::Error)?.get_name())
-    }
-}
-
-/// One timed launch.
-#[derive(Clone, Debug, Serialize)]
-struct Launch {
-    disk: Speed,
-    workload: &'static str,
-    contender: Contender,
-    wall_s: f64,
-    read_wait_s: f64,
-    /// All that the disk served, to the program and to the prefetcher.
-    disk_requests: u64,
-    disk_bytes: u64,
-    fetched_bytes: u64,
-    /// As the agent counts them. The peers do not.
-    wasted_bytes: Option<u64>,
-    estimated_saving_s: Option<f64>,
+    testbed: testbed::Options,
 }
 
 /// What to run on every disk.
 struct Plan {
-    lab: Lab,
+    testbed: Testbed,
     workloads: Vec<&'static Workload>,
     contenders: Vec<Contender>,
     tables: BTreeMap<Contender, PathBuf>,
 }
 
 pub fn run(args: Args) -> Result<()> {
-    let plan = Plan::prepare(Lab::open(args.lab)?, args.workloads, &args.contenders)?;
+    let plan = Plan::prepare(
+        Testbed::open(args.testbed)?,
+        args.workloads,
+        &args.contenders,
+    )?;
     let mut means = Vec::new();
     for &speed in &args.disks {
         let (runs, peer_runs) = match speed {
@@ -125,7 +84,7 @@ pub fn run(args: Args) -> Result<()> {
 
 impl Plan {
     fn prepare(
-        lab: Lab,
+        testbed: Testbed,
         mut workloads: Vec<&'static Workload>,
         chosen: &[Contender],
     ) -> Result<Self> {
@@ -136,20 +95,20 @@ impl Plan {
         contenders.retain(|it| it.is_baseline() || chosen.is_empty() || chosen.contains(it));
         let mut tables = BTreeMap::new();
         if contenders.iter().any(|it| it.is_agent()) {
-            let traces = lab.training_traces(&workloads)?;
+            let traces = testbed.training_traces(&workloads)?;
             for &contender in contenders.iter().filter(|it| it.is_agent()) {
                 let name = contender.to_string();
-                tables.insert(contender, lab.train(&traces, &name, &name)?);
+                tables.insert(contender, testbed.train(&traces, &name, &name)?);
             }
         }
         if contenders.contains(&Contender::Vmtouch) {
-            vmtouch::prepare(&lab, &workloads)?;
+            vmtouch::prepare(&testbed, &workloads)?;
         }
         if contenders.contains(&Contender::Preload) {
-            preload::prepare(&lab)?;
+            preload::prepare(&testbed)?;
         }
         Ok(Self {
-            lab,
+            testbed,
             workloads,
             contenders,
             tables,
@@ -158,7 +117,7 @@ impl Plan {
 
     /// Contenders take turns, so that a drift of the machine's speed touches all alike.
     fn run(&self, speed: Speed, runs: u32, peer_runs: u32) -> Result<Vec<Launch>> {
-        let drive = self.lab.attach(speed)?;
+        let drive = self.testbed.attach(speed)?;
         let mut launches = Vec::new();
         for round in 1..=runs.max(peer_runs) {
             for &contender in &self.contenders {
@@ -169,15 +128,15 @@ impl Plan {
                 }
                 let start = Instant::now();
                 let agent = (self.tables.get(&contender))
-                    .map(|table| Agent::start(&self.lab, table, Lead::AtLaunch))
+                    .map(|table| Agent::start(&self.testbed, table, Anticipation::Off))
                     .transpose()?;
                 for workload in &self.workloads {
-                    let turn = Turn {
+                    let series = Series {
                         speed,
                         drive: &drive,
                         workload,
                     };
-                    launches.extend(turn.take(&self.lab, contender, agent.as_ref())?);
+                    launches.extend(series.take(&self.testbed, contender, agent.as_ref())?);
                 }
                 let seconds = start.elapsed().as_secs();
                 eprintln!("xtask: {speed}, round {round}, {contender}: {seconds} s");
@@ -188,14 +147,19 @@ impl Plan {
 }
 
 /// One workload on one disk.
-struct Turn<'a> {
+struct Series<'a> {
     speed: Speed,
     drive: &'a Drive,
     workload: &'static Workload,
 }
 
-impl Turn<'_> {
-    fn take(&self, lab: &Lab, contender: Contender, agent: Option<&Agent>) -> Result<Vec<Launch>> {
+impl Series<'_> {
+    fn take(
+        &self,
+        testbed: &Testbed,
+        contender: Contender,
+        agent: Option<&Agent>,
+    ) -> Result<Vec<Launch>> {
         let words = self.workload.test();
         let status_before = agent.map(Agent::status).transpose()?;
         let root = self.drive.cold()?;
@@ -210,7 +174,7 @@ impl Turn<'_> {
             None => root.command(&words),
         };
         let vmtouch = (contender == Contender::Vmtouch)
-            .then(|| Vmtouch::start(lab, self.workload))
+            .then(|| Vmtouch::start(testbed, self.workload))
             .transpose()?;
 
         let mut launch = self.launch(contender, wait::wall_and_wait(&mut command)?);

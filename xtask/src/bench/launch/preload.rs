@@ -12,14 +12,15 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, ensure};
 use rustix::process::{Pid, Signal, kill_process};
 
-use crate::bench::lab::{Lab, TRAINING_LAUNCHES};
+use crate::bench::testbed::{TRAINING_LAUNCHES, Testbed};
 use crate::bench::workloads::{self, Root};
 use crate::disk::{Disk, Speed};
-use crate::guard::{Child, Mount, Undo};
+use crate::guard::{Child, Mount};
 use crate::project;
 use crate::shell::{Run, wait_until};
+use crate::undo::Undo;
 
-const PATIENCE: Duration = Duration::from_secs(300);
+const TIMEOUT: Duration = Duration::from_secs(300);
 /// Longer than a cycle and a half, which preload needs to notice a process and read its maps.
 const LINGER_S: u64 = 4;
 /// How long the disk must have been idle for preload to count as done.
@@ -31,12 +32,12 @@ fn state() -> Result<PathBuf> {
 }
 
 /// Trains preload on all workloads, unless that has been done.
-pub fn prepare(lab: &Lab) -> Result<()> {
+pub fn prepare(testbed: &Testbed) -> Result<()> {
     if state()?.exists() {
         return Ok(());
     }
     eprintln!("xtask: training preload; this takes two minutes");
-    let drive = lab.attach(Speed::Local)?;
+    let drive = testbed.attach(Speed::Local)?;
     let root = drive.cold()?;
     let tmp = root.path().join("tmp");
     let linger = format!(
@@ -74,7 +75,7 @@ impl Preload {
         fs::copy(state()?, root.path().join("tmp/preload.state"))?;
         let mut preload = Self::spawn(root, "/etc/preload.conf")?;
         let (mut served, mut since) = (disk.served()?, Instant::now());
-        wait_until("preload to finish loading", PATIENCE, || {
+        wait_until("preload to finish loading", TIMEOUT, || {
             preload.unshare.ensure_running("preload")?;
             let now = disk.served()?;
             if now != served || now.in_flight > 0 {
@@ -98,7 +99,7 @@ impl Preload {
                 .stdin(Stdio::null()),
         )?;
         let log = root.path().join("tmp/preload.log");
-        wait_until("preload to start", PATIENCE, || {
+        wait_until("preload to start", TIMEOUT, || {
             unshare.ensure_running("preload")?;
             Ok(fs::read_to_string(&log).is_ok_and(|text| text.contains("loading state")))
         })?;

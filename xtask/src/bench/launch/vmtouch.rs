@@ -8,25 +8,28 @@ use std::process::{Command, Stdio};
 use anyhow::{Context, Result, ensure};
 use store::trace::Trace;
 
-use crate::bench::lab::Lab;
+use crate::bench::testbed::Testbed;
 use crate::bench::workloads::Workload;
 use crate::disk::Speed;
 use crate::guard::Child;
 use crate::shell;
 
-fn list(lab: &Lab, workload: &Workload) -> PathBuf {
-    lab.path(format!("{}.list", workload.name))
+fn list(testbed: &Testbed, workload: &Workload) -> PathBuf {
+    testbed.path(format!("{}.list", workload.name))
 }
 
 /// Makes each workload's list from a recording of the launch that will be timed.
-pub fn prepare(lab: &Lab, workloads: &[&Workload]) -> Result<()> {
+pub fn prepare(testbed: &Testbed, workloads: &[&Workload]) -> Result<()> {
     shell::install(&["vmtouch"])?;
-    let folder = lab.recordings("test")?;
-    let drive = lab.attach(Speed::Local)?;
+    let folder = testbed.recordings("test")?;
+    let drive = testbed.attach(Speed::Local)?;
     for workload in workloads {
         let trace = folder.join(workload.name);
-        lab.record(&drive, &trace, &[], &workload.test())?;
-        fs::write(list(lab, workload), files_read(trace, &lab.mount_point())?)?;
+        testbed.record(&drive, &trace, &[], &workload.test())?;
+        fs::write(
+            list(testbed, workload),
+            files_read(trace, &testbed.mount_point())?,
+        )?;
     }
     Ok(())
 }
@@ -50,9 +53,11 @@ fn files_read(trace: PathBuf, root: &Path) -> Result<Vec<u8>> {
 pub struct Vmtouch(Child);
 
 impl Vmtouch {
-    pub fn start(lab: &Lab, workload: &Workload) -> Result<Self> {
+    pub fn start(testbed: &Testbed, workload: &Workload) -> Result<Self> {
         let mut command = Command::new("vmtouch");
-        command.args(["-t", "-q", "-b"]).arg(list(lab, workload));
+        command
+            .args(["-t", "-q", "-b"])
+            .arg(list(testbed, workload));
         Child::spawn(command.stdin(Stdio::null())).map(Self)
     }
 

@@ -7,8 +7,8 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 
-use crate::guard::Undo;
 use crate::shell::quote;
+use crate::undo::Undo;
 
 const INTERVAL: Duration = Duration::from_millis(3);
 /// Sampling pauses for this many times its own cost, so that it takes at most 2% of a core.

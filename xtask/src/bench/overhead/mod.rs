@@ -26,7 +26,7 @@ const SEARCHED: [&str; 2] = [
 ];
 /// How many unrelated system calls are timed at once.
 const CALLS: u32 = 100_000;
-/// A job is repeated for this long. Short rounds keep the machine's drift out of their ratios.
+/// A program is repeated for this long. Short rounds keep the machine's drift out of their ratios.
 const SPAN: Duration = Duration::from_millis(200);
 
 /// The slowdown of cached programs under `forefetch record`, strace, fatrace and bpftrace
@@ -42,7 +42,7 @@ pub struct Args {
 
     /// The programs to time
     #[arg(long, value_delimiter = ',', default_value = "grep,gcc,cxx,syscall")]
-    jobs: Vec<Job>,
+    jobs: Vec<Program>,
 
     /// How often each tracer is started. Each time, it is compared with runs just before and after
     #[arg(long, default_value_t = 13, value_parser = clap::value_parser!(u32).range(1..))]
@@ -51,7 +51,7 @@ pub struct Args {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum, Serialize)]
 #[serde(rename_all = "lowercase")]
-enum Job {
+enum Program {
     /// `grep -r` over thousands of files
     Grep,
     /// gcc compiles and links a small program, which is mostly starting and searching
@@ -62,7 +62,7 @@ enum Job {
     Syscall,
 }
 
-impl Job {
+impl Program {
     fn words(self) -> Vec<String> {
         let calls = format!("getppid for 1..{CALLS}");
         let words = match self {
@@ -78,7 +78,7 @@ impl Job {
 #[derive(Debug, Serialize)]
 struct Outcome {
     tracer: Tracer,
-    job: Job,
+    job: Program,
     untraced_s: Summary,
     /// Over the rounds.
     ratio: Summary,
@@ -87,7 +87,7 @@ struct Outcome {
 impl Outcome {
     fn cell(&self) -> String {
         match self.job {
-            Job::Syscall => {
+            Program::Syscall => {
                 let per_call = self.untraced_s.median / f64::from(CALLS) * 1e9;
                 format!(
                     "{:+.0} ns on {per_call:.0}",
@@ -139,7 +139,7 @@ fn measure(setting: &Setting<'_>, tracer: Tracer, args: &Args) -> Result<Vec<Out
         running.finish()?;
         untraced.push(time_all(&[])?);
     }
-    let outcome = |(index, &job): (usize, &Job)| {
+    let outcome = |(index, &job): (usize, &Program)| {
         let around = untraced
             .windows(2)
             .map(|pair| pair[0][index].midpoint(pair[1][index]));
@@ -159,7 +159,7 @@ fn measure(setting: &Setting<'_>, tracer: Tracer, args: &Args) -> Result<Vec<Out
 }
 
 /// The median of the runs that begin within [`SPAN`].
-fn time(setting: &Setting<'_>, wrapper: &[String], job: Job) -> Result<f64> {
+fn time(setting: &Setting<'_>, wrapper: &[String], job: Program) -> Result<f64> {
     let enter = ["chroot".to_owned(), setting.root.display().to_string()];
     let line = [wrapper, &enter, &job.words()].concat();
     let mut command = Command::new(&line[0]);
@@ -174,7 +174,7 @@ fn time(setting: &Setting<'_>, wrapper: &[String], job: Job) -> Result<f64> {
     Ok(median(times))
 }
 
-fn show(jobs: &[Job], outcomes: &[Outcome], root: &Path) -> Result<()> {
+fn show(jobs: &[Program], outcomes: &[Outcome], root: &Path) -> Result<()> {
     let mut find = Command::new("chroot");
     let files = find
         .arg(root)
@@ -185,10 +185,10 @@ fn show(jobs: &[Job], outcomes: &[Outcome], root: &Path) -> Result<()> {
     let titles = jobs.iter().zip(outcomes).map(|(job, outcome)| {
         let ms = outcome.untraced_s.median * 1e3;
         match job {
-            Job::Grep => format!("grep -r, {} files, {ms:.0} ms", files.lines().count()),
-            Job::Gcc => format!("gcc, {ms:.0} ms"),
-            Job::Cxx => format!("g++, {ms:.0} ms"),
-            Job::Syscall => "unrelated system call".to_owned(),
+            Program::Grep => format!("grep -r, {} files, {ms:.0} ms", files.lines().count()),
+            Program::Gcc => format!("gcc, {ms:.0} ms"),
+            Program::Cxx => format!("g++, {ms:.0} ms"),
+            Program::Syscall => "unrelated system call".to_owned(),
         }
     });
     let titles: Vec<_> = std::iter::once("tracer".to_owned()).chain(titles).collect();

@@ -12,9 +12,10 @@ use serde::Serialize;
 use store::trace::Trace;
 
 use self::synthetic::Shape;
-use crate::guard::{Scratch, Undo};
+use crate::guard::Scratch;
 use crate::project;
 use crate::report::{self, MIB};
+use crate::undo::Undo;
 
 /// Training speed and memory, from 10 to 100 million events
 #[derive(Debug, clap::Args)]

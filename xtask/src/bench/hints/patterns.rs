@@ -23,7 +23,7 @@ const LARGE: u64 = LIMIT * 10;
 
 #[derive(Clone, Copy, Debug, PartialEq, ValueEnum, Serialize)]
 #[serde(rename_all = "lowercase")]
-pub enum Job {
+pub enum AccessPattern {
     /// grep over 1,500 small files in random order
     Grep,
     /// 8 KiB of every 256 KiB of a large file
@@ -38,7 +38,7 @@ pub enum Job {
     Stream,
 }
 
-impl Job {
+impl AccessPattern {
     pub fn disk(self) -> Speed {
         if self == Self::Rescan {
             Speed::Hdd

@@ -27,7 +27,7 @@ pub struct Options {
     record_on: Speed,
 }
 
-pub struct Lab {
+pub struct Testbed {
     binary: PathBuf,
     image: PathBuf,
     folder: PathBuf,
@@ -35,7 +35,7 @@ pub struct Lab {
     _lock: fs::File,
 }
 
-impl Lab {
+impl Testbed {
     /// Builds what is missing, and becomes root.
     pub fn open(options: Options) -> Result<Self> {
         let binary = project::forefetch_as_root()?;
