@@ -3,5 +3,8 @@
 //!
 //! This crate is internal to the `forefetch` binary, and its functions are not a stable interface.
 
+mod heap;
 pub mod probe;
 pub mod recorder;
+
+pub use heap::release_freed_memory;

@@ -36,7 +36,7 @@ pub mod request {
     pub const FOLLOW: u64 = 2;
 }
 
-/// Values of the `WAKE` map.
+/// Values of the `WAKE_MODE` map.
 pub mod wake {
     pub const BATCH: u32 = 0;
     pub const LAUNCHES: u32 = 1;
@@ -55,7 +55,7 @@ pub mod place {
 }
 
 /// The programs that can count lost events, each in its own element of the `LOST` map's value.
-pub const LANES: usize = 9;
+pub const HOOKS: usize = 9;
 
 /// The offset of an optional member that this kernel does not have.
 pub const ABSENT: u32 = u32::MAX;

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use collector::probe::{Probe, Scope};
-use collector::recorder::{self, Exclusions, Progress, Recorder, Settings, pump};
+use collector::recorder::{self, Exclusions, Progress, Recorder, Settings, drain};
 use indicatif::{HumanCount, ProgressBar, ProgressStyle};
 use serde_json::json;
 use store::trace::{self, Retention};
@@ -154,7 +154,7 @@ async fn watch(args: &Args, mut probe: Probe, recorder: &Recorder) -> Result<()>
         }
     };
     log::info!("recording to {}", args.output.display());
-    Ok(pump(&mut probe, &recorder.sink(), until).await?)
+    Ok(drain(&mut probe, &recorder.sink(), until).await?)
 }
 
 /// Records until `child` ends, or the duration does.
@@ -171,7 +171,7 @@ async fn follow(
             () = args.time_is_up() => None,
         }
     };
-    let ended = pump(&mut probe, &recorder.sink(), until).await?;
+    let ended = drain(&mut probe, &recorder.sink(), until).await?;
     drop(probe);
     let totals = recorder.finish();
     let status = match ended {

@@ -46,17 +46,17 @@ pub struct Support {
     /// Empty if the kernel has no BTF.
     pub tracepoints: Vec<Tracepoint>,
     /// Why not even root could load it.
-    pub obstacle: Option<Error>,
+    pub error: Option<Error>,
 }
 
 /// Looks at the kernel without loading anything. Needs no privileges.
 pub fn support() -> Support {
     let looked = with_btf(|btf| Ok((tracepoints(btf), Kernel::new(btf).err())));
-    let (tracepoints, obstacle) = looked.unwrap_or_else(|error| (Vec::new(), Some(error)));
+    let (tracepoints, error) = looked.unwrap_or_else(|error| (Vec::new(), Some(error)));
     Support {
         permitted: permitted(),
         tracepoints,
-        obstacle,
+        error,
     }
 }
 

@@ -10,7 +10,7 @@ use aya::maps::{Array, Map, MapData, PerCpuArray, RingBuf};
 use aya::programs::BtfTracePoint;
 use aya::{Ebpf, EbpfLoader, Pod};
 use aya_log::EbpfLogger;
-use probe_ebpf::{CAST_PLACEHOLDER, Config, LANES, place};
+use probe_ebpf::{CAST_PLACEHOLDER, Config, HOOKS, place};
 
 use super::kernel::{self, Kernel, WITHOUT_FILEMAP};
 use super::{Error, Scope};
@@ -26,9 +26,9 @@ pub(super) struct Loaded {
     _programs: Ebpf,
     pub(super) token: u64,
     pub(super) events: RingBuf<MapData>,
-    pub(super) bell: RingBuf<MapData>,
+    pub(super) waker: RingBuf<MapData>,
     pub(super) wake: Array<MapData, u32>,
-    pub(super) lost: PerCpuArray<MapData, [u64; LANES]>,
+    pub(super) lost: PerCpuArray<MapData, [u64; HOOKS]>,
     pub(super) logger: EbpfLogger<&'static dyn log::Log>,
 }
 
@@ -76,7 +76,8 @@ pub(super) fn attach(scope: &Scope, ring_bytes: u32) -> Result<Loaded, Error> {
         }
         first => first,
     };
-    release_freed_memory();
+    // Parsing the kernel's types takes tens of megabytes.
+    crate::release_freed_memory();
     let loaded = ebpf.and_then(|ebpf| take_maps(ebpf, config.token));
     loaded.map_err(|failure| explain(&*failure))
 }
@@ -139,15 +140,15 @@ fn take_maps(mut ebpf: Ebpf, token: u64) -> Result<Loaded, Failure> {
     Ok(Loaded {
         token,
         events: take("EVENTS")?.try_into()?,
-        bell: take("BELL")?.try_into()?,
-        wake: take("WAKE")?.try_into()?,
+        waker: take("WAKER")?.try_into()?,
+        wake: take("WAKE_MODE")?.try_into()?,
         lost: take("LOST")?.try_into()?,
         logger,
         _programs: ebpf,
     })
 }
 
-/// Boils a failure down to a line. The verifier's whole account goes to the debug log.
+/// Reduces a failure to a line. The verifier's whole output goes to the debug log.
 fn explain(failure: &(dyn std::error::Error + 'static)) -> Error {
     let causes = || iter::successors(Some(failure), |cause| cause.source());
     let mut system = causes().filter_map(|cause| cause.downcast_ref::<io::Error>());
@@ -162,13 +163,4 @@ fn explain(failure: &(dyn std::error::Error + 'static)) -> Error {
         Some(error) if !summary.contains("os error") => format!("{summary}: {error}"),
         _ => summary.to_owned(),
     })
-}
-
-/// Parsing the kernel's types takes tens of megabytes, which glibc would keep.
-fn release_freed_memory() {
-    #[cfg(target_env = "gnu")]
-    // SAFETY: it has no preconditions.
-    unsafe {
-        libc::malloc_trim(0);
-    }
 }

@@ -68,7 +68,7 @@ impl Probe {
         let ring_bytes = ring_bytes.clamp(1 << 16, 1 << 30).next_power_of_two();
         let mut loaded = load::attach(scope, ring_bytes)?;
         ask(loaded.token, request::START);
-        if loaded.bell.next().is_none() {
+        if loaded.waker.next().is_none() {
             return Err(Error::Silent);
         }
         Ok(Self {
@@ -126,9 +126,9 @@ impl Probe {
     pub fn drain(&mut self, events: &mut Vec<Event>) -> bool {
         self.clock.follow_forward_step();
         let mut more = self.take_batch(events);
-        if !more && self.loaded.bell.next().is_some() {
-            while self.loaded.bell.next().is_some() {}
-            // What came while the bell was still ringing did not ring it again.
+        if !more && self.loaded.waker.next().is_some() {
+            while self.loaded.waker.next().is_some() {}
+            // What came while a wake-up was pending did not send another.
             more = self.take_batch(events);
         }
         self.report_lost(events);
@@ -166,7 +166,7 @@ impl Probe {
 /// Readable when the probe has been woken; see [`Wake`].
 impl AsFd for Probe {
     fn as_fd(&self) -> BorrowedFd<'_> {
-        self.loaded.bell.as_fd()
+        self.loaded.waker.as_fd()
     }
 }
 
@@ -179,12 +179,12 @@ pub struct Spawner {
 impl Spawner {
     pub fn spawn(&self, mut command: Command) -> io::Result<Child> {
         if let Some(token) = self.token {
-            let volunteer = move || {
+            let ask_to_be_followed = move || {
                 ask(token, request::FOLLOW);
                 Ok(())
             };
             // SAFETY: the closure makes one system call, which is safe after a fork.
-            unsafe { command.pre_exec(volunteer) };
+            unsafe { command.pre_exec(ask_to_be_followed) };
         }
         command.spawn()
     }

@@ -72,7 +72,7 @@ fn forms(pattern: &str) -> Vec<String> {
 
 /// Applies [`Exclusions`] to a stream of events.
 #[derive(Default)]
-pub(super) struct Screen {
+pub(super) struct ExclusionFilter {
     rules: Exclusions,
     comms: Vec<Comm>,
     /// Threads and helpers take other names, so a program is followed by its process ids.
@@ -81,7 +81,7 @@ pub(super) struct Screen {
     last: Option<(Name, bool)>,
 }
 
-impl Screen {
+impl ExclusionFilter {
     pub fn set_rules(&mut self, rules: Exclusions) {
         if rules.programs != self.rules.programs {
             self.hidden.clear();
@@ -168,13 +168,13 @@ mod tests {
 
     #[test]
     fn an_excluded_program_hides_its_children_until_their_ids_are_reused() {
-        let mut screen = Screen::default();
-        screen.set_rules(Exclusions {
+        let mut filter = ExclusionFilter::default();
+        filter.set_rules(Exclusions {
             programs: vec!["browser".into()],
             ..Exclusions::default()
         });
         let mut admits = |op, pid, ppid, path: &str| {
-            screen.admits(&Event {
+            filter.admits(&Event {
                 op,
                 pid,
                 ppid,

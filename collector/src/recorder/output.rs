@@ -7,8 +7,9 @@ use std::sync::atomic::Ordering::Relaxed;
 use engine::event::{Event, Op};
 use store::trace::{self, Writer};
 
+use super::Error;
+use super::progress::Counters;
 use super::queue::weight;
-use super::{Counters, Error, now_ns};
 
 /// Resuming with less room than this would only pause again.
 const ROOM_BYTES: u64 = 1 << 20;
@@ -28,7 +29,7 @@ pub(super) struct Output {
     counters: Arc<Counters>,
     unsealed: Unsealed,
     /// Lost events that have no row in the trace yet.
-    owed: u64,
+    unreported_lost: u64,
     latest_ns: Option<i64>,
     /// Why nothing has been written since, and whether the next seal is to try regardless of room.
     failure: Option<trace::Error>,
@@ -42,7 +43,7 @@ impl Output {
             folder: folder.to_owned(),
             counters,
             unsealed: Unsealed::default(),
-            owed: 0,
+            unreported_lost: 0,
             latest_ns: None,
             failure: None,
             retrying: false,
@@ -67,7 +68,7 @@ impl Output {
 
     /// Notes events that were lost before they got here.
     pub fn lose(&mut self, events: u64) {
-        self.owed += events;
+        self.unreported_lost += events;
         self.counters.lost.fetch_add(events, Relaxed);
     }
 
@@ -79,8 +80,8 @@ impl Output {
     /// Returns the new segments, which are none while recording is paused.
     pub fn seal(&mut self) -> Vec<PathBuf> {
         self.retrying |= self.is_paused() && self.has_room();
-        if self.owed > 0 {
-            let length = std::mem::take(&mut self.owed);
+        if self.unreported_lost > 0 {
+            let length = std::mem::take(&mut self.unreported_lost);
             let time_ns = self.latest_ns.unwrap_or_else(now_ns);
             self.push(&Event {
                 time_ns,
@@ -108,7 +109,7 @@ impl Output {
     }
 
     pub fn finish(self) -> Result<(), Error> {
-        let lost = self.owed;
+        let lost = self.unreported_lost;
         self.failure
             .map_or(Ok(()), |cause| Err(Error::Unwritten { lost, cause }))
     }
@@ -123,7 +124,7 @@ impl Output {
 
     fn discard(&mut self) {
         let gone = std::mem::take(&mut self.unsealed);
-        self.owed += gone.weight;
+        self.unreported_lost += gone.weight;
         self.counters.lost.fetch_add(gone.ordinary, Relaxed);
     }
 
@@ -134,4 +135,9 @@ impl Output {
             disk.f_bavail >= enough
         })
     }
+}
+
+pub(super) fn now_ns() -> i64 {
+    let now = std::time::UNIX_EPOCH.elapsed().unwrap_or_default();
+    now.as_nanos() as i64
 }

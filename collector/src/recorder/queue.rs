@@ -1,4 +1,4 @@
-//! The bounded queue between whoever drains the probe and the scribe.
+//! The bounded queue between whoever drains the probe and the writer.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
@@ -13,7 +13,7 @@ use tokio::sync::oneshot;
 use super::Settings;
 
 /// Beyond this, reads and faults are dropped, so that a flood of them leaves room for opens.
-const CROWDED_BYTES: usize = 24 << 20;
+const HIGH_WATER_BYTES: usize = 24 << 20;
 const FULL_BYTES: usize = 32 << 20;
 
 pub(super) type ForgetReply = oneshot::Sender<Result<Forgotten, trace::Error>>;
@@ -27,7 +27,7 @@ pub(super) enum Message {
 }
 
 #[derive(Debug, Default)]
-struct Gauge {
+struct Backlog {
     bytes: AtomicUsize,
     dropped: AtomicU64,
 }
@@ -36,23 +36,23 @@ struct Gauge {
 #[derive(Clone)]
 pub struct Sink {
     sender: mpsc::Sender<Message>,
-    gauge: Arc<Gauge>,
+    backlog: Arc<Backlog>,
 }
 
 pub(super) struct Queue {
     receiver: mpsc::Receiver<Message>,
-    gauge: Arc<Gauge>,
+    backlog: Arc<Backlog>,
 }
 
 pub(super) fn new() -> (Sink, Queue) {
     let (sender, receiver) = mpsc::channel();
-    let gauge = Arc::<Gauge>::default();
+    let backlog = Arc::<Backlog>::default();
     (
         Sink {
             sender,
-            gauge: gauge.clone(),
+            backlog: backlog.clone(),
         },
-        Queue { receiver, gauge },
+        Queue { receiver, backlog },
     )
 }
 
@@ -72,11 +72,11 @@ fn is_bulk(event: &Event) -> bool {
 impl Sink {
     /// Never blocks. What does not fit is counted in the trace as lost.
     pub fn send(&self, mut events: Vec<Event>) {
-        let queued = self.gauge.bytes.load(Relaxed);
-        if queued >= CROWDED_BYTES {
+        let queued = self.backlog.bytes.load(Relaxed);
+        if queued >= HIGH_WATER_BYTES {
             let unwanted = |event: &mut Event| queued >= FULL_BYTES || is_bulk(event);
             let dropped = events.extract_if(.., unwanted).map(|event| weight(&event));
-            self.gauge.dropped.fetch_add(dropped.sum(), Relaxed);
+            self.backlog.dropped.fetch_add(dropped.sum(), Relaxed);
             events.shrink_to_fit();
         }
         if !events.is_empty() {
@@ -84,7 +84,7 @@ impl Sink {
             let names = events.iter().filter(|event| !is_bulk(event));
             let names: usize = names.map(|event| event.path.as_bytes().len()).sum();
             let bytes = events.capacity() * size_of::<Event>() + names;
-            self.gauge.bytes.fetch_add(bytes, Relaxed);
+            self.backlog.bytes.fetch_add(bytes, Relaxed);
             self.post(Message::Events(events, bytes));
         }
     }
@@ -95,12 +95,12 @@ impl Sink {
 }
 
 impl Queue {
-    /// The next message, unless `patience` runs out first.
-    pub fn receive(&self, patience: Duration) -> Option<Message> {
-        match self.receiver.recv_timeout(patience) {
+    /// The next message, unless `timeout` runs out first.
+    pub fn receive(&self, timeout: Duration) -> Option<Message> {
+        match self.receiver.recv_timeout(timeout) {
             Ok(message) => {
                 if let Message::Events(_, bytes) = message {
-                    self.gauge.bytes.fetch_sub(bytes, Relaxed);
+                    self.backlog.bytes.fetch_sub(bytes, Relaxed);
                 }
                 Some(message)
             }
@@ -110,12 +110,12 @@ impl Queue {
     }
 
     pub fn is_empty(&self) -> bool {
-        self.gauge.bytes.load(Relaxed) == 0
+        self.backlog.bytes.load(Relaxed) == 0
     }
 
     /// How many events were dropped since the last call.
     pub fn take_dropped(&self) -> u64 {
-        self.gauge.dropped.swap(0, Relaxed)
+        self.backlog.dropped.swap(0, Relaxed)
     }
 }
 

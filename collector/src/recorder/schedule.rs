@@ -1,4 +1,4 @@
-//! When to seal a segment. Each seal syncs the disk, which a launch under way would feel.
+//! When to seal a segment. Each seal syncs the disk, which slows a launch under way.
 
 use std::time::{Duration, Instant};
 
@@ -6,12 +6,12 @@ use engine::event::{Event, Flags, Op};
 use foldhash::HashMap;
 
 /// With the time that an event takes to get here and to the disk, a crash costs less than 5 s.
-const USUAL: Duration = Duration::from_secs(3);
+const USUAL_INTERVAL: Duration = Duration::from_secs(3);
 /// For a learner: how long events may wait while nothing starts, ends or waits for a device.
-const CALM: Duration = Duration::from_secs(30);
-/// For a learner: a launch is taken to be over after this long a lull.
-const LULL: Duration = Duration::from_millis(250);
-const LEAST_BETWEEN: Duration = Duration::from_secs(1);
+const QUIET_INTERVAL: Duration = Duration::from_secs(30);
+/// For a learner: a launch is taken to be over after this long an idle gap.
+const IDLE_GAP: Duration = Duration::from_millis(250);
+const MIN_INTERVAL: Duration = Duration::from_secs(1);
 /// A parent that waited longer ago than this, such as a shell, is no part of its child's launch.
 const LAUNCH: Duration = Duration::from_secs(10);
 /// Retention by age must go on while nothing is recorded.
@@ -25,7 +25,7 @@ pub(super) struct Schedule {
     notable: Option<(Instant, Instant)>,
     /// When each process last waited for a device.
     waiters: HashMap<u32, Instant>,
-    /// A cold launch has ended, so there is no need for a lull, which may never come.
+    /// A cold launch has ended, so there is no need for an idle gap, which may never come.
     launch_ended: bool,
 }
 
@@ -64,16 +64,18 @@ impl Schedule {
     }
 
     pub fn earliest(&self) -> Instant {
-        self.sealed + LEAST_BETWEEN
+        self.sealed + MIN_INTERVAL
     }
 
     pub fn deadline(&self) -> Instant {
         match (self.unsealed, self.notable) {
             (None, _) => self.sealed + IDLE,
-            (Some(first), _) if !self.for_learner => first + USUAL,
-            (Some(first), None) => first + CALM,
+            (Some(first), _) if !self.for_learner => first + USUAL_INTERVAL,
+            (Some(first), None) => first + QUIET_INTERVAL,
             _ if self.launch_ended => self.earliest(),
-            (_, Some((first, last))) => (first + USUAL).min(last + LULL).max(self.earliest()),
+            (_, Some((first, last))) => (first + USUAL_INTERVAL)
+                .min(last + IDLE_GAP)
+                .max(self.earliest()),
         }
     }
 }
@@ -100,10 +102,10 @@ mod tests {
             );
             schedule.deadline().saturating_duration_since(now)
         };
-        assert_eq!(after(Op::Open, 1, Flags::empty()), CALM);
-        assert_eq!(after(Op::Read, 2, Flags::WAITED), LULL);
-        assert_eq!(after(Op::Read, 3, Flags::WAITED), LULL);
-        assert_eq!(after(Op::Exit, 3, Flags::empty()), LULL);
+        assert_eq!(after(Op::Open, 1, Flags::empty()), QUIET_INTERVAL);
+        assert_eq!(after(Op::Read, 2, Flags::WAITED), IDLE_GAP);
+        assert_eq!(after(Op::Read, 3, Flags::WAITED), IDLE_GAP);
+        assert_eq!(after(Op::Exit, 3, Flags::empty()), IDLE_GAP);
         assert_eq!(after(Op::Exit, 2, Flags::empty()), Duration::ZERO);
     }
 

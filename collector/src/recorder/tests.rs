@@ -1,6 +1,7 @@
 use engine::event::{Event, Op};
 use store::trace::Trace;
 
+use super::output::now_ns;
 use super::*;
 
 fn open(path: &str, time_ns: i64) -> Event {

@@ -2,8 +2,8 @@
 
 use forefetch_probe::{PATH_MAX, place};
 
-use crate::kernel::{Task, copy, fresh, repeat};
-use crate::maps::{Lane, Scratch, shared};
+use crate::kernel::{Task, copy, read_once, repeat};
+use crate::maps::{Hook, Scratch, shared};
 use crate::names::{KEY_TEXT, name_of, place_of};
 use crate::objects::{File, Location};
 use crate::walk::locate;
@@ -13,7 +13,7 @@ pub const AT_FDCWD: u32 = -100_i32 as u32;
 /// Finds the directory from which the event's text starts, and says whether the two together
 /// are in scope.
 #[inline(always)]
-pub fn anchor(lane: Lane, scratch: &mut Scratch, task: Task, descriptor: u32) -> bool {
+pub fn anchor(hook: Hook, scratch: &mut Scratch, task: Task, descriptor: u32) -> bool {
     let absolute = scratch.text[0] == b'/';
     scratch.walk.at = if absolute {
         Location::root_of(task)
@@ -26,13 +26,13 @@ pub fn anchor(lane: Lane, scratch: &mut Scratch, task: Task, descriptor: u32) ->
     };
     scratch.event.text_start = absolute.into();
     if matches!(scratch.text[usize::from(absolute)], b'.' | b'/') {
-        apply_dots(lane.0);
+        apply_dots(hook.0);
     }
     let start = scratch.walk.at;
-    let base = name_of(lane, scratch.salt, start);
+    let base = name_of(hook, scratch.salt, start);
     let inside = match place_of(base) {
         place::INSIDE => true,
-        place::ABOVE => leads_inside(lane.0, start.mount.0, start.dentry.0) != 0,
+        place::ABOVE => leads_inside(hook.0, start.mount.0, start.dentry.0) != 0,
         _ => false,
     };
     if inside {
@@ -45,12 +45,12 @@ pub fn anchor(lane: Lane, scratch: &mut Scratch, task: Task, descriptor: u32) ->
 /// the name may be a symbolic link.
 #[unsafe(no_mangle)]
 #[inline(never)]
-extern "C" fn apply_dots(lane: u32) -> u32 {
-    let Some(scratch) = Lane(lane).scratch() else {
+extern "C" fn apply_dots(hook: u32) -> u32 {
+    let Some(scratch) = Hook(hook).scratch() else {
         return 0;
     };
     repeat(PATH_MAX as u32, || {
-        let start = usize::from(fresh(&scratch.event.text_start)) % PATH_MAX;
+        let start = usize::from(read_once(&scratch.event.text_start)) % PATH_MAX;
         let text = &scratch.text;
         scratch.event.text_start += match [text[start], text[start + 1], text[start + 2]] {
             [b'/', ..] | [b'.', b'/' | 0, _] => 1,
@@ -81,13 +81,13 @@ fn go_up(at: &mut Location) -> bool {
 /// Gives 1 if the text leads into a watched folder from this directory above one.
 #[unsafe(no_mangle)]
 #[inline(never)]
-extern "C" fn leads_inside(lane: u32, mount: u64, dentry: u64) -> u32 {
-    let Some(scratch) = Lane(lane).scratch() else {
+extern "C" fn leads_inside(hook: u32, mount: u64, dentry: u64) -> u32 {
+    let Some(scratch) = Hook(hook).scratch() else {
         return 0;
     };
     let (mut length, root) = (0, shared().root);
     if (mount, dentry) != (root.mount.0, root.dentry.0) {
-        locate(lane, mount, dentry);
+        locate(hook, mount, dentry);
         length = scratch.path_to_key();
     }
     let start = u64::from(scratch.event.text_start);

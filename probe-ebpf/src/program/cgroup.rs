@@ -4,19 +4,9 @@ use aya_ebpf::helpers::generated::bpf_jiffies64;
 
 use crate::kernel::{Task, read, repeat};
 use crate::maps::thread_of;
+use crate::state::Membership;
 
 const MOST_STEPS: u32 = 1024;
-
-/// The last answer for one thread.
-#[repr(C)]
-pub struct Membership {
-    /// The thread's `css_set`, which changes when it is moved, mixed with a coarse time in case
-    /// it is moved twice and the address is used again.
-    key: u64,
-    cursor: u64,
-    cgroup: u64,
-    inside: bool,
-}
 
 impl Membership {
     #[inline(always)]

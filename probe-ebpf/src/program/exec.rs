@@ -6,30 +6,20 @@ use forefetch_probe::{flag, kind};
 
 use crate::asked::AT_FDCWD;
 use crate::calls::Kind;
-use crate::faults::PAGE;
-use crate::kernel::{Register, Task, Text, now, read, repeat};
-use crate::maps::{Lane, thread_of};
+use crate::kernel::{PAGE, Register, Task, Text, now, read, repeat};
+use crate::maps::{Hook, thread_of};
 use crate::objects::File;
 use crate::report::Report;
-use crate::syscalls::path_arguments;
-use crate::thread::{Mark, Thread, watched};
+use crate::state::{MOST_SCRIPTS, Snapshot, Thread};
+use crate::thread::watched;
 use crate::vma::Vma;
 
 const AT_BASE: u64 = 7;
-/// The kernel follows no longer a chain of `#!` lines.
-const MOST_SCRIPTS: usize = 5;
 const MOST_WORKS: u32 = 1 << 16;
-
-/// The scripts that an exec went through, in order; the rest are 0.
-#[repr(C)]
-pub struct Scripts {
-    files: [File; MOST_SCRIPTS],
-    cursor: u64,
-}
 
 #[inline(always)]
 pub fn entered(task: Task, thread: &mut Thread) {
-    launch(Lane::ENTER, task, thread);
+    launch(Hook::ENTER, task, thread);
     let mm = task.address(at!(task_mm));
     thread.old_image[0] = File(read(mm, at!(mm_program)));
     let loader = Vma::at(task, loader_address(mm)).and_then(Vma::file);
@@ -48,21 +38,21 @@ extern "C" fn loader_address(mm: u64) -> u64 {
 /// Reports the launch. If the path's page is not mapped yet, that is put off until the exec first
 /// needs the device, or succeeds.
 #[inline(always)]
-pub fn launch(lane: Lane, task: Task, thread: &mut Thread) {
-    let (directory, path) = path_arguments(thread);
-    thread.launch_pending = launch_of(lane, task, thread, directory, path).is_none();
+pub fn launch(hook: Hook, task: Task, thread: &mut Thread) {
+    let (directory, path) = thread.path_arguments();
+    thread.launch_pending = launch_of(hook, task, thread, directory, path).is_none();
 }
 
 #[inline(always)]
 fn launch_of(
-    lane: Lane,
+    hook: Hook,
     task: Task,
     thread: &mut Thread,
     directory: u32,
     path: Text,
 ) -> Option<()> {
     let start_ns = thread.began.time_ns;
-    let mut report = Report::begin(lane, task, thread, kind::LAUNCH, start_ns, start_ns)?;
+    let mut report = Report::begin(hook, task, thread, kind::LAUNCH, start_ns, start_ns)?;
     if report.asked(directory, path)? {
         report.send();
     }
@@ -75,13 +65,13 @@ pub fn succeeded(context: &Context, binprm: u64) -> Option<()> {
     let thread = watched(task)?;
     if core::mem::replace(&mut thread.call.kind, Kind::Other) != Kind::Exec {
         // The kernel started it, or it began before it was watched.
-        thread.began = Mark::new(task, now());
+        thread.began = Snapshot::new(task, now());
         thread.faulting_ns = 0;
         thread.launch_pending = true;
     }
     let name: u64 = read(binprm, at!(binprm_name));
     if core::mem::take(&mut thread.launch_pending) {
-        launch_of(Lane::EXEC, task, thread, AT_FDCWD, Text::Kernel(name));
+        launch_of(Hook::EXEC, task, thread, AT_FDCWD, Text::Kernel(name));
     }
     let binary: u64 = read(binprm, at!(binprm_file));
     let interpreter: u64 = read(binprm, at!(binprm_interpreter));
@@ -106,7 +96,7 @@ pub fn succeeded(context: &Context, binprm: u64) -> Option<()> {
 /// there was one.
 #[inline(always)]
 fn report_scripts() -> bool {
-    let Some(scratch) = Lane::EXEC.scratch() else {
+    let Some(scratch) = Hook::EXEC.scratch() else {
         return false;
     };
     find_scripts();
@@ -126,7 +116,7 @@ fn report_scripts() -> bool {
 #[inline(never)]
 extern "C" fn find_scripts() -> u32 {
     let task = Task::current();
-    let (Some(scratch), Some(thread)) = (Lane::EXEC.scratch(), thread_of(task, false)) else {
+    let (Some(scratch), Some(thread)) = (Hook::EXEC.scratch(), thread_of(task, false)) else {
         return 0;
     };
     let scripts = &mut scratch.scripts;
@@ -165,7 +155,7 @@ fn image(kind: u8, file: File, name: u64) -> Option<()> {
     let (start_ns, now) = (thread.began.time_ns, now());
     // An exec sleeps to change processors, so only a read of its own shows that it waited.
     let (waited, faulting_ns) = (thread.began.has_read(task), thread.faulting_ns);
-    let mut report = Report::begin(Lane::EXEC, task, thread, kind, start_ns, now)?;
+    let mut report = Report::begin(Hook::EXEC, task, thread, kind, start_ns, now)?;
     if kind == kind::EXEC {
         report.event().latency_ns -= faulting_ns;
         report.flag_if(waited, flag::WAITED);
@@ -179,7 +169,7 @@ fn image(kind: u8, file: File, name: u64) -> Option<()> {
         report.asked(AT_FDCWD, Text::Kernel(name));
     }
     report.send();
-    let mut report = Report::begin(Lane::EXEC, task, thread, kind::FAULT, start_ns, now)?;
+    let mut report = Report::begin(Hook::EXEC, task, thread, kind::FAULT, start_ns, now)?;
     report.event().latency_ns = 0;
     report.range(0, PAGE);
     report.file_at(file, location).then(|| report.send())

@@ -12,40 +12,26 @@ use forefetch_probe::{flag, kind};
 
 use crate::exec;
 use crate::folios::{HUGE, mapped_with};
-use crate::kernel::{Task, address_argument, now, read};
-use crate::maps::{Lane, thread_of};
+use crate::kernel::{PAGE, Task, address_argument, now, read};
+use crate::maps::{Hook, thread_of};
 use crate::objects::File;
 use crate::report::Report;
-use crate::thread::{Mark, Thread, watched};
+use crate::state::{Fault, Snapshot, Thread};
+use crate::thread::watched;
 use crate::vma::Vma;
 
-pub const PAGE: u64 = 4096;
 /// The kernel's default for how much it maps around a read fault.
 const AROUND: u64 = 16 * PAGE;
 /// Bits of the processor's error code.
 const PRESENT: u64 = 1;
 const WRITE: u64 = 2;
 
-/// A thread's latest fault.
-#[repr(C)]
-pub struct Fault {
-    address: u64,
-    writes: bool,
-    /// The latest mapping without a file that it faulted in. It may have been freed since.
-    heap: Vma,
-    mapping: u64,
-    page: u64,
-    /// How many faults the thread had completed before this one.
-    number: u64,
-    began: Mark,
-}
-
 impl Fault {
     #[inline(always)]
     fn start(&mut self, task: Task, mapping: u64, page: u64, now_ns: u64) {
         (self.mapping, self.page) = (mapping, page);
         self.number = completed_faults(task);
-        self.began = Mark::new(task, now_ns);
+        self.began = Snapshot::new(task, now_ns);
     }
 
     /// Whether it is still being served, and is for one of these pages.
@@ -63,7 +49,7 @@ fn completed_faults(task: Task) -> u64 {
 }
 
 #[inline(always)]
-pub fn trapped(lane: Lane, address: u64, error: u64) -> Option<()> {
+pub fn trapped(hook: Hook, address: u64, error: u64) -> Option<()> {
     if error & PRESENT != 0 {
         return None;
     }
@@ -99,14 +85,14 @@ pub fn trapped(lane: Lane, address: u64, error: u64) -> Option<()> {
         fault.start(task, mapping, page, now);
     }
     let start = (address & !(span - 1)).max(vma.start());
-    let mut report = Report::begin(lane, task, thread, kind::FAULT, now, now)?;
+    let mut report = Report::begin(hook, task, thread, kind::FAULT, now, now)?;
     report.range(vma.offset_of(start), span.min(vma.end() - start));
     send(report, file)
 }
 
 /// A filemap tracepoint, whose arguments are the mapping and the first page.
 #[inline(always)]
-pub fn served(lane: Lane, context: &Context, last: u64) -> Option<()> {
+pub fn served(hook: Hook, context: &Context, last: u64) -> Option<()> {
     let task = Task::current();
     let thread = watched(task)?;
     let (mapping, first) = (address_argument(context, 0), context.arg::<u64>(1));
@@ -119,7 +105,7 @@ pub fn served(lane: Lane, context: &Context, last: u64) -> Option<()> {
         now
     };
     thread.faulting_ns += now - start_ns;
-    if lane == Lane::FAULT {
+    if hook == Hook::FAULT {
         thread.fault.start(task, mapping, first, now);
         if again && !waited {
             return None;
@@ -136,7 +122,7 @@ pub fn served(lane: Lane, context: &Context, last: u64) -> Option<()> {
             mapped_with(vma, mapping, last).1,
         )
     };
-    let mut report = Report::begin(lane, task, thread, kind::FAULT, start_ns, now)?;
+    let mut report = Report::begin(hook, task, thread, kind::FAULT, start_ns, now)?;
     report.range(first * PAGE, (last + 1 - first) * PAGE);
     report.flag_if(waited, flag::WAITED);
     send(report, file)
@@ -161,7 +147,7 @@ pub fn inserted(context: &Context) -> Option<()> {
     let task = Task::current();
     let thread = thread_of(task, false)?;
     if thread.launch_pending {
-        exec::launch(Lane::INSERT, task, thread);
+        exec::launch(Hook::INSERT, task, thread);
     }
     if config!(filemap) != 0 {
         return None;
@@ -176,7 +162,7 @@ pub fn inserted(context: &Context) -> Option<()> {
     }
     let (_, file) = mapped(task, thread, mapping)?;
     let now = now();
-    let mut report = Report::begin(Lane::INSERT, task, thread, kind::FAULT, now, now)?;
+    let mut report = Report::begin(Hook::INSERT, task, thread, kind::FAULT, now, now)?;
     report.range(page * PAGE, PAGE);
     report.flag_if(true, flag::WAITED);
     send(report, file)

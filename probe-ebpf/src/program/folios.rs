@@ -1,8 +1,7 @@
 //! Large folios. The kernel may map all of one on a single fault, and say nothing of the pages
 //! outside the fault's window. Their use then causes no fault, so they are reported with this one.
 
-use crate::faults::PAGE;
-use crate::kernel::read;
+use crate::kernel::{PAGE, read};
 use crate::vma::Vma;
 
 /// The pages that one page table covers.

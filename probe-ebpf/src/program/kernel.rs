@@ -11,6 +11,8 @@ use aya_ebpf::helpers::generated as helper;
 use aya_ebpf::programs::BtfTracePointContext as Context;
 use forefetch_probe::{CAST_PLACEHOLDER, Config};
 
+pub const PAGE: u64 = 4096;
+
 /// Filled in by the collector.
 #[unsafe(no_mangle)]
 pub static CONFIG: MaybeUninit<Config> = MaybeUninit::zeroed();
@@ -32,13 +34,13 @@ macro_rules! at {
 #[inline(always)]
 pub fn constant<T: Copy>(member: impl FnOnce(&Config) -> &T) -> T {
     // SAFETY: zeros are a valid `Config`.
-    fresh(member(unsafe { CONFIG.assume_init_ref() }))
+    read_once(member(unsafe { CONFIG.assume_init_ref() }))
 }
 
 /// Loads `value` anew, so that the compiler assumes nothing about it and keeps the bounds checks
 /// that the verifier wants to see.
 #[inline(always)]
-pub fn fresh<T: Copy>(value: &T) -> T {
+pub fn read_once<T: Copy>(value: &T) -> T {
     // SAFETY: a reference is valid for reads.
     unsafe { core::ptr::read_volatile(value) }
 }
@@ -127,7 +129,7 @@ pub fn now() -> u64 {
 pub fn repeat<F: FnMut() -> bool>(limit: u32, mut step: F) {
     extern "C" fn call<F: FnMut() -> bool>(_index: u64, step: &mut F) -> u64 {
         // The verifier wants proof of 0 or 1.
-        fresh(&u64::from(!step())) & 1
+        read_once(&u64::from(!step())) & 1
     }
     // SAFETY: `call` has the signature of a callback, and `step` outlives the loop.
     unsafe { helper::bpf_loop(limit, call::<F> as *mut c_void, (&raw mut step).cast(), 0) };

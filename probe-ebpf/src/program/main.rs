@@ -3,7 +3,7 @@
 //! A handler asks [`thread`] whether the current thread is watched, fills in a [`report`], has
 //! [`names`] turn files into ids, and sends it.
 //!
-//! Two habits keep the verifier's work small. Functions marked `no_mangle` are checked once, and
+//! Two rules keep the verifier's work small. Functions marked `no_mangle` are checked once, and
 //! not once for each caller, so they take only numbers. And whatever a loop changes lives in a
 //! map, where the verifier does not track it. The common paths are inlined all the same: with
 //! the processor's mitigations on, a call costs more than dozens of loads.
@@ -20,11 +20,13 @@ mod cgroup;
 mod exec;
 mod faults;
 mod folios;
+mod identity;
 mod maps;
 mod names;
 mod objects;
 mod process;
 mod report;
+mod state;
 mod syscalls;
 mod thread;
 mod uring;
@@ -35,7 +37,7 @@ use aya_ebpf::macros::btf_tracepoint;
 use aya_ebpf::programs::BtfTracePointContext as Context;
 
 use kernel::{Registers, Task, address_argument};
-use maps::Lane;
+use maps::Hook;
 
 #[btf_tracepoint(function = "sys_enter")]
 fn sys_enter(context: Context) {
@@ -64,25 +66,25 @@ fn sched_process_exit(_context: Context) {
 
 #[btf_tracepoint(function = "page_fault_user")]
 fn page_fault_user(context: Context) {
-    faults::trapped(Lane::FAULT_AROUND, context.arg(0), context.arg(2));
+    faults::trapped(Hook::FAULT_AROUND, context.arg(0), context.arg(2));
 }
 
 #[btf_tracepoint(function = "page_fault_kernel")]
 fn page_fault_kernel(context: Context) {
     // Such a fault is not served. The programs' own reads of user memory are among them.
     if Task::current().get::<u32>(at!(task_faults_disabled)) == 0 {
-        faults::trapped(Lane::FAULT, context.arg(0), context.arg(2));
+        faults::trapped(Hook::FAULT, context.arg(0), context.arg(2));
     }
 }
 
 #[btf_tracepoint(function = "mm_filemap_map_pages")]
 fn mm_filemap_map_pages(context: Context) {
-    faults::served(Lane::FAULT_AROUND, &context, context.arg(2));
+    faults::served(Hook::FAULT_AROUND, &context, context.arg(2));
 }
 
 #[btf_tracepoint(function = "mm_filemap_fault")]
 fn mm_filemap_fault(context: Context) {
-    faults::served(Lane::FAULT, &context, context.arg(1));
+    faults::served(Hook::FAULT, &context, context.arg(1));
 }
 
 #[btf_tracepoint(function = "mm_filemap_add_to_page_cache")]

@@ -7,13 +7,14 @@ use aya_ebpf::bindings::{BPF_F_NO_PREALLOC, BPF_LOCAL_STORAGE_GET_F_CREATE};
 use aya_ebpf::helpers::generated::{bpf_ringbuf_output, bpf_task_storage_get};
 use aya_ebpf::macros::{btf_map, map};
 use aya_ebpf::maps::{Array, HashMap, LpmTrie, PerCpuArray, RingBuf};
-use forefetch_probe::{EventRecord, LANES, NAME_SLOTS, PATH_MAX, place};
+use forefetch_probe::{EventRecord, HOOKS, NAME_SLOTS, PATH_MAX, place};
 
-use crate::exec::Scripts;
-use crate::kernel::{Task, fresh};
+use crate::kernel::{Task, read_once};
 use crate::objects::Location;
-use crate::thread::Thread;
-use crate::walk::{PATH_END, Walk};
+use crate::state::{Scripts, Thread, Walk};
+
+/// Twice what is reported, so that a path that is too long can still be placed in or out of scope.
+pub const PATH_END: usize = 2 * PATH_MAX;
 
 /// The records. The collector sets its size.
 #[map]
@@ -21,13 +22,13 @@ pub static EVENTS: RingBuf = RingBuf::with_byte_size(4096, 0);
 
 /// What the collector sleeps on. `EVENTS` would not do: it polls as readable with one record in it.
 #[map]
-pub static BELL: RingBuf = RingBuf::with_byte_size(4096, 0);
+pub static WAKER: RingBuf = RingBuf::with_byte_size(4096, 0);
 
 #[map]
-pub static WAKE: Array<u32> = Array::with_max_entries(1, 0);
+pub static WAKE_MODE: Array<u32> = Array::with_max_entries(1, 0);
 
 #[map]
-static LOST: PerCpuArray<[u64; LANES]> = PerCpuArray::with_max_entries(1, 0);
+static LOST: PerCpuArray<[u64; HOOKS]> = PerCpuArray::with_max_entries(1, 0);
 
 /// The watched folders; see [`place`].
 #[map]
@@ -39,7 +40,7 @@ pub static UNDER: LpmTrie<[u8; place::KEY_BYTES], u64> =
 pub static KNOWN: HashMap<u32, u8> = HashMap::with_max_entries(1 << 16, BPF_F_NO_PREALLOC);
 
 #[map]
-static SCRATCH: PerCpuArray<Scratch> = PerCpuArray::with_max_entries(LANES as u32, 0);
+static SCRATCH: PerCpuArray<Scratch> = PerCpuArray::with_max_entries(HOOKS as u32, 0);
 
 #[btf_map]
 static THREADS: TaskStorage = TaskStorage {
@@ -132,12 +133,12 @@ pub struct Key {
     pub bytes: [u8; 2 * place::KEY_BYTES + 4],
 }
 
-/// Each program has scratch memory of its own, since one may interrupt another.
+/// Where a program is attached. Each has scratch memory of its own, since one may interrupt another.
 #[derive(Clone, Copy, PartialEq)]
 #[repr(transparent)]
-pub struct Lane(pub u32);
+pub struct Hook(pub u32);
 
-impl Lane {
+impl Hook {
     pub const ENTER: Self = Self(0);
     pub const EXIT: Self = Self(1);
     pub const FORK: Self = Self(2);
@@ -158,8 +159,8 @@ impl Lane {
     pub fn count_lost(self) {
         // SAFETY: as for `scratch`.
         let counts = LOST.get_ptr_mut(0).map(|it| unsafe { &mut *it });
-        let lane = fresh(&(self.0 as usize));
-        if let Some(count) = counts.and_then(|counts| counts.get_mut(lane)) {
+        let hook = read_once(&(self.0 as usize));
+        if let Some(count) = counts.and_then(|counts| counts.get_mut(hook)) {
             *count += 1;
         }
     }

@@ -9,10 +9,10 @@ use aya_ebpf::bindings::BPF_RB_NO_WAKEUP;
 use aya_ebpf::maps::lpm_trie;
 use forefetch_probe::{NameRecord, flag, kind, name_slot, place};
 
-use crate::kernel::{copy, fresh, now, read};
-use crate::maps::{EVENTS, Key, Lane, Scratch, UNDER, output, shared};
+use crate::kernel::{copy, now, read, read_once};
+use crate::maps::{EVENTS, Hook, Key, PATH_END, Scratch, UNDER, output, shared};
 use crate::objects::{Dentry, Location, Mount};
-use crate::walk::{PATH_END, locate};
+use crate::walk::locate;
 
 const PLACE_BITS: u64 = 3;
 /// What fits in a key beside the closing slash and NUL.
@@ -32,7 +32,7 @@ pub fn forget_all() {
 #[inline(always)]
 pub fn salt(now_ns: u64) -> u64 {
     mix(
-        mix(config!(token), fresh(&shared().generation)),
+        mix(config!(token), read_once(&shared().generation)),
         now_ns >> 30,
     )
 }
@@ -53,21 +53,21 @@ fn fingerprint(salt: u64, mount: u64, dentry: Dentry) -> u64 {
 
 #[inline(always)]
 fn remembered(fingerprint: u64) -> Option<u64> {
-    let id = fresh(&shared().names[name_slot(fingerprint)]);
+    let id = read_once(&shared().names[name_slot(fingerprint)]);
     (id & !PLACE_BITS == fingerprint).then_some(id)
 }
 
 /// Gives the id of a path. Unless it is outside the scope, the collector knows it afterwards.
 #[inline(always)]
-pub fn name_of(lane: Lane, salt: u64, Location { mount, dentry }: Location) -> u64 {
+pub fn name_of(hook: Hook, salt: u64, Location { mount, dentry }: Location) -> u64 {
     let own = fingerprint(salt, mount.0, dentry);
-    remembered(own).unwrap_or_else(|| new_name(lane.0, own, mount.0, dentry.0))
+    remembered(own).unwrap_or_else(|| new_name(hook.0, own, mount.0, dentry.0))
 }
 
 #[unsafe(no_mangle)]
 #[inline(never)]
-extern "C" fn new_name(lane: u32, own: u64, mount: u64, dentry: u64) -> u64 {
-    let Some(scratch) = Lane(lane).scratch() else {
+extern "C" fn new_name(hook: u32, own: u64, mount: u64, dentry: u64) -> u64 {
+    let Some(scratch) = Hook(hook).scratch() else {
         return place::OUTSIDE;
     };
     let dentry = Dentry(dentry);
@@ -79,19 +79,19 @@ extern "C" fn new_name(lane: u32, own: u64, mount: u64, dentry: u64) -> u64 {
     if plain {
         let above = fingerprint(scratch.salt, mount, parent);
         let above = remembered(above)
-            .unwrap_or_else(|| publish_path(lane, above, parent.0, locate(lane, mount, parent.0)));
+            .unwrap_or_else(|| publish_path(hook, above, parent.0, locate(hook, mount, parent.0)));
         if place_of(above) != place::ABOVE {
             return publish_child(scratch, own, dentry, above);
         }
     }
-    publish_path(lane, own, dentry.0, locate(lane, mount, dentry.0))
+    publish_path(hook, own, dentry.0, locate(hook, mount, dentry.0))
 }
 
 /// Publishes the path that [`locate`] has just written.
 #[unsafe(no_mangle)]
 #[inline(never)]
-extern "C" fn publish_path(lane: u32, fingerprint: u64, dentry: u64, flags: u32) -> u64 {
-    let Some(scratch) = Lane(lane).scratch() else {
+extern "C" fn publish_path(hook: u32, fingerprint: u64, dentry: u64, flags: u32) -> u64 {
+    let Some(scratch) = Hook(hook).scratch() else {
         return place::OUTSIDE;
     };
     let flags = flags as u8;
@@ -163,7 +163,7 @@ impl Key {
     #[inline(always)]
     pub fn place(&mut self, length: usize) -> u64 {
         self.bits = length.min(KEY_TEXT) as u32;
-        let length = fresh(&self.bits) as usize % place::KEY_BYTES;
+        let length = read_once(&self.bits) as usize % place::KEY_BYTES;
         self.bytes[length] = b'/';
         self.bytes[length + 1] = 0;
         self.bits = 8 * (length as u32 + 2);
@@ -175,8 +175,8 @@ impl Key {
 
 /// Makes a file the subject of the event, and says whether it is in scope.
 #[inline(always)]
-pub fn describe(lane: Lane, scratch: &mut Scratch, location: Location, inode: u64) -> bool {
-    let id = name_of(lane, scratch.salt, location);
+pub fn describe(hook: Hook, scratch: &mut Scratch, location: Location, inode: u64) -> bool {
+    let id = name_of(hook, scratch.salt, location);
     if place_of(id) != place::INSIDE {
         return false;
     }

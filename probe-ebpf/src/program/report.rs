@@ -1,23 +1,23 @@
 //! One event on its way into the ring.
 //!
-//! The last quarter of the ring is rationed, so that a flood from one thread costs only that
-//! thread's events, and reads before anything else.
+//! In the last quarter of the ring each thread has a quota, so that a flood from one thread costs
+//! only that thread's events, and reads before anything else.
 
 use aya_ebpf::bindings::{BPF_RB_AVAIL_DATA, BPF_RB_FORCE_WAKEUP, BPF_RB_NO_WAKEUP};
 use forefetch_probe::{EventRecord, PATH_MAX, flag, kind, wake};
 
 use crate::asked::anchor;
-use crate::kernel::{Task, Text, fresh};
-use crate::maps::{BELL, EVENTS, Lane, Scratch, WAKE, output};
+use crate::kernel::{Task, Text, read_once};
+use crate::maps::{EVENTS, Hook, Scratch, WAKE_MODE, WAKER, output};
 use crate::objects::{File, Location};
-use crate::thread::Thread;
-use crate::{names, process};
+use crate::state::Thread;
+use crate::{identity, names};
 
-/// How many events a thread may add to a part of the ring that is rationed for their kind.
-const RATION: u32 = 256;
+/// How many events a thread may add to a part of the ring that has a quota for their kind.
+const QUOTA: u32 = 256;
 
 pub struct Report<'a> {
-    lane: Lane,
+    hook: Hook,
     scratch: &'static mut Scratch,
     task: Task,
     thread: &'a mut Thread,
@@ -27,14 +27,14 @@ impl<'a> Report<'a> {
     /// Starts an event of the current thread that began at `start_ns` and is over at `now_ns`.
     #[inline(always)]
     pub fn begin(
-        lane: Lane,
+        hook: Hook,
         task: Task,
         thread: &'a mut Thread,
         kind: u8,
         start_ns: u64,
         now_ns: u64,
     ) -> Option<Self> {
-        let scratch = lane.scratch()?;
+        let scratch = hook.scratch()?;
         let event = &mut scratch.event;
         (event.kind, event.flags, event.mode) = (kind, 0, 0);
         (event.errno, event.text_start) = (0, 0);
@@ -46,12 +46,12 @@ impl<'a> Report<'a> {
         scratch.backlog = EVENTS.query(BPF_RB_AVAIL_DATA.into());
         scratch.admitted = true;
         if scratch.backlog < config!(ring_bytes) / 4 * 3 {
-            thread.rationed = [0; 2];
+            thread.quota_used = [0; 2];
         } else {
             scratch.admitted = admits(scratch.backlog, kind, thread);
         }
         Some(Self {
-            lane,
+            hook,
             scratch,
             task,
             thread,
@@ -73,7 +73,7 @@ impl<'a> Report<'a> {
         (self.scratch.event.offset, self.scratch.event.length) = (offset, length);
     }
 
-    /// Makes `file` the subject, and says whether it is in scope.
+    /// Makes `file` the file of the event, and says whether it is in scope.
     #[inline(always)]
     pub fn file(&mut self, file: File) -> bool {
         self.file_at(file, file.location())
@@ -87,7 +87,7 @@ impl<'a> Report<'a> {
                 flag::ON_ROOT,
             );
         }
-        names::describe(self.lane, self.scratch, location, file.inode())
+        names::describe(self.hook, self.scratch, location, file.inode())
     }
 
     /// Adds the path that was asked for, and says whether it is in scope, if it can be read.
@@ -95,7 +95,7 @@ impl<'a> Report<'a> {
     pub fn asked(&mut self, directory: u32, path: Text) -> Option<bool> {
         let length = path.copy_to(&mut self.scratch.text[..=PATH_MAX])?;
         self.scratch.text_length = length;
-        let inside = anchor(self.lane, self.scratch, self.task, directory);
+        let inside = anchor(self.hook, self.scratch, self.task, directory);
         if !inside {
             self.scratch.text_length = 0;
         }
@@ -124,7 +124,7 @@ impl<'a> Report<'a> {
     #[inline(always)]
     pub fn send(self) {
         if !self.thread.known {
-            self.thread.known = process::remember(self.task);
+            self.thread.known = identity::remember(self.task);
         }
         let task = self.task;
         self.send_as(task);
@@ -132,11 +132,11 @@ impl<'a> Report<'a> {
 
     #[inline(always)]
     pub fn send_as(self, task: Task) {
-        process::identify(task, &mut self.scratch.event);
-        if submit(self.lane, self.scratch) {
-            let rationed = &mut self.thread.rationed;
-            rationed[0] += u32::from(self.scratch.event.kind >= kind::READ);
-            rationed[1] += u32::from(is_nearly_full(self.scratch.backlog));
+        identity::identify(task, &mut self.scratch.event);
+        if submit(self.hook, self.scratch) {
+            let quota_used = &mut self.thread.quota_used;
+            quota_used[0] += u32::from(self.scratch.event.kind >= kind::READ);
+            quota_used[1] += u32::from(is_nearly_full(self.scratch.backlog));
         }
     }
 }
@@ -149,24 +149,24 @@ fn is_nearly_full(backlog: u64) -> bool {
 /// Whether an event may go into the last quarter of the ring.
 #[inline(always)]
 fn admits(backlog: u64, kind: u8, thread: &Thread) -> bool {
-    let [reads, late] = thread.rationed;
+    let [reads, late] = thread.quota_used;
     match kind {
-        kind::READ.. => !is_nearly_full(backlog) && reads < RATION,
+        kind::READ.. => !is_nearly_full(backlog) && reads < QUOTA,
         kind::EXIT => true,
-        _ => !is_nearly_full(backlog) || late < RATION,
+        _ => !is_nearly_full(backlog) || late < QUOTA,
     }
 }
 
 /// Says whether the event is in the ring, and otherwise counts it as lost.
 #[inline(always)]
-fn submit(lane: Lane, scratch: &Scratch) -> bool {
-    let bytes = size_of::<EventRecord>() + (fresh(&scratch.text_length) as usize).min(PATH_MAX);
+fn submit(hook: Hook, scratch: &Scratch) -> bool {
+    let bytes = size_of::<EventRecord>() + (read_once(&scratch.text_length) as usize).min(PATH_MAX);
     let record = (&raw const scratch.event).cast();
     let sent = scratch.admitted && output(&EVENTS, record, bytes, BPF_RB_NO_WAKEUP);
     if !sent {
-        lane.count_lost();
+        hook.count_lost();
     }
-    let urgent = match WAKE.get(0) {
+    let urgent = match WAKE_MODE.get(0) {
         Some(&wake::ANY) => true,
         Some(&wake::LAUNCHES) => {
             matches!(scratch.event.kind, kind::LAUNCH | kind::EXEC | kind::EXIT)
@@ -174,15 +174,15 @@ fn submit(lane: Lane, scratch: &Scratch) -> bool {
         _ => false,
     };
     if urgent || scratch.backlog >= config!(ring_bytes) / 8 {
-        ring_bell();
+        wake_collector();
     }
     sent
 }
 
-/// Wakes the collector, unless it has yet to answer the last call.
+/// Wakes the collector, unless the last wake-up is still pending.
 #[inline(always)]
-pub fn ring_bell() {
-    if BELL.query(BPF_RB_AVAIL_DATA.into()) == 0 {
-        output(&BELL, &0, 1, BPF_RB_FORCE_WAKEUP);
+pub fn wake_collector() {
+    if WAKER.query(BPF_RB_AVAIL_DATA.into()) == 0 {
+        output(&WAKER, &0, 1, BPF_RB_FORCE_WAKEUP);
     }
 }

@@ -7,11 +7,12 @@ use forefetch_probe::{flag, kind};
 
 use crate::asked::AT_FDCWD;
 use crate::calls::{self, CWD, Call, Kind};
-use crate::kernel::{Register, Registers, Task, Text, now, read_user};
-use crate::maps::{Lane, thread_of};
+use crate::kernel::{Register, Registers, Task, now, read_user};
+use crate::maps::{Hook, thread_of};
 use crate::objects::File;
 use crate::report::Report;
-use crate::thread::{Mark, Thread, watched};
+use crate::state::{Snapshot, Thread};
+use crate::thread::watched;
 use crate::{exec, names, process};
 
 /// Set in the thread's status during a 32-bit call, which a 64-bit program can make too.
@@ -28,7 +29,7 @@ fn is_32_bit(task: Task) -> bool {
     task.get::<u32>(at!(task_status)) & TS_COMPAT != 0
 }
 
-/// The call that the current thread is making, if it is one that is reported or heeded.
+/// The call that the current thread is making, if it is one that is reported, or that changes names.
 #[inline(always)]
 fn classify(registers: Registers, number: u64) -> Option<(Task, Call)> {
     let calls = calls::numbered(number)?;
@@ -57,12 +58,12 @@ pub fn enter(registers: Registers, number: u64) -> Option<()> {
     match call.kind {
         Kind::Rearrange | Kind::Unlink => return None,
         Kind::ReadAt if registers.get(Register::R10) == config!(token) => {
-            process::obey(task, registers.get(Register::Dx));
+            process::handle_request(task, registers.get(Register::Dx));
             return None;
         }
         Kind::Exec if config!(descendants_only) != 0 => {
             let thread = thread_of(task, false)?;
-            thread.followed |= thread.volunteered;
+            thread.followed |= thread.asked_to_be_followed;
         }
         _ => {}
     }
@@ -74,7 +75,7 @@ pub fn enter(registers: Registers, number: u64) -> Option<()> {
         return None;
     }
     thread.faulting_ns = 0;
-    thread.began = Mark::new(task, now());
+    thread.began = Snapshot::new(task, now());
     if thread.call.kind == Kind::Exec {
         exec::entered(task, thread);
     }
@@ -153,18 +154,11 @@ fn ending(
     waited: bool,
 ) -> Option<Report<'_>> {
     let (start_ns, faulting_ns) = (thread.began.time_ns, thread.faulting_ns);
-    let mut report = Report::begin(Lane::EXIT, task, thread, kind, start_ns, now())?;
+    let mut report = Report::begin(Hook::EXIT, task, thread, kind, start_ns, now())?;
     report.event().latency_ns -= faulting_ns;
     report.event().errno = (result.wrapping_neg() & (result >> 63)) as u16;
     report.flag_if(waited, flag::WAITED);
     Some(report)
-}
-
-/// The descriptor and the path that the call was given.
-#[inline(always)]
-pub fn path_arguments(thread: &Thread) -> (u32, Text) {
-    let directory = thread.argument(thread.call.descriptor) as u32;
-    (directory, Text::User(thread.argument(thread.call.path)))
 }
 
 #[inline(always)]
@@ -176,7 +170,7 @@ fn opened(task: Task, thread: &mut Thread, call: Kind, descriptor: u32) -> Optio
         Kind::Create => O_TRUNC,
         _ => extra,
     };
-    let (directory, path) = path_arguments(thread);
+    let (directory, path) = thread.path_arguments();
     let mut report = ending(task, thread, kind::OPEN, 0, thread.began.has_waited(task))?;
     report.flag_if((flags & O_TRUNC != 0) | file.was_created(), flag::CREATED);
     report.send_open(file, directory, path);
@@ -186,7 +180,7 @@ fn opened(task: Task, thread: &mut Thread, call: Kind, descriptor: u32) -> Optio
 /// Reports a call that leaves only its path argument to go by.
 #[inline(always)]
 fn looked_up(task: Task, thread: &mut Thread, kind: u8, result: i64) -> Option<()> {
-    let (directory, path) = path_arguments(thread);
+    let (directory, path) = thread.path_arguments();
     let waited = thread.began.has_waited(task);
     let mut report = ending(task, thread, kind, result, waited)?;
     if report.asked(directory, path)? && !report.asked_for_nothing() {

@@ -3,7 +3,7 @@
 use forefetch_probe::kind;
 
 use crate::kernel::{Task, now, read};
-use crate::maps::Lane;
+use crate::maps::Hook;
 use crate::names;
 use crate::objects::File;
 use crate::report::Report;
@@ -39,7 +39,7 @@ pub fn completed(request: u64) -> Option<()> {
         return None;
     }
     let now = now();
-    let mut report = Report::begin(Lane::URING, task, watched(task)?, kind, now, now)?;
+    let mut report = Report::begin(Hook::URING, task, watched(task)?, kind, now, now)?;
     if kind == kind::READ {
         let end: u64 = read(request, at!(uring_position));
         report.range(end.saturating_sub(length.into()), length.into());

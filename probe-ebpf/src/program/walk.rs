@@ -1,46 +1,27 @@
 //! From a dentry up to the collector's root, writing the path on the way.
 
-use forefetch_probe::{ABSENT, NameRecord, PATH_MAX, flag};
+use forefetch_probe::{ABSENT, NameRecord, flag};
 
-use crate::kernel::{copy, fresh, read, repeat};
-use crate::maps::{Lane, Scratch, shared};
+use crate::kernel::{copy, read, read_once, repeat};
+use crate::maps::{Hook, PATH_END, Scratch, shared};
 use crate::objects::{Dentry, Location, Mount};
+use crate::state::Walk;
 
-/// Twice what is reported, so that a path that is too long can still be placed in or out of scope.
-pub const PATH_END: usize = 2 * PATH_MAX;
 /// FUSE allows longer names than `NAME_MAX`.
 const LONGEST_NAME: usize = 1024;
 const MOST_MOUNTS: u32 = 1 << 16;
 /// How many of the collector's mounts of one file system are tried for a foreign file.
 const MOST_CANDIDATES: u32 = 64;
 
-const REACHED_HOME: u32 = 0;
+const REACHED_ROOT: u32 = 0;
 const ENDED_ELSEWHERE: u32 = 1;
 const TOO_LONG: u32 = 2;
-
-#[repr(C)]
-pub struct Walk {
-    pub at: Location,
-    /// Where the path starts in the scratch buffer.
-    pub start: usize,
-    outcome: u32,
-    /// Whether to give up at a directory that is hidden by a mount.
-    wary: bool,
-    /// Whether `at` has been checked for that, or needs no check because the climb came through it.
-    visible: bool,
-    /// The last child mount that was checked, or 0.
-    child: u64,
-    /// The position in the list of a file system's mounts, and its end.
-    cursor: u64,
-    end: u64,
-    candidate: Mount,
-}
 
 impl Scratch {
     /// Where the path starts, in a form that the verifier can bound.
     #[inline(always)]
     pub fn path_start(&self) -> usize {
-        fresh(&self.walk.start).min(PATH_END)
+        read_once(&self.walk.start).min(PATH_END)
     }
 
     /// Puts a slash and the name of `dentry` before the path, if they fit.
@@ -52,7 +33,7 @@ impl Scratch {
             return false;
         }
         self.walk.start = slash;
-        let slash = fresh(&self.walk.start) % PATH_END;
+        let slash = read_once(&self.walk.start) % PATH_END;
         self.path[slash] = b'/';
         let name = self.path.as_mut_ptr().wrapping_add(slash + 1);
         copy(name, length, read(dentry.0, at!(dentry_name)));
@@ -66,18 +47,18 @@ impl Scratch {
 /// mounts of the same file system: first in a copy of that mount, then in any.
 #[unsafe(no_mangle)]
 #[inline(never)]
-pub extern "C" fn locate(lane: u32, mount: u64, dentry: u64) -> u32 {
+pub extern "C" fn locate(hook: u32, mount: u64, dentry: u64) -> u32 {
     let foreign = Mount(mount).namespace() != shared().mount_namespace;
     if foreign {
-        if search(lane, dentry, mount) == REACHED_HOME {
+        if search(hook, dentry, mount) == REACHED_ROOT {
             return 0;
         }
-        if search(lane, dentry, 0) == REACHED_HOME {
+        if search(hook, dentry, 0) == REACHED_ROOT {
             return flag::ELSEWHERE.into();
         }
     }
-    u32::from(match climb(lane, mount, dentry, 0) {
-        REACHED_HOME => 0,
+    u32::from(match climb(hook, mount, dentry, 0) {
+        REACHED_ROOT => 0,
         TOO_LONG => flag::TRUNCATED,
         _ => flag::UNREACHABLE,
     })
@@ -85,19 +66,19 @@ pub extern "C" fn locate(lane: u32, mount: u64, dentry: u64) -> u32 {
 
 /// Climbs from `dentry` through the collector's mounts that are copies of `like`, or all for 0.
 #[inline(always)]
-fn search(lane: u32, dentry: u64, like: u64) -> u32 {
-    let Some(scratch) = Lane(lane).scratch() else {
+fn search(hook: u32, dentry: u64, like: u64) -> u32 {
+    let Some(scratch) = Hook(hook).scratch() else {
         return ENDED_ELSEWHERE;
     };
     scratch.walk.end = Dentry(dentry).superblock() + u64::from(at!(super_mounts));
     scratch.walk.cursor = read(scratch.walk.end, 0);
     for _ in 0..MOST_CANDIDATES {
-        let mount = next_home_mount(lane, like);
+        let mount = next_collector_mount(hook, like);
         if mount == 0 {
             break;
         }
-        if climb(lane, mount, dentry, 1) == REACHED_HOME {
-            return REACHED_HOME;
+        if climb(hook, mount, dentry, 1) == REACHED_ROOT {
+            return REACHED_ROOT;
         }
     }
     ENDED_ELSEWHERE
@@ -105,8 +86,8 @@ fn search(lane: u32, dentry: u64, like: u64) -> u32 {
 
 #[unsafe(no_mangle)]
 #[inline(never)]
-extern "C" fn next_home_mount(lane: u32, like: u64) -> u64 {
-    let Some(Scratch { walk, .. }) = Lane(lane).scratch() else {
+extern "C" fn next_collector_mount(hook: u32, like: u64) -> u64 {
+    let Some(Scratch { walk, .. }) = Hook(hook).scratch() else {
         return 0;
     };
     walk.candidate = Mount(0);
@@ -133,8 +114,8 @@ extern "C" fn next_home_mount(lane: u32, like: u64) -> u64 {
 
 #[unsafe(no_mangle)]
 #[inline(never)]
-extern "C" fn climb(lane: u32, mount: u64, dentry: u64, wary: u32) -> u32 {
-    let Some(scratch) = Lane(lane).scratch() else {
+extern "C" fn climb(hook: u32, mount: u64, dentry: u64, stops_if_hidden: u32) -> u32 {
+    let Some(scratch) = Hook(hook).scratch() else {
         return ENDED_ELSEWHERE;
     };
     scratch.walk.at = Location {
@@ -142,7 +123,7 @@ extern "C" fn climb(lane: u32, mount: u64, dentry: u64, wary: u32) -> u32 {
         dentry: Dentry(dentry),
     };
     scratch.walk.start = PATH_END;
-    scratch.walk.wary = wary != 0;
+    scratch.walk.stops_if_hidden = stops_if_hidden != 0;
     scratch.walk.visible = false;
     scratch.walk.child = 0;
     scratch.walk.outcome = TOO_LONG;
@@ -161,9 +142,9 @@ extern "C" fn climb(lane: u32, mount: u64, dentry: u64, wary: u32) -> u32 {
 fn step(scratch: &mut Scratch) -> Option<u32> {
     let walk = &mut scratch.walk;
     if walk.at == shared().root {
-        return Some(REACHED_HOME);
+        return Some(REACHED_ROOT);
     }
-    if walk.wary && !walk.visible && walk.at.dentry.is_mount_point() {
+    if walk.stops_if_hidden && !walk.visible && walk.at.dentry.is_mount_point() {
         return check_child(walk);
     }
     let Location { mount, dentry } = walk.at;

@@ -59,7 +59,7 @@ fn check(mount: &Mount, folder: Option<PathBuf>, measured: Option<&Profile>) -> 
         text.trim().parse::<u64>().ok()
     };
     let (point, kind) = (&mount.point, engine::Name::from(mount.kind.as_str()));
-    let outlook = match (measured, queue("rotational")) {
+    let expected_gain = match (measured, queue("rotational")) {
         (Some(profile), _) => {
             let gain = if profile.latency_s >= SLOW_S {
                 "much"
@@ -80,7 +80,7 @@ fn check(mount: &Mount, folder: Option<PathBuf>, measured: Option<&Profile>) -> 
     };
     let readahead = queue("read_ahead_kb").map(|kib| format!(", readahead {}", bytes(kib << 10)));
     let finding = format!(
-        "{point} ({kind}{}): {outlook}",
+        "{point} ({kind}{}): {expected_gain}",
         readahead.unwrap_or_default()
     );
     Some(if queue("read_ahead_kb") == Some(0) {
@@ -124,7 +124,7 @@ mod tests {
     }
 
     #[test]
-    fn each_kind_of_disk_gets_its_outlook_and_its_remedy() {
+    fn each_kind_of_disk_gets_its_expected_gain_and_its_remedy() {
         let flash = examine("ext4", Some(["0\n", "128\n"]), None).unwrap();
         assert!(
             flash
@@ -132,8 +132,13 @@ mod tests {
                 .starts_with("/a\\nb (ext4, readahead 128.0 KiB): solid-state")
         );
         assert!(flash.remedy.unwrap().contains("calibrate"));
-        let crippled = examine("xfs", Some(["1\n", "0\n"]), None).unwrap();
-        assert!(crippled.remedy.unwrap().ends_with("--setra 256 /dev/sda"));
+        let no_readahead = examine("xfs", Some(["1\n", "0\n"]), None).unwrap();
+        assert!(
+            no_readahead
+                .remedy
+                .unwrap()
+                .ends_with("--setra 256 /dev/sda")
+        );
         assert!(
             examine("nfs4", None, None)
                 .unwrap()

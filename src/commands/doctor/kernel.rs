@@ -46,7 +46,7 @@ fn version(release: &str, machine: &str) -> Check {
 }
 
 fn support(support: &Support) -> Vec<Check> {
-    let mut checks = vec![match &support.obstacle {
+    let mut checks = vec![match &support.error {
         Some(error @ Error::NoBtf(_)) => Check::of_error("BTF", Level::Fail, error),
         _ => Check::ok("BTF", "the kernel describes its types"),
     }];
@@ -59,7 +59,7 @@ fn support(support: &Support) -> Vec<Check> {
         ),
     });
     checks.extend(tracepoints(&support.tracepoints));
-    checks.extend(match &support.obstacle {
+    checks.extend(match &support.error {
         None | Some(Error::NoBtf(_) | Error::MissingTracepoint(_)) => None,
         Some(error) => Some(Check::of_error("probe", Level::Fail, error)),
     });
@@ -121,12 +121,12 @@ mod tests {
 
     fn problems(
         tracepoints: Vec<Tracepoint>,
-        obstacle: Option<Error>,
+        error: Option<Error>,
     ) -> Vec<(&'static str, Level, String)> {
         let checks = support(&Support {
             permitted: true,
             tracepoints,
-            obstacle,
+            error,
         });
         let problem = |check: Check| Some((check.name, check.level, check.remedy?));
         checks.into_iter().filter_map(problem).collect()

@@ -1,5 +1,6 @@
 //! `forefetch doctor`.
 
+mod check;
 mod disks;
 mod kernel;
 
@@ -11,6 +12,7 @@ use anyhow::Result;
 use engine::Name;
 use serde::Serialize;
 
+use self::check::{Check, Level};
 use crate::output;
 use crate::socket::SocketArg;
 
@@ -25,61 +27,6 @@ pub struct Args {
     /// Print JSON
     #[arg(long)]
     json: bool,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Serialize)]
-#[serde(rename_all = "lowercase")]
-enum Level {
-    Ok,
-    /// It works, but could work better.
-    Note,
-    Fail,
-}
-
-#[derive(Debug, Serialize)]
-struct Check {
-    name: &'static str,
-    level: Level,
-    finding: String,
-    remedy: Option<String>,
-}
-
-impl Check {
-    fn ok(name: &'static str, finding: impl Into<String>) -> Self {
-        Self {
-            name,
-            level: Level::Ok,
-            finding: finding.into(),
-            remedy: None,
-        }
-    }
-
-    fn note(name: &'static str, finding: impl Into<String>, remedy: impl Into<String>) -> Self {
-        Self {
-            level: Level::Note,
-            remedy: Some(remedy.into()),
-            ..Self::ok(name, finding)
-        }
-    }
-
-    fn fail(name: &'static str, finding: impl Into<String>, remedy: impl Into<String>) -> Self {
-        Self {
-            level: Level::Fail,
-            ..Self::note(name, finding, remedy)
-        }
-    }
-
-    /// Our errors read "cause; remedy".
-    fn of_error(name: &'static str, level: Level, error: &dyn std::error::Error) -> Self {
-        let message = error.to_string();
-        let (finding, remedy) = message
-            .rsplit_once("; ")
-            .unwrap_or((&message, "run again with -v"));
-        Self {
-            level,
-            ..Self::note(name, finding, remedy)
-        }
-    }
 }
 
 #[derive(Serialize)]

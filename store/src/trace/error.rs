@@ -99,7 +99,7 @@ fn remedy(problem: &Problem) -> &'static str {
     }
 }
 
-/// Digs out the system's own error, so that a full disk is reported as one.
+/// Finds the system's own error, so that a full disk is reported as one.
 pub(super) fn as_io(error: ParquetError) -> io::Error {
     match error {
         ParquetError::External(inner) => inner.downcast().map_or_else(io::Error::other, |io| *io),

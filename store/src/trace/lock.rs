@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use super::Error;
 
 /// A writer that was killed a moment ago holds its lock until the kernel has cleared it away.
-const LOCK_PATIENCE: Duration = Duration::from_secs(1);
+const LOCK_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// The right to change a folder.
 pub struct Lock(File);
@@ -20,7 +20,7 @@ impl Lock {
             match file.try_lock() {
                 Ok(()) => return Ok(Self(file)),
                 Err(TryLockError::Error(cause)) => return Err(Error::write(folder, cause)),
-                Err(_) if start.elapsed() > LOCK_PATIENCE => {
+                Err(_) if start.elapsed() > LOCK_TIMEOUT => {
                     return Err(Error::Busy(folder.to_owned()));
                 }
                 Err(_) => std::thread::sleep(Duration::from_millis(20)),

@@ -9,13 +9,13 @@ use std::sync::Arc;
 use engine::event::Event;
 
 use super::decode::Group;
-use super::reader::Part;
+use super::part::Part;
 use super::segment::{Segment, Source};
 use super::{Error, Problem};
 
-/// A row group's turn. Equal times go in the order of writing.
+/// Where a row group stands in the merge. Equal times go in the order of writing.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-struct Turn {
+struct MergeKey {
     time_ns: i64,
     part: usize,
     group: usize,
@@ -24,22 +24,22 @@ struct Turn {
 pub(super) struct Events {
     parts: Arc<[Part]>,
     /// The groups that wait, with their rows if they have been decoded.
-    waiting: BTreeMap<Turn, Option<Box<Group>>>,
-    current: Option<(Turn, Box<Group>)>,
+    waiting: BTreeMap<MergeKey, Option<Box<Group>>>,
+    current: Option<(MergeKey, Box<Group>)>,
     /// The first of `waiting`, up to which `current` may go on.
-    limit: Option<Turn>,
+    limit: Option<MergeKey>,
     /// The segment read last, whose footer the next group probably needs too.
     open: Option<(usize, Segment)>,
 }
 
 impl Events {
     pub fn new(parts: Arc<[Part]>, from_ns: i64) -> Self {
-        let turns = parts.iter().enumerate().flat_map(|(part, of)| {
+        let keys = parts.iter().enumerate().flat_map(|(part, of)| {
             let groups = of.times.iter().enumerate();
             groups.filter_map(move |(group, times)| {
                 times
                     .filter(|&(_, last_ns)| last_ns >= from_ns)
-                    .map(|(time_ns, _)| Turn {
+                    .map(|(time_ns, _)| MergeKey {
                         time_ns,
                         part,
                         group,
@@ -47,7 +47,7 @@ impl Events {
             })
         });
         Self {
-            waiting: turns.map(|turn| (turn, None)).collect(),
+            waiting: keys.map(|key| (key, None)).collect(),
             parts,
             current: None,
             limit: None,
@@ -55,11 +55,11 @@ impl Events {
         }
     }
 
-    fn load(&mut self, turn: Turn) -> Result<Option<Group>, Problem> {
+    fn load(&mut self, key: MergeKey) -> Result<Option<Group>, Problem> {
         let segment = match self.open.take() {
-            Some((part, segment)) if part == turn.part => segment,
+            Some((part, segment)) if part == key.part => segment,
             _ => {
-                let part = &self.parts[turn.part];
+                let part = &self.parts[key.part];
                 let source = (part.held.clone()).map_or_else(|| Source::open(&part.path), Ok)?;
                 if source.identity != part.identity {
                     return Err(Problem::Replaced);
@@ -67,27 +67,28 @@ impl Events {
                 Segment::open(source)?
             }
         };
-        self.open.insert((turn.part, segment)).1.read(turn.group)
+        self.open.insert((key.part, segment)).1.read(key.group)
     }
 
-    /// Puts the current group back, and takes the one whose turn it is.
+    /// Puts the current group back, and takes the earliest.
     fn switch(&mut self) -> Option<Result<(), Error>> {
-        if let Some((turn, group)) = self.current.take()
+        if let Some((key, group)) = self.current.take()
             && let Some(time_ns) = group.time()
         {
-            self.waiting.insert(Turn { time_ns, ..turn }, Some(group));
+            self.waiting
+                .insert(MergeKey { time_ns, ..key }, Some(group));
         }
-        let (turn, group) = self.waiting.pop_first()?;
+        let (key, group) = self.waiting.pop_first()?;
         let group = match group {
             Some(group) => Some(group),
-            None => match self.load(turn) {
+            None => match self.load(key) {
                 Ok(group) => group.map(Box::new),
                 Err(problem) => {
-                    return Some(Err(Error::read(&self.parts[turn.part].path, problem)));
+                    return Some(Err(Error::read(&self.parts[key.part].path, problem)));
                 }
             },
         };
-        self.current = group.map(|group| (turn, group));
+        self.current = group.map(|group| (key, group));
         self.limit = self.waiting.keys().next().copied();
         Some(Ok(()))
     }
@@ -99,9 +100,9 @@ impl Iterator for Events {
     #[inline]
     fn next(&mut self) -> Option<Self::Item> {
         loop {
-            if let Some((turn, group)) = &mut self.current
+            if let Some((key, group)) = &mut self.current
                 && let Some(time_ns) = group.time()
-                && (self.limit).is_none_or(|limit| Turn { time_ns, ..*turn } < limit)
+                && (self.limit).is_none_or(|limit| MergeKey { time_ns, ..*key } < limit)
             {
                 return group.next().map(Ok);
             }

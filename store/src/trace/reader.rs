@@ -10,43 +10,13 @@ use foldhash::HashSet;
 
 use super::layout::{self, Span};
 use super::merge::Events;
-use super::segment::{Segment, Source};
-use super::{Damaged, Error, HOST_KEY, Problem};
+use super::part::Part;
+use super::{Damaged, Error, Problem};
 
 /// A running recorder merges its newest segments, so this many of them are held open.
 const HELD_OPEN: usize = 160;
 /// How often to list a folder whose segments are merged away while they are being opened.
 const ATTEMPTS: usize = 5;
-
-/// What is remembered of a sound segment until its events are wanted.
-#[derive(Debug)]
-pub(super) struct Part {
-    pub path: PathBuf,
-    pub identity: (u64, u64),
-    pub held: Option<Source>,
-    /// The earliest and latest time of each row group.
-    pub times: Vec<Option<(i64, i64)>>,
-    rows: u64,
-    host: String,
-}
-
-impl Part {
-    fn check(path: &Path, hold: bool) -> Result<Self, Problem> {
-        let segment = Segment::sound(path)?;
-        let host = layout::host_of(path).or_else(|| segment.value(HOST_KEY).map(str::to_owned));
-        let groups = segment.groups();
-        Ok(Self {
-            path: path.to_owned(),
-            identity: segment.source.identity,
-            held: hold.then(|| segment.source.clone()),
-            times: (0..groups.len())
-                .map(|index| segment.times(index))
-                .collect::<Result<_, _>>()?,
-            rows: groups.iter().map(|group| group.num_rows() as u64).sum(),
-            host: host.unwrap_or_else(|| "unknown".to_owned()),
-        })
-    }
-}
 
 /// The events of one machine. Process ids mean something only within it.
 #[derive(Clone, Debug)]

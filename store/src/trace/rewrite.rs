@@ -7,18 +7,19 @@ use std::time::SystemTime;
 
 use engine::event::Event;
 
-use super::draft::Draft;
 use super::encode::{GROUP_ROWS, Rows};
 use super::layout::{self, PARTIAL_SUFFIX};
+use super::metadata::HOST_KEY;
+use super::partial::PartialSegment;
 use super::segment::Segment;
-use super::{Damaged, Error, HOST_KEY, Lock, Problem};
+use super::{Damaged, Error, Lock, Problem};
 
 /// A row group this large compresses well enough to be copied as it is.
 const LARGE_GROUP_ROWS: i64 = GROUP_ROWS as i64 / 4;
 
 /// A new segment that is filled from old ones.
 pub(super) struct Rewrite {
-    draft: Draft,
+    partial: PartialSegment,
     rows: Rows,
 }
 
@@ -26,10 +27,10 @@ impl Rewrite {
     /// Starts a segment beside `path`, with the same host and owner.
     pub fn beside(path: &Path, segment: &Segment) -> io::Result<Self> {
         let folder = path.parent().unwrap_or(Path::new("."));
-        let draft = Draft::create(folder, segment.value(HOST_KEY).unwrap_or("unknown"))?;
-        draft.own_like(&path.metadata()?)?;
+        let partial = PartialSegment::create(folder, segment.value(HOST_KEY).unwrap_or("unknown"))?;
+        partial.own_like(&path.metadata()?)?;
         Ok(Self {
-            draft,
+            partial,
             rows: Rows::default(),
         })
     }
@@ -38,7 +39,7 @@ impl Rewrite {
         for (index, group) in segment.groups().iter().enumerate() {
             if group.num_rows() >= LARGE_GROUP_ROWS {
                 self.flush()?;
-                if self.draft.copy(segment, index)? {
+                if self.partial.copy(segment, index)? {
                     continue;
                 }
             }
@@ -60,7 +61,7 @@ impl Rewrite {
     fn flush(&mut self) -> io::Result<()> {
         let order = self.rows.order();
         if !order.is_empty() {
-            self.draft.write(&self.rows, &order)?;
+            self.partial.write(&self.rows, &order)?;
         }
         self.rows.clear();
         Ok(())
@@ -69,7 +70,7 @@ impl Rewrite {
     /// Retention goes by the `modified` time, so rewriting must not make a segment young again.
     pub fn publish(mut self, name: impl AsRef<Path>, modified: SystemTime) -> io::Result<()> {
         self.flush()?;
-        File::open(self.draft.close()?.publish(name)?)?.set_modified(modified)
+        File::open(self.partial.close()?.publish(name)?)?.set_modified(modified)
     }
 }
 

@@ -17,7 +17,8 @@ use parquet::file::statistics::Statistics;
 use rustix::fs::OFlags;
 
 use super::decode::{Group, wanted_schema};
-use super::{CREATED_BY, Problem, VERSION, VERSION_KEY, checksum};
+use super::metadata::{CREATED_BY, VERSION, VERSION_KEY};
+use super::{Problem, checksum};
 
 /// A row group is decoded whole, so a larger one would take gigabytes.
 const MAX_GROUP_ROWS: i64 = 16 << 20;

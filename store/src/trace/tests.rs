@@ -11,6 +11,7 @@ use parquet::file::metadata::KeyValue;
 use parquet::file::properties::{EnabledStatistics, WriterProperties};
 use tempfile::tempdir;
 
+use super::metadata::VERSION_KEY;
 use super::*;
 
 pub(super) const NOON: i64 = 1_767_268_800_000_000_000;
@@ -123,15 +124,15 @@ fn damage_anywhere_in_a_segment_never_gives_wrong_events() {
     let folder = tempdir().unwrap();
     write(folder.path(), "a", &sample(30));
     write(folder.path(), "b", &sample(30));
-    let victim = &segments(folder.path())[0];
-    let sound = fs::read(victim).unwrap();
+    let damaged_path = &segments(folder.path())[0];
+    let sound = fs::read(damaged_path).unwrap();
     for position in (0..sound.len()).step_by(13) {
         let mut bytes = sound.clone();
         bytes[position] ^= 4;
-        fs::write(victim, bytes).unwrap();
+        fs::write(damaged_path, bytes).unwrap();
         let trace = Trace::open(&[folder.path().to_owned()]).unwrap();
         let named: Vec<_> = trace.damaged().iter().map(|it| &it.path).collect();
-        assert!(named.is_empty() || named == [victim]);
+        assert!(named.is_empty() || named == [damaged_path]);
         assert_eq!(
             read(folder.path()),
             [sample(30), sample(30)][named.len()..].concat()

@@ -8,10 +8,10 @@ use std::{io, mem};
 use engine::event::Event;
 use rustix::fs::{Access, AtFlags, CWD};
 
-use super::draft::{Closed, Draft, create_folder};
 use super::encode::Rows;
 use super::layout::{self, Day, Series, Span};
-use super::{Error, Lock, Upkeep};
+use super::partial::{Closed, PartialSegment, create_folder};
+use super::{Error, Lock, Maintenance};
 
 /// Where a segment ends if nothing else has ended it.
 const SEGMENT_BYTES: u64 = 64 << 20;
@@ -25,7 +25,7 @@ pub struct Writer {
     host: String,
     next: Span,
     rows: Rows,
-    draft: Option<(Day, Draft)>,
+    partial: Option<(Day, PartialSegment)>,
     closed: Vec<Closed>,
     lock: Arc<Lock>,
 }
@@ -45,7 +45,7 @@ impl Writer {
             host: host.to_owned(),
             next: new_series(0),
             rows: Rows::default(),
-            draft: None,
+            partial: None,
             closed: Vec::new(),
             lock: lock.into(),
         })
@@ -79,27 +79,27 @@ impl Writer {
     }
 
     /// A handle for tidying this host's folder from another thread. It shares the lock.
-    pub fn upkeep(&self) -> Upkeep {
-        Upkeep::new(self.folder.clone(), self.lock.clone())
+    pub fn maintenance(&self) -> Maintenance {
+        Maintenance::new(self.folder.clone(), self.lock.clone())
     }
 
     fn write_rows(&mut self) -> io::Result<()> {
         let rows = &self.rows;
         for order in rows.order().chunk_by(|&a, &b| rows.day(a) == rows.day(b)) {
             let day = rows.day(order[0]);
-            let ended =
-                (self.draft).take_if(|(of, draft)| *of != day || draft.bytes() >= SEGMENT_BYTES);
-            if let Some((_, draft)) = ended {
-                self.closed.push(draft.close()?);
+            let ended = (self.partial)
+                .take_if(|(of, partial)| *of != day || partial.bytes() >= SEGMENT_BYTES);
+            if let Some((_, partial)) = ended {
+                self.closed.push(partial.close()?);
             }
-            let (_, draft) = match &mut self.draft {
+            let (_, partial) = match &mut self.partial {
                 Some(open) => open,
                 none => none.insert((
                     day,
-                    Draft::create(&self.folder.join(day.folder()), &self.host)?,
+                    PartialSegment::create(&self.folder.join(day.folder()), &self.host)?,
                 )),
             };
-            draft.write(rows, order)?;
+            partial.write(rows, order)?;
         }
         self.rows.clear();
         Ok(())
@@ -107,8 +107,8 @@ impl Writer {
 
     fn publish(&mut self) -> io::Result<Vec<PathBuf>> {
         self.write_rows()?;
-        if let Some((_, draft)) = self.draft.take() {
-            self.closed.push(draft.close()?);
+        if let Some((_, partial)) = self.partial.take() {
+            self.closed.push(partial.close()?);
         }
         let publish = |closed: Closed| {
             let name = self.next.to_string();
@@ -124,7 +124,7 @@ impl Writer {
 
     fn fail(&mut self, cause: io::Error) -> Error {
         self.rows.clear();
-        self.draft = None;
+        self.partial = None;
         self.closed.clear();
         Error::write(&self.folder, cause)
     }

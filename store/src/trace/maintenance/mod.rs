@@ -58,14 +58,14 @@ impl Stored {
     }
 }
 
-pub struct Upkeep {
+pub struct Maintenance {
     folder: PathBuf,
     /// Segments that cannot be merged, and have been reported if they are damaged.
     unfit: HashSet<PathBuf>,
     _lock: Arc<Lock>,
 }
 
-impl Upkeep {
+impl Maintenance {
     pub(super) fn new(folder: PathBuf, lock: Arc<Lock>) -> Self {
         Self {
             folder,

@@ -15,21 +15,21 @@ use crate::probe::Probe;
 const POLL: Duration = Duration::from_millis(250);
 
 /// Sends the probe's events to `sink` until `until` is ready and all before that have been sent.
-pub async fn pump<T>(
+pub async fn drain<T>(
     probe: &mut Probe,
     sink: &Sink,
     until: impl Future<Output = T>,
 ) -> io::Result<T> {
-    let bell = probe.as_fd().try_clone_to_owned()?;
+    let waker = probe.as_fd().try_clone_to_owned()?;
     // SAFETY: an `OwnedFd` stays open, and the same, for as long as it lives.
-    let bell = unsafe { AsyncFd::register_with_interest(bell, Interest::READABLE) }?;
+    let waker = unsafe { AsyncFd::register_with_interest(waker, Interest::READABLE) }?;
     let mut until = pin!(until);
     let mut events = Vec::new();
     loop {
         let outcome = tokio::select! {
             outcome = &mut until => Some(outcome),
-            rung = bell.readable() => {
-                rung?.clear_ready();
+            ready = waker.readable() => {
+                ready?.clear_ready();
                 None
             }
             () = tokio::time::sleep(POLL) => None,

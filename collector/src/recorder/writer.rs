@@ -11,61 +11,65 @@ use engine::event::{Event, Op};
 use engine::filter::below;
 use store::trace::Writer;
 
-use super::exclude::Screen;
-use super::keeper::{Chore, Plan};
-use super::output::Output;
+use super::compactor::{Compaction, Task};
+use super::exclude::ExclusionFilter;
+use super::output::{Output, now_ns};
+use super::progress::Counters;
 use super::queue::{Message, Queue};
 use super::schedule::Schedule;
 use super::sequential::Sequential;
-use super::{Counters, Error, Listener, Settings, now_ns};
+use super::{Error, Settings};
 
 /// No event takes this long to get here.
 const IN_FLIGHT_NS: i64 = 60_000_000_000;
 /// Letting small batches gather saves their sender a wake-up call for each.
 const GATHER: Duration = Duration::from_millis(20);
 
-pub(super) struct Scribe {
+/// Is told of each new segment, before the compactor can merge it away.
+pub type Listener = Box<dyn FnMut(&[PathBuf]) + Send>;
+
+pub(super) struct WriterThread {
     output: Output,
     settings: Settings,
-    screen: Screen,
+    filter: ExclusionFilter,
     sequential: Sequential,
     /// Paths that were forgotten, and when. Earlier events may still be on their way.
     forgotten: Vec<(Name, i64)>,
     listener: Option<Listener>,
-    chores: Sender<Chore>,
+    tasks: Sender<Task>,
     counters: Arc<Counters>,
     schedule: Schedule,
     /// When the current series began, and its size.
     series: (Instant, u64),
 }
 
-impl Scribe {
+impl WriterThread {
     pub fn new(
         writer: Writer,
         folder: &Path,
         settings: Settings,
         listener: Option<Listener>,
-        chores: Sender<Chore>,
+        tasks: Sender<Task>,
         counters: Arc<Counters>,
     ) -> Self {
-        let mut screen = Screen::default();
-        screen.set_rules(settings.exclusions.clone());
+        let mut filter = ExclusionFilter::default();
+        filter.set_rules(settings.exclusions.clone());
         Self {
             output: Output::new(writer, folder, counters.clone()),
             settings,
-            screen,
+            filter,
             sequential: Sequential::default(),
             forgotten: Vec::new(),
             schedule: Schedule::new(listener.is_some(), Instant::now()),
             listener,
-            chores,
+            tasks,
             counters,
             series: (Instant::now(), 0),
         }
     }
 
     pub fn run(mut self, queue: &Queue) -> Result<(), Error> {
-        self.tidy(true);
+        self.compact(true);
         loop {
             let message = queue.receive(self.deadline().saturating_duration_since(Instant::now()));
             self.output.lose(queue.take_dropped());
@@ -77,14 +81,14 @@ impl Scribe {
                     }
                 }
                 Some(Message::Settings(settings)) => {
-                    self.screen.set_rules(settings.exclusions.clone());
+                    self.filter.set_rules(settings.exclusions.clone());
                     self.settings = settings;
-                    self.tidy(true);
+                    self.compact(true);
                 }
                 Some(Message::Forget(path, reply)) => {
                     self.seal();
                     self.forgotten.push((path.clone(), now_ns()));
-                    let _reported_by_the_reply = self.chores.send(Chore::Forget(path, reply));
+                    let _reported_by_the_reply = self.tasks.send(Task::Forget(path, reply));
                 }
                 Some(Message::Finish) => break,
                 None => {}
@@ -95,7 +99,7 @@ impl Scribe {
         }
         self.output.try_again();
         self.seal();
-        self.tidy(false);
+        self.compact(false);
         self.output.finish()
     }
 
@@ -115,7 +119,7 @@ impl Scribe {
             };
             if event.op == Op::Lost {
                 self.counters.lost.fetch_add(event.length, Relaxed);
-            } else if self.screen.admits(&event) && !self.forgotten.iter().any(is_forgotten) {
+            } else if self.filter.admits(&event) && !self.forgotten.iter().any(is_forgotten) {
                 taken += 1;
             } else {
                 continue;
@@ -139,7 +143,7 @@ impl Scribe {
             listener(&segments);
         }
         self.rotate_if_due(&segments);
-        self.tidy(true);
+        self.compact(true);
     }
 
     fn rotate_if_due(&mut self, sealed: &[PathBuf]) {
@@ -155,8 +159,8 @@ impl Scribe {
         }
     }
 
-    fn tidy(&self, recording: bool) {
-        let _reported_by_finish = self.chores.send(Chore::Tidy(Plan {
+    fn compact(&self, recording: bool) {
+        let _reported_by_finish = self.tasks.send(Task::Compact(Compaction {
             open: recording.then(|| self.output.writer.series()),
             file_bytes: self.settings.file_bytes(),
             retention: self.settings.retention,

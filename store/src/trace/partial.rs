@@ -17,11 +17,12 @@ use parquet::file::properties::{EnabledStatistics, WriterProperties};
 use parquet::file::writer::SerializedFileWriter;
 use tempfile::TempPath;
 
+use super::checksum;
 use super::encode::{GROUP_PATH_BYTES, GROUP_ROWS, Rows, schema};
 use super::error::as_io;
 use super::layout::PARTIAL_SUFFIX;
+use super::metadata::{CREATED_BY, HOST_KEY, VERSION, VERSION_KEY};
 use super::segment::Segment;
-use super::{CREATED_BY, HOST_KEY, VERSION, VERSION_KEY, checksum};
 
 fn properties(host: &str) -> WriterProperties {
     let metadata = [
@@ -47,14 +48,14 @@ fn properties(host: &str) -> WriterProperties {
 }
 
 /// A segment that is being written, under a hidden name. Dropping it removes it.
-pub(super) struct Draft {
+pub(super) struct PartialSegment {
     writer: SerializedFileWriter<File>,
     columns: ArrowRowGroupWriterFactory,
     schema: Arc<Schema>,
     path: TempPath,
 }
 
-impl Draft {
+impl PartialSegment {
     pub fn create(folder: &Path, host: &str) -> io::Result<Self> {
         create_folder(folder)?;
         let (file, path) = tempfile::Builder::new()

@@ -24,11 +24,11 @@ fn small_and_large_segments_merge_into_one_under_a_reader() {
     let (folder, writer, events) = sealed(&[5, 17_000, 5, 5]);
     let reader = Trace::open(&[folder.path().to_owned()]).unwrap();
     writer
-        .upkeep()
+        .maintenance()
         .merge(Some(writer.series()), u64::MAX)
         .unwrap();
     assert_eq!(segments(folder.path()).len(), 4);
-    writer.upkeep().merge(None, u64::MAX).unwrap();
+    writer.maintenance().merge(None, u64::MAX).unwrap();
     assert_eq!(segments(folder.path()).len(), 1);
     assert!(read(folder.path()) == events);
     assert!(
@@ -44,7 +44,7 @@ fn small_and_large_segments_merge_into_one_under_a_reader() {
 fn the_open_series_is_merged_in_batches() {
     let (folder, writer, events) = sealed(&[1; BATCH]);
     writer
-        .upkeep()
+        .maintenance()
         .merge(Some(writer.series()), u64::MAX)
         .unwrap();
     assert_eq!(
@@ -58,11 +58,11 @@ fn a_crash_in_the_middle_of_a_merge_doubles_nothing() {
     let (folder, writer, events) = sealed(&[3, 3, 3]);
     let part = segments(folder.path()).remove(0);
     let content = fs::read(&part).unwrap();
-    writer.upkeep().merge(None, u64::MAX).unwrap();
+    writer.maintenance().merge(None, u64::MAX).unwrap();
     fs::write(&part, content).unwrap();
     fs::write(part.with_file_name(".tmpAbc.partial"), "PAR1").unwrap();
     assert_eq!(read(folder.path()), events);
-    writer.upkeep().recover().unwrap();
+    writer.maintenance().recover().unwrap();
     assert_eq!(fs::read_dir(part.parent().unwrap()).unwrap().count(), 1);
     assert_eq!(read(folder.path()), events);
 }
@@ -70,11 +70,14 @@ fn a_crash_in_the_middle_of_a_merge_doubles_nothing() {
 #[test]
 fn merging_goes_around_a_damaged_segment_and_names_it_once() {
     let (folder, writer, events) = sealed(&[1; 5]);
-    let victim = segments(folder.path()).remove(2);
-    fs::write(&victim, "PAR1").unwrap();
-    let mut upkeep = writer.upkeep();
-    assert_eq!(upkeep.merge(None, u64::MAX).unwrap()[0].path, victim);
-    assert!(upkeep.merge(None, u64::MAX).unwrap().is_empty());
+    let damaged_path = segments(folder.path()).remove(2);
+    fs::write(&damaged_path, "PAR1").unwrap();
+    let mut maintenance = writer.maintenance();
+    assert_eq!(
+        maintenance.merge(None, u64::MAX).unwrap()[0].path,
+        damaged_path
+    );
+    assert!(maintenance.merge(None, u64::MAX).unwrap().is_empty());
     assert_eq!(segments(folder.path()).len(), 3);
     assert_eq!(read(folder.path()), [&events[..2], &events[3..]].concat());
 }
@@ -92,12 +95,12 @@ fn retention_removes_the_oldest_and_only_our_own() {
             .next_multiple_of(BLOCK_BYTES),
     );
     writer
-        .upkeep()
+        .maintenance()
         .prune(Retention { age: None, bytes })
         .unwrap();
     assert_eq!(read(folder.path()), events[2..]);
     writer
-        .upkeep()
+        .maintenance()
         .prune(Retention {
             age: Some(Duration::ZERO),
             bytes,

@@ -6,57 +6,57 @@ use std::sync::mpsc::Receiver;
 
 use engine::Name;
 use engine::filter::below;
-use store::trace::{self, Retention, Series, Upkeep};
+use store::trace::{self, Maintenance, Retention, Series};
 
-use super::Counters;
+use super::progress::Counters;
 use super::queue::ForgetReply;
 
-pub(super) enum Chore {
-    Tidy(Plan),
+pub(super) enum Task {
+    Compact(Compaction),
     Forget(Name, ForgetReply),
 }
 
-pub(super) struct Plan {
+pub(super) struct Compaction {
     /// The series that is still being written.
     pub open: Option<Series>,
     pub file_bytes: u64,
     pub retention: Retention,
 }
 
-pub(super) struct Keeper {
-    upkeep: Upkeep,
+pub(super) struct Compactor {
+    maintenance: Maintenance,
     counters: Arc<Counters>,
     /// Whether the last round failed, so that a lasting fault is reported once.
     failing: bool,
 }
 
-impl Keeper {
-    pub fn new(upkeep: Upkeep, counters: Arc<Counters>) -> Self {
+impl Compactor {
+    pub fn new(maintenance: Maintenance, counters: Arc<Counters>) -> Self {
         Self {
-            upkeep,
+            maintenance,
             counters,
             failing: false,
         }
     }
 
-    pub fn run(mut self, chores: &Receiver<Chore>) {
+    pub fn run(mut self, tasks: &Receiver<Task>) {
         // On Linux this lowers only the calling thread.
         let _best_effort = rustix::process::nice(5);
-        while let Ok(first) = chores.recv() {
+        while let Ok(first) = tasks.recv() {
             let mut latest = None;
-            for chore in [first].into_iter().chain(chores.try_iter()) {
-                match chore {
-                    Chore::Tidy(plan) => latest = Some(plan),
-                    Chore::Forget(path, reply) => {
+            for task in [first].into_iter().chain(tasks.try_iter()) {
+                match task {
+                    Task::Compact(compaction) => latest = Some(compaction),
+                    Task::Forget(path, reply) => {
                         let unwanted = |event: &engine::event::Event| {
                             below(event.path.as_bytes(), path.as_bytes()).is_some()
                         };
-                        let _nobody_waits = reply.send(self.upkeep.forget(&unwanted));
+                        let _nobody_waits = reply.send(self.maintenance.forget(&unwanted));
                     }
                 }
             }
-            let result = latest.map_or(Ok(()), |plan| self.tidy(&plan));
-            // While recording is paused, the scribe has given the cause already.
+            let result = latest.map_or(Ok(()), |compaction| self.compact(&compaction));
+            // While recording is paused, the writer has given the cause already.
             if let Err(error) = &result
                 && !self.failing
                 && !self.counters.paused.load(Relaxed)
@@ -67,22 +67,26 @@ impl Keeper {
         }
     }
 
-    fn tidy(&mut self, plan: &Plan) -> Result<(), trace::Error> {
+    fn compact(&mut self, compaction: &Compaction) -> Result<(), trace::Error> {
         // Room is left for a merged file to exist beside its parts, and for what is sealed meanwhile.
-        let bytes = (plan.retention.bytes).map(|most| most.saturating_sub(2 * plan.file_bytes));
+        let bytes =
+            (compaction.retention.bytes).map(|most| most.saturating_sub(2 * compaction.file_bytes));
         let retention = Retention {
             bytes,
-            ..plan.retention
+            ..compaction.retention
         };
         self.counters
             .bytes
-            .store(self.upkeep.prune(retention)?, Relaxed);
-        for damaged in self.upkeep.merge(plan.open, plan.file_bytes)? {
+            .store(self.maintenance.prune(retention)?, Relaxed);
+        for damaged in self
+            .maintenance
+            .merge(compaction.open, compaction.file_bytes)?
+        {
             log::warn!("{damaged}");
         }
         self.counters
             .bytes
-            .store(self.upkeep.prune(retention)?, Relaxed);
+            .store(self.maintenance.prune(retention)?, Relaxed);
         Ok(())
     }
 }
