@@ -34,7 +34,7 @@ pub use self::cache::evict::evict;
 pub use self::device::disk_folder;
 use self::event_loop::{Command, Remote};
 pub use self::settings::{Battery, Settings};
-pub use self::socket::{DEFAULT_SOCKET, client};
+pub use self::socket::{DEFAULT_SOCKET, client, forget};
 pub use self::status::{Account, HintAccount, Latency, Program, Status, TableSummary};
 
 /// Receives every batch of events, on the engine's thread. It must not block.
@@ -42,18 +42,18 @@ pub type Tap = Box<dyn FnMut(&[Event]) + Send>;
 
 #[derive(Default)]
 pub struct Options {
-    /// Where to listen for `status`, `push` and hints.
+    /// Where to listen for `status`, `push`, `forget` and hints.
     pub socket: Option<PathBuf>,
     pub settings: Settings,
     pub tap: Option<Tap>,
+    /// Without one, `forget` is refused.
+    pub forget: Option<forget::Handler>,
 }
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
-    #[error("cannot listen on {}: {cause}; choose another path with --socket", path.display())]
-    Listen { path: PathBuf, cause: io::Error },
-    #[error("another agent is listening on {}; stop it, or choose another path with --socket", .0.display())]
-    Running(PathBuf),
+    #[error(transparent)]
+    Listen(#[from] socket::ListenError),
     #[error(
         "cannot start the agent: {0}; check that /proc is mounted and that no process limit is reached"
     )]
@@ -78,7 +78,7 @@ impl Agent {
             engine: Some(engine),
             server: None,
         };
-        let server = listener.map(|listener| listener.serve(agent.remote.clone()));
+        let server = listener.map(|listener| listener.serve(agent.remote.clone(), options.forget));
         agent.server = server.transpose().map_err(Error::Start)?;
         Ok(agent)
     }

@@ -10,6 +10,7 @@ mod pages;
 pub mod planner;
 pub mod profile;
 pub mod table;
+pub mod tuning;
 
 pub use name::Name;
 pub use pages::{PAGE_BYTES, PageSet, Pages};

@@ -86,7 +86,7 @@ async fn serve(args: Args) -> Result<ExitCode> {
         Options {
             socket: Some(args.socket.path.clone()),
             settings,
-            tap: None,
+            ..Options::default()
         },
     )?;
     log::info!(

@@ -3,11 +3,12 @@
 use std::path::PathBuf;
 use std::process::ExitCode;
 
+use agent::forget::Removed;
 use anyhow::{Result, bail, ensure};
 
 use crate::output;
-use crate::service::control;
-use crate::service::forget::{Removed, Subject};
+use crate::service::forget::Prefixes;
+use crate::service::links;
 use crate::service::state::{self, State};
 use crate::socket::SocketArg;
 
@@ -44,7 +45,7 @@ impl Args {
     fn state(&self) -> Result<State> {
         let folder = match &self.state_dir {
             Some(folder) => folder.clone(),
-            None => match control::signpost(&self.socket.path).read_link() {
+            None => match links::state_link(&self.socket.path).read_link() {
                 Ok(folder) => folder,
                 Err(_) if self.socket.path.as_os_str() == agent::DEFAULT_SOCKET => {
                     state::DEFAULT_FOLDER.into()
@@ -65,21 +66,17 @@ impl Args {
 }
 
 pub fn run(args: Args) -> Result<ExitCode> {
-    let subject = Subject::of(&args.path)?;
+    let prefixes = Prefixes::of(&args.path)?;
     let mut removed = Removed::default();
     if args.state_dir.is_some() || (args.trace.is_empty() && args.table.is_empty()) {
-        let state = args.state()?;
-        removed = match control::ask(&state, &subject)? {
-            Some(removed) => removed,
-            None => subject.remove_from_state(&state)?,
-        };
+        removed = prefixes.remove_from_state(&args.state()?)?;
     }
     for table in &args.table {
-        removed.table_files += subject.remove_from_table_file(table)?;
+        removed.table_files += prefixes.remove_from_table_file(table)?;
     }
     let mut code = ExitCode::SUCCESS;
     for trace in &args.trace {
-        let forgotten = subject.remove_from_trace(trace)?;
+        let forgotten = prefixes.remove_from_trace(trace)?;
         removed.events += forgotten.events;
         for damaged in forgotten.unreadable {
             log::error!("{damaged}; it may still hold the name");
@@ -95,7 +92,7 @@ pub fn run(args: Args) -> Result<ExitCode> {
         } = removed;
         output::line(format!(
             "forgot {}: {events} events, {table_files} files of the table",
-            subject.0[0]
+            prefixes.0[0]
         ))?;
     }
     Ok(code)

@@ -1,30 +1,25 @@
 //! Removing a path, and all below it, from traces and tables.
 
+use std::fs::File;
+use std::os::fd::AsRawFd;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use agent::client;
+use agent::forget::{FolderId, Removed};
+use anyhow::{Context, Result, bail};
 use engine::Name;
 use engine::filter::below;
-use engine::table::{FileId, Step, Table};
-use serde::{Deserialize, Serialize};
+use engine::learn::prune;
 use store::trace::{self, Forgotten};
 
-use super::prune::{retain_episodes, retain_numbered};
-use super::state::State;
+use super::state::{SOCKET_LINK, State};
 
-/// What was removed. The field names are the keys of `forefetch forget --json`.
-#[derive(Debug, Default, Serialize, Deserialize)]
-pub struct Removed {
-    pub events: u64,
-    pub table_files: usize,
-}
-
-/// The names of what is to be forgotten.
+/// A file, or a folder with all below it, by each name that it may have been recorded under.
 #[derive(Clone, Debug)]
-pub struct Subject(pub Vec<Name>);
+pub struct Prefixes(pub Vec<Name>);
 
-impl Subject {
+impl Prefixes {
     /// Opens are recorded with links resolved and look-ups as they were asked, so both count.
     pub fn of(path: &Path) -> Result<Self> {
         let resolved = crate::scope::resolve(path)?;
@@ -38,32 +33,9 @@ impl Subject {
         (self.0.iter()).any(|root| below(path.as_bytes(), root.as_bytes()).is_some())
     }
 
-    /// Returns how many files have left `table`.
-    pub fn remove_from(&self, table: &mut Table) -> usize {
-        let before = table.files.len();
-        let files = retain_numbered(&mut table.files, |file| !self.covers(&file.path));
-        let renumber = |id: &mut FileId| files[id.index()].map(|new| id.0 = new).is_some();
-        let mend = |steps: &mut Vec<Step>| steps.retain_mut(|step| renumber(&mut step.file));
-        mend(&mut table.startup);
-        table.rules.retain_mut(|rule| {
-            mend(&mut rule.steps);
-            !rule.steps.is_empty() && rule.context.iter_mut().all(renumber)
-        });
-        retain_episodes(table, |episode| {
-            files[episode.triggers[0].index()].is_some()
-        });
-        for episode in &mut table.episodes {
-            episode.triggers.retain_mut(renumber);
-            for variant in &mut episode.variants {
-                mend(&mut variant.steps);
-            }
-        }
-        before - table.files.len()
-    }
-
     pub fn remove_from_table_file(&self, path: &Path) -> Result<usize> {
         let mut table = store::table::load(path)?;
-        let files = self.remove_from(&mut table);
+        let files = prune::remove_files(&mut table, |path| self.covers(path));
         if files > 0 {
             // Replacing a link would leave the names in the file that it leads to.
             store::table::save(&table, &path.canonicalize()?)?;
@@ -75,13 +47,33 @@ impl Subject {
         Ok(trace::forget(trace, &|event| self.covers(&event.path))?)
     }
 
-    /// Cleans the state of a service that is not running.
+    /// Has the service that runs on `state` clean it, or else does so itself.
     pub fn remove_from_state(&self, state: &State) -> Result<Removed> {
+        let shown = state.folder().display();
+        let folder = File::open(state.folder())
+            .with_context(|| format!("cannot use {shown}; run as root"))?;
+        // A socket's address holds 107 bytes, so the folder is named by its descriptor.
+        let socket = format!("/proc/self/fd/{}/{SOCKET_LINK}", folder.as_raw_fd());
+        match client::forget(socket.as_ref(), FolderId::of(&folder.metadata()?), &self.0) {
+            // If a service runs on it after all, the lock says so.
+            Err(client::Error::NoAgent { .. } | client::Error::OtherState(_)) => {
+                self.remove_from_unused_state(state)
+            }
+            Err(client::Error::NoAnswer { cause, .. }) => {
+                bail!(
+                    "the service on {shown} gave no answer: {cause}; restart it, and run this again"
+                )
+            }
+            answer => Ok(answer?),
+        }
+    }
+
+    fn remove_from_unused_state(&self, state: &State) -> Result<Removed> {
         let _lock = state.lock()?;
         let (mut table, bookmark) = state.load();
         let mut removed = Removed {
             events: 0,
-            table_files: self.remove_from(&mut table),
+            table_files: prune::remove_files(&mut table, |path| self.covers(path)),
         };
         if removed.table_files > 0 {
             state.save(&table, &bookmark)?;
@@ -104,60 +96,4 @@ pub fn discard_damaged(state: &State, forgotten: Forgotten) -> Result<u64> {
         log::warn!("deleted {}: {}", path.display(), damaged.problem);
     }
     Ok(forgotten.events)
-}
-
-#[cfg(test)]
-mod tests {
-    use engine::table::{Action, Builder, Episode, Follower, Micros, Rule, Start, Variant};
-
-    use super::*;
-
-    /// A table in which each program reads, and is followed by, each of the others.
-    fn table(paths: &[&str]) -> Table {
-        let mut builder = Builder::default();
-        let ids: Vec<FileId> = paths
-            .iter()
-            .map(|&path| builder.file(&path.into(), None))
-            .collect();
-        let step = |&file: &FileId| Step {
-            file,
-            action: Action::ReadAll,
-            probability: 1.0,
-            due: Micros(0),
-        };
-        let steps: Vec<Step> = ids.iter().map(step).collect();
-        let follower = |id: &FileId| Follower {
-            episode: id.0,
-            variant: 0,
-            probability: 1.0,
-            after: Micros(1),
-        };
-        let variant = Variant {
-            weight: 1.0,
-            seen_ns: 0,
-            steps: steps.clone(),
-            followers: ids.iter().map(follower).collect(),
-        };
-        let mut table = builder.table;
-        for &id in &ids {
-            table.rules.push(Rule {
-                context: vec![id],
-                steps: steps.clone(),
-            });
-            table.episodes.push(Episode {
-                start: Start::Launch,
-                triggers: vec![id],
-                variants: vec![variant.clone()],
-            });
-        }
-        table.startup = steps;
-        table
-    }
-
-    #[test]
-    fn a_table_that_forgot_a_folder_is_one_that_never_knew_it() {
-        let mut known = table(&["/a", "/b/c", "/bc", "/b", "/d"]);
-        assert_eq!(Subject(vec!["/b".into()]).remove_from(&mut known), 2);
-        assert_eq!(known, table(&["/a", "/bc", "/d"]));
-    }
 }

@@ -1,44 +1,45 @@
 //! The service: one probe, whose events the agent acts on and the recorder writes down.
 //!
 //! ```text
-//! probe ─▶ agent ─tap─▶ recorder ─segments─▶ learner ─tables─▶ agent
+//! probe ─▶ agent ─tap─▶ recorder ─segments─▶ training ─tables─▶ agent
 //! ```
 //!
 //! Each has threads of its own. This module only passes messages between them.
 
+mod boot;
 mod config;
-pub mod control;
 pub mod forget;
-mod learner;
+pub mod links;
 mod metrics;
-mod pace;
-mod prune;
-mod session;
-mod startup;
 pub mod state;
-mod study;
+mod training;
+mod training_thread;
 
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
+use agent::forget::{FolderId, Handler, Removed};
 use agent::{Agent, TableSummary};
 use anyhow::{Context, Result, anyhow};
 use collector::probe::{Probe, Scope};
 use collector::recorder::Recorder;
 use engine::event::Event;
+use engine::learn::prune;
 use engine::table::Table;
 use sd_notify::NotifyState;
 use tokio::signal::unix::{SignalKind, signal};
+use tokio::sync::{mpsc, oneshot};
 
 use self::config::Config;
-use self::control::{Control, Request};
-use self::forget::Removed;
-use self::learner::{Learner, News};
+use self::forget::Prefixes;
+use self::links::Links;
 use self::state::State;
+use self::training::Notice;
+use self::training_thread::TrainingThread;
 
 const TICK: Duration = Duration::from_secs(15);
 /// A user's cron job looks like a login, and must not have the disk read everything each time.
-const LEAST_BETWEEN_WARM_UPS: Duration = Duration::from_secs(600);
+const MIN_WARM_UP_INTERVAL: Duration = Duration::from_secs(600);
 
 pub struct Options {
     pub state: State,
@@ -64,10 +65,10 @@ struct Service {
     config: Config,
     agent: Agent,
     recorder: Recorder,
-    learner: Learner,
+    training: TrainingThread,
     /// The table that we gave the agent last, by which we notice one that was pushed.
-    given: TableSummary,
-    yielded: bool,
+    last_table: TableSummary,
+    has_pushed_table: bool,
     tables: u64,
     warmed: Option<Instant>,
     /// The disk space that the traces must leave to the rest of the state.
@@ -86,17 +87,18 @@ pub async fn run(options: Options) -> Result<()> {
     let _lock = state.lock()?;
     let (mut table, bookmark) = state.load();
     prune::drop_old_one_offs(&mut table);
-    let (sender, mut news) = tokio::sync::mpsc::unbounded_channel();
-    let (learner, study) = Learner::start(&state, &config, (&table, bookmark), sender)?;
-    let mut service = Service::start(options, config, probe, table, learner)?;
-    let control = Control::open(&state, &service.options.socket);
+    let (sender, mut notices) = mpsc::unbounded_channel();
+    let (training, thread) = TrainingThread::start(&state, &config, (&table, bookmark), sender)?;
+    let (handler, mut forget_requests) = forget_handler(&state)?;
+    let mut service = Service::start(options, config, probe, table, training, handler)?;
+    let links = Links::create(&state, &service.options.socket);
     log::info!(
         "ready, with {} learned episodes in {}",
-        service.given.episodes,
+        service.last_table.episodes,
         state.folder().display()
     );
     notify(&[NotifyState::Ready]);
-    if session::has_just_booted() {
+    if boot::has_just_booted() {
         service.warm_up();
     }
 
@@ -104,24 +106,46 @@ pub async fn run(options: Options) -> Result<()> {
     tick.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
     let outcome = loop {
         tokio::select! {
-            _ = interrupt.recv() => break Ok(()),
-            _ = terminate.recv() => break Ok(()),
-            _ = hangup.recv() => service.reload(),
-            request = control.accept() => service.forget(request).await,
-            news = news.recv() => match news {
-                Some(news) => service.take(news),
-                None => break Err(anyhow!("the learner has failed; start the service again")),
-            },
-            _ = tick.tick() => if let Err(error) = service.look_around() {
-                break Err(error);
-            },
-        }
+                   _ = interrupt.recv() => break Ok(()),
+                   _ = terminate.recv() => break Ok(()),
+                   _ = hangup.recv() => service.reload(),
+                   Some((prefixes, reply)) = forget_requests.recv() => service.forget(prefixes, reply),
+                   notice = notices.recv() => match notice {
+        Some(notice) => service.handle(notice),
+                       None => break Err(anyhow!("training has failed; start the service again")),
+                   },
+                   _ = tick.tick() => if let Err(error) = service.housekeep() {
+                       break Err(error);
+                   },
+               }
     };
     notify(&[NotifyState::Stopping]);
-    drop(control);
+    drop(links);
     service.stop();
-    let _printed_already = study.join();
+    let _printed_already = thread.join();
     outcome
+}
+
+type ForgetReply = oneshot::Sender<Result<Removed>>;
+
+/// Passes each `forget` from the thread of its connection to the service's loop.
+fn forget_handler(
+    state: &State,
+) -> Result<(Handler, mpsc::UnboundedReceiver<(Prefixes, ForgetReply)>)> {
+    let (sender, requests) = mpsc::unbounded_channel();
+    let remove = move |names| {
+        let (reply, answer): (ForgetReply, _) = oneshot::channel();
+        let _noticed_by_the_answer = sender.send((Prefixes(names), reply));
+        let answer = answer
+            .blocking_recv()
+            .or(Err("the service is stopping; run this again"))?;
+        answer.map_err(|error| format!("{error:#}"))
+    };
+    let handler = Handler {
+        state: FolderId::of(&state.folder().metadata()?),
+        remove: Box::new(remove),
+    };
+    Ok((handler, requests))
 }
 
 impl Service {
@@ -130,7 +154,8 @@ impl Service {
         config: Config,
         probe: Probe,
         table: Table,
-        learner: Learner,
+        training: TrainingThread,
+        forget: Handler,
     ) -> Result<Self> {
         let state = &options.state;
         let reserved = state.table_room();
@@ -138,16 +163,17 @@ impl Service {
             &state.trace(),
             &state.host(),
             config.recorder(reserved),
-            Some(learner.listener()),
+            Some(training.listener()),
         )?;
         let sink = recorder.sink();
-        let given = TableSummary::from(&table);
+        let last_table = TableSummary::from(&table);
         let agent = Agent::start(
             probe,
             table,
             agent::Options {
                 socket: Some(options.socket.clone()),
                 settings: config.agent.clone(),
+                forget: Some(forget),
                 tap: Some(Box::new(move |events: &[Event]| sink.send(events.to_vec()))),
             },
         )?;
@@ -156,9 +182,9 @@ impl Service {
             config,
             agent,
             recorder,
-            learner,
-            given,
-            yielded: false,
+            training,
+            last_table,
+            has_pushed_table: false,
             tables: 0,
             warmed: None,
             reserved,
@@ -166,33 +192,33 @@ impl Service {
         })
     }
 
-    fn take(&mut self, news: News) {
-        match news {
-            News::Table(table) => self.swap(table),
-            News::Login => self.warm_up(),
-            News::Forgot(reply, files) => drop(reply.send(files)),
+    fn handle(&mut self, notice: Notice) {
+        match notice {
+            Notice::Table(table) => self.swap(table),
+            Notice::Login => self.warm_up(),
+            Notice::Forgot(reply, files) => drop(reply.send(files)),
         }
     }
 
     fn swap(&mut self, table: Table) {
         // `push --empty` promises to stop prefetching, so the next table must not undo it.
-        if !self.yielded
+        if !self.has_pushed_table
             && self
                 .agent
                 .status()
-                .is_some_and(|status| status.table != self.given)
+                .is_some_and(|status| status.table != self.last_table)
         {
             log::info!("a pushed table stays in force until the service is reloaded");
-            self.yielded = true;
+            self.has_pushed_table = true;
         }
-        if !self.yielded {
-            self.given = TableSummary::from(&table);
+        if !self.has_pushed_table {
+            self.last_table = TableSummary::from(&table);
             self.agent.set_table(table);
             self.tables += 1;
             log::debug!(
                 "learned {} episodes and {} rules",
-                self.given.episodes,
-                self.given.rules
+                self.last_table.episodes,
+                self.last_table.rules
             );
         }
     }
@@ -201,7 +227,7 @@ impl Service {
         if self.config.warm_up
             && self
                 .warmed
-                .is_none_or(|last| last.elapsed() >= LEAST_BETWEEN_WARM_UPS)
+                .is_none_or(|last| last.elapsed() >= MIN_WARM_UP_INTERVAL)
         {
             log::info!("warming up");
             self.warmed = Some(Instant::now());
@@ -215,10 +241,10 @@ impl Service {
             Ok(config) => {
                 self.agent.set_settings(config.agent.clone());
                 self.recorder.set_settings(config.recorder(self.reserved));
-                self.learner.configure(&config);
+                self.training.configure(&config);
                 self.config = config;
-                self.yielded = false;
-                self.given = self.agent.status().unwrap_or_default().table;
+                self.has_pushed_table = false;
+                self.last_table = self.agent.status().unwrap_or_default().table;
                 self.metrics = metrics::TextFile::default();
                 self.write_metrics();
                 log::info!("reloaded the settings");
@@ -227,32 +253,28 @@ impl Service {
     }
 
     /// Rewriting a large trace takes a while, so the service goes on meanwhile.
-    async fn forget(&self, mut request: Request) {
-        let subject = match request.read().await {
-            Ok(subject) => subject,
-            Err(error) => return request.answer(Err(error)).await,
-        };
-        let passes: Vec<_> = subject
+    fn forget(&self, prefixes: Prefixes, reply: ForgetReply) {
+        let passes: Vec<_> = prefixes
             .0
             .iter()
             .map(|name| self.recorder.forget(name.clone()))
             .collect();
-        let (learner, state) = (self.learner.clone(), self.options.state.clone());
+        let (training, state) = (self.training.clone(), self.options.state.clone());
         let work = async move {
             let mut events = 0;
             for pass in passes {
                 events += forget::discard_damaged(&state, pass.await?)?;
             }
-            // By now the learner has been given every segment that held the names.
+            // By now the trainer has been given every segment that held the names.
             Ok(Removed {
                 events,
-                table_files: learner.forget(subject).await?,
+                table_files: training.forget(prefixes).await?,
             })
         };
-        tokio::spawn(async { request.answer(work.await).await });
+        tokio::spawn(async { drop(reply.send(work.await)) });
     }
 
-    fn look_around(&mut self) -> Result<()> {
+    fn housekeep(&mut self) -> Result<()> {
         let state = &self.options.state;
         let reserved =
             state.table_room() + state.trim_damaged(self.config.max_size / 8, self.config.max_age);
@@ -260,9 +282,9 @@ impl Service {
             self.recorder.set_settings(self.config.recorder(reserved));
         }
         self.write_metrics();
-        return_free_memory();
-        let is_well = self.agent.is_running() && self.recorder.is_running();
-        is_well
+        collector::release_freed_memory();
+        let is_running = self.agent.is_running() && self.recorder.is_running();
+        is_running
             .then_some(())
             .context("the agent or the recorder has failed; start the service again")
     }
@@ -287,7 +309,7 @@ impl Service {
         if let Err(error) = self.recorder.finish() {
             log::warn!("{error}");
         }
-        self.learner.stop();
+        self.training.stop();
     }
 }
 
@@ -295,13 +317,4 @@ fn notify(states: &[NotifyState<'_>]) {
     if let Err(error) = sd_notify::notify(false, states) {
         log::warn!("cannot notify the service manager: {error}");
     }
-}
-
-/// Making a table takes memory for a moment, which glibc would keep from the page cache for ever.
-fn return_free_memory() {
-    #[cfg(target_env = "gnu")]
-    // SAFETY: it only gives free pages of the heap back to the kernel.
-    unsafe {
-        libc::malloc_trim(0)
-    };
 }

@@ -9,13 +9,13 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use anyhow::{Context, Result};
 use engine::table::Table;
+use engine::tuning::learn::CATCH_UP_BYTES;
 use serde::{Deserialize, Serialize};
 use store::trace::{self, Lock, Trace};
 
 pub const DEFAULT_FOLDER: &str = "/var/lib/forefetch";
+pub const SOCKET_LINK: &str = "control.sock";
 const VERSION: u32 = 1;
-/// The start waits while this much of the trace is checked, at the most.
-const CATCH_UP_BYTES: u64 = 128 << 20;
 
 /// What the stored table covers.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -64,6 +64,11 @@ impl State {
 
     pub fn metrics(&self) -> PathBuf {
         self.folder.join("metrics.prom")
+    }
+
+    /// A link to the socket of the service that runs on this state, or that did.
+    pub fn socket_link(&self) -> PathBuf {
+        self.folder.join(SOCKET_LINK)
     }
 
     fn bookmark(&self) -> PathBuf {
@@ -124,7 +129,7 @@ impl State {
                 self.set_aside(path, format!("{} is not a folder", path.display()));
             }
         }
-        // A crash while a file was being replaced leaves its draft.
+        // A crash while a file was being replaced leaves its temporary copy.
         for path in entries(&self.folder) {
             if (path.file_name())
                 .is_some_and(|name| name.as_encoded_bytes().starts_with(b".forefetch-"))
@@ -165,7 +170,7 @@ impl State {
 
     /// Saves `table`, and then what it covers: a crash in between only learns a little twice.
     pub fn save(&self, table: &Table, bookmark: &Bookmark) -> Result<()> {
-        store::table::save(&table, &self.table())?;
+        store::table::save(table, &self.table())?;
         let json = serde_json::to_vec(&Bookmark {
             version: VERSION,
             ..bookmark.clone()

@@ -5,9 +5,11 @@ use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use engine::Name;
 use engine::table::Table;
 
-use super::{Envelope, Reply, Request, VERSION};
+use super::forget::{FolderId, Removed};
+use super::protocol::{Envelope, Reply, Request, VERSION};
 use crate::Status;
 
 const STATUS_TIME: Duration = Duration::from_secs(10);
@@ -22,58 +24,77 @@ pub enum Error {
     NoAnswer { path: PathBuf, cause: io::Error },
     #[error("the agent refused: {0}")]
     Refused(String),
+    /// It does not run on the state that a `forget` names.
+    #[error("the agent refused: {0}")]
+    OtherState(String),
 }
 
 pub fn status(socket: &Path) -> Result<Status, Error> {
-    let reply = exchange(socket, Request::Status, &[], STATUS_TIME)?;
-    reply.status.ok_or_else(|| Error::NoAnswer {
-        path: socket.into(),
-        cause: io::ErrorKind::InvalidData.into(),
-    })
+    let reply = exchange(socket, Request::Status, &[], Some(STATUS_TIME))?;
+    reply.status.ok_or_else(|| incomplete(socket))
 }
 
 /// Returns once `table` is in force.
 pub fn push(socket: &Path, table: &Table) -> Result<(), Error> {
-    let body = store::table::encode(&table);
+    let body = store::table::encode(table);
     exchange(
         socket,
         Request::Push {
             bytes: body.len() as u64,
         },
         &body,
-        PUSH_TIME,
+        Some(PUSH_TIME),
     )
     .map(drop)
+}
+
+/// Has the service that runs on `state` remove `names`, and all below them.
+pub fn forget(socket: &Path, state: FolderId, names: &[Name]) -> Result<Removed, Error> {
+    let ended = names.iter().flat_map(|name| [name.as_bytes(), b"\0"]);
+    let body: Vec<u8> = ended.flatten().copied().collect();
+    let bytes = body.len() as u64;
+    // Rewriting a large trace takes as long as it takes.
+    let reply = exchange(socket, Request::Forget { bytes, state }, &body, None)?;
+    reply.removed.ok_or_else(|| incomplete(socket))
+}
+
+fn incomplete(socket: &Path) -> Error {
+    Error::NoAnswer {
+        path: socket.into(),
+        cause: io::ErrorKind::InvalidData.into(),
+    }
 }
 
 fn exchange(
     socket: &Path,
     request: Request,
     body: &[u8],
-    patience: Duration,
+    timeout: Option<Duration>,
 ) -> Result<Reply, Error> {
     let stream = UnixStream::connect(socket).map_err(|cause| Error::NoAgent {
         path: socket.into(),
         cause,
     })?;
-    let reply = converse(&stream, request, body, patience).map_err(|cause| Error::NoAnswer {
-        path: socket.into(),
-        cause,
-    })?;
+    let reply =
+        send_and_receive(&stream, request, body, timeout).map_err(|cause| Error::NoAnswer {
+            path: socket.into(),
+            cause,
+        })?;
     match reply.ok {
         true => Ok(reply),
+        false if reply.other_state => Err(Error::OtherState(reply.error.unwrap_or_default())),
         false => Err(Error::Refused(reply.error.unwrap_or_default())),
     }
 }
 
-fn converse(
+fn send_and_receive(
     mut stream: &UnixStream,
     request: Request,
     body: &[u8],
-    patience: Duration,
+    timeout: Option<Duration>,
 ) -> io::Result<Reply> {
-    stream.set_read_timeout(Some(patience))?;
-    stream.set_write_timeout(Some(patience))?;
+    stream.set_read_timeout(timeout)?;
+    stream.set_write_timeout(timeout)?;
     let mut line = serde_json::to_vec(&Envelope {
         version: VERSION,
         request,

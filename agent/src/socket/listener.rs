@@ -5,21 +5,29 @@ use std::io;
 use std::os::unix::fs::{DirBuilderExt, FileTypeExt, PermissionsExt};
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
 use foldhash::HashMap;
 use rustix::io::Errno;
 use rustix::net::Shutdown;
 
+use super::forget::Handler;
 use super::session;
 use crate::event_loop::Remote;
-use crate::{Error, lock};
 
 /// The connections that one user may have open, and that all but root may have together.
 const PER_USER: usize = 64;
 const FOR_ALL_USERS: usize = 512;
 const FOR_ROOT: usize = 1024;
+
+#[derive(Debug, thiserror::Error)]
+pub enum ListenError {
+    #[error("cannot listen on {}: {cause}; choose another path with --socket", path.display())]
+    Bind { path: PathBuf, cause: io::Error },
+    #[error("another agent is listening on {}; stop it, or choose another path with --socket", .0.display())]
+    Running(PathBuf),
+}
 
 /// A bound socket. Dropping it removes its file.
 pub struct Listener {
@@ -34,24 +42,24 @@ pub struct Server {
 
 impl Listener {
     /// Takes the place of a socket that a killed agent left behind, but of nothing else.
-    pub fn bind(path: PathBuf) -> Result<Self, Error> {
+    pub fn bind(path: PathBuf) -> Result<Self, ListenError> {
         if UnixStream::connect(&path).is_ok() {
-            return Err(Error::Running(path));
+            return Err(ListenError::Running(path));
         }
         match bind_afresh(&path) {
             Ok(socket) => Ok(Self {
                 socket: Arc::new(socket),
                 path,
             }),
-            Err(cause) => Err(Error::Listen { path, cause }),
+            Err(cause) => Err(ListenError::Bind { path, cause }),
         }
     }
 
-    pub fn serve(self, remote: Remote) -> io::Result<Server> {
+    pub fn serve(self, remote: Remote, forget: Option<Handler>) -> io::Result<Server> {
         let socket = Arc::clone(&self.socket);
         std::thread::Builder::new()
             .name("forefetch-serve".into())
-            .spawn(move || accept(&socket, &remote))?;
+            .spawn(move || accept(&socket, &remote, forget.map(Arc::new)))?;
         Ok(Server { _listener: self })
     }
 }
@@ -82,8 +90,8 @@ fn bind_afresh(path: &Path) -> io::Result<UnixListener> {
     Ok(socket)
 }
 
-fn accept(socket: &UnixListener, remote: &Remote) {
-    let seats = Arc::default();
+fn accept(socket: &UnixListener, remote: &Remote, forget: Option<Arc<Handler>>) {
+    let connections = Arc::default();
     loop {
         let stream = match socket.accept() {
             Ok((stream, _)) => stream,
@@ -97,55 +105,60 @@ fn accept(socket: &UnixListener, remote: &Remote) {
         let Ok(peer) = rustix::net::sockopt::socket_peercred(&stream) else {
             continue;
         };
-        let Some(seat) = Seat::take(&seats, peer.uid.as_raw()) else {
+        let Some(permit) = Permit::take(&connections, peer.uid.as_raw()) else {
             session::refuse(&stream, "too many connections; close some and try again");
             continue;
         };
-        let remote = remote.clone();
+        let (remote, forget) = (remote.clone(), forget.clone());
         let _dropped_if_no_thread = std::thread::Builder::new()
             .name("forefetch-peer".into())
             .spawn(move || {
-                session::serve(stream, peer, &remote);
-                drop(seat);
+                session::serve(stream, peer, &remote, forget.as_deref());
+                drop(permit);
             });
     }
 }
 
 /// Open connections, by user.
-type Seats = Arc<Mutex<HashMap<u32, usize>>>;
+type Connections = Arc<Mutex<HashMap<u32, usize>>>;
 
-struct Seat {
-    seats: Seats,
+/// Counts one connection against its user's limit, until it is dropped.
+struct Permit {
+    connections: Connections,
     uid: u32,
 }
 
-impl Seat {
-    fn take(seats: &Seats, uid: u32) -> Option<Self> {
-        let mut taken = lock(seats);
-        let by_users: usize = taken
+impl Permit {
+    fn take(connections: &Connections, uid: u32) -> Option<Self> {
+        let mut counts = connections.lock().unwrap_or_else(PoisonError::into_inner);
+        let by_users: usize = counts
             .iter()
             .filter(|&(&uid, _)| uid != 0)
             .map(|(_, count)| count)
             .sum();
-        let own = taken.get(&uid).copied().unwrap_or(0);
+        let own = counts.get(&uid).copied().unwrap_or(0);
         let has_room = if uid == 0 {
             own < FOR_ROOT
         } else {
             own < PER_USER && by_users < FOR_ALL_USERS
         };
         has_room.then(|| {
-            taken.insert(uid, own + 1);
+            counts.insert(uid, own + 1);
             Self {
-                seats: Arc::clone(seats),
+                connections: Arc::clone(connections),
                 uid,
             }
         })
     }
 }
 
-impl Drop for Seat {
+impl Drop for Permit {
     fn drop(&mut self) {
-        lock(&self.seats).retain(|&uid, count| {
+        let mut counts = self
+            .connections
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner);
+        counts.retain(|&uid, count| {
             *count -= usize::from(uid == self.uid);
             *count > 0
         });

@@ -4,22 +4,27 @@ use std::io::{self, Read, Write};
 use std::os::unix::net::UnixStream;
 use std::time::{Duration, Instant};
 
+use engine::Name;
 use rustix::net::UCred;
 use store::table;
 
-use super::{Envelope, Reply, Request, VERSION};
+use super::forget::{FolderId, Handler};
+use super::protocol::{Envelope, Reply, Request, VERSION};
 use crate::event_loop::Remote;
 
 const MAX_LINE_BYTES: usize = 4096;
-/// How long a client may take over its request line, over a table, and over reading the answer.
+/// Room for a few paths of `PATH_MAX`.
+const MAX_NAMES_BYTES: u64 = 16 << 10;
+/// How long a client may take over its request line, over what follows it, and over reading the answer.
 const LINE_TIME: Duration = Duration::from_secs(5);
-const TABLE_TIME: Duration = Duration::from_secs(60);
+const BODY_TIME: Duration = Duration::from_secs(60);
 const STOPPING: &str = "the agent is stopping";
 
-pub fn serve(stream: UnixStream, peer: UCred, remote: &Remote) {
+pub fn serve(stream: UnixStream, peer: UCred, remote: &Remote, handler: Option<&Handler>) {
     let outcome = match read_request(&stream) {
         Ok(Request::Status) => status(peer, remote),
         Ok(Request::Push { bytes }) => push(&stream, bytes, peer, remote),
+        Ok(Request::Forget { bytes, state }) => forget(&stream, bytes, state, peer, handler),
         Ok(Request::Hint) => return crate::hints::serve(&stream, peer, &remote.hints),
         Err(error) => Err(error),
     };
@@ -56,7 +61,7 @@ fn status(peer: UCred, remote: &Remote) -> Result<Reply, String> {
     Ok(Reply {
         ok: true,
         status: Some(status),
-        error: None,
+        ..Reply::default()
     })
 }
 
@@ -68,14 +73,8 @@ fn push(stream: &UnixStream, length: u64, peer: UCred, remote: &Remote) -> Resul
     if length > table::MAX_BYTES {
         return Err(rejected(table::Problem::TooLarge));
     }
-    let mut bytes = Vec::new();
-    let body = Deadline {
-        stream,
-        at: Instant::now() + TABLE_TIME,
-    };
-    body.take(length)
-        .read_to_end(&mut bytes)
-        .map_err(|error| format!("cannot read the table: {error}"))?;
+    let bytes =
+        read_body(stream, length).map_err(|error| format!("cannot read the table: {error}"))?;
     let table = store::table::decode(&bytes).map_err(rejected)?;
     drop(bytes);
     let (predictor, files) = (table.predictor.clone(), table.files.len());
@@ -85,6 +84,60 @@ fn push(stream: &UnixStream, length: u64, peer: UCred, remote: &Remote) -> Resul
         ok: true,
         ..Reply::default()
     })
+}
+
+fn forget(
+    stream: &UnixStream,
+    length: u64,
+    state: FolderId,
+    peer: UCred,
+    handler: Option<&Handler>,
+) -> Result<Reply, String> {
+    if !peer.uid.is_root() {
+        return Err("only root may make the service forget; use sudo".into());
+    }
+    let other_state = |error: &str| Reply {
+        error: Some(error.into()),
+        other_state: true,
+        ..Reply::default()
+    };
+    let Some(handler) = handler else {
+        return Ok(other_state(
+            "this agent keeps no trace or table to forget from; only `forefetch run` does",
+        ));
+    };
+    // A killed service leaves its link to the socket, on which another may listen by now.
+    if handler.state != state {
+        return Ok(other_state("this service runs on another state folder"));
+    }
+    if length > MAX_NAMES_BYTES {
+        return Err(format!(
+            "the paths are longer than the limit of {MAX_NAMES_BYTES} bytes"
+        ));
+    }
+    let bytes =
+        read_body(stream, length).map_err(|error| format!("cannot read the paths: {error}"))?;
+    let names = (bytes.strip_suffix(b"\0"))
+        .filter(|_| bytes.len() as u64 == length)
+        .ok_or("the paths are cut short")?;
+    let names: Vec<Name> = names.split(|&byte| byte == 0).map(Name::new).collect();
+    if !names.iter().all(|name| name.as_path().is_absolute()) {
+        return Err("a path is not absolute".into());
+    }
+    Ok(Reply {
+        ok: true,
+        removed: Some((handler.remove)(names)?),
+        ..Reply::default()
+    })
+}
+
+/// Reads up to `length` bytes.
+fn read_body(stream: &UnixStream, length: u64) -> io::Result<Vec<u8>> {
+    let (mut bytes, at) = (Vec::new(), Instant::now() + BODY_TIME);
+    Deadline { stream, at }
+        .take(length)
+        .read_to_end(&mut bytes)?;
+    Ok(bytes)
 }
 
 /// Reads the first line, and not a byte of what follows it.
@@ -140,5 +193,69 @@ impl Read for Deadline<'_> {
                 io::ErrorKind::WouldBlock => io::ErrorKind::TimedOut.into(),
                 _ => error,
             })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use rustix::process::Uid;
+
+    use super::super::forget::Removed;
+    use super::*;
+
+    fn folder(path: &str) -> FolderId {
+        FolderId::of(&std::fs::metadata(path).unwrap())
+    }
+
+    /// Asks a service on `/`, which counts the bytes of the names, to forget them from `state`.
+    fn ask(uid: u32, state: &str, body: &[u8], is_service: bool) -> Result<Reply, String> {
+        let (mut client, server) = UnixStream::pair().unwrap();
+        client.write_all(body).unwrap();
+        let mut peer = rustix::net::sockopt::socket_peercred(&server).unwrap();
+        peer.uid = Uid::from_raw(uid);
+        let count = |names: Vec<Name>| {
+            Ok(Removed {
+                events: names.iter().map(|name| name.as_bytes().len() as u64).sum(),
+                table_files: names.len(),
+            })
+        };
+        let handler = is_service.then(|| Handler {
+            state: folder("/"),
+            remove: Box::new(count),
+        });
+        forget(
+            &server,
+            body.len() as u64,
+            folder(state),
+            peer,
+            handler.as_ref(),
+        )
+    }
+
+    #[test]
+    fn names_of_any_bytes_and_of_full_length_reach_the_service() {
+        let name = [&b"/\n"[..], &[0xff; 4094], b"\0"].concat();
+        let removed = ask(0, "/", &name.repeat(2), true).unwrap().removed.unwrap();
+        assert_eq!((removed.table_files, removed.events), (2, 8192));
+    }
+
+    #[test]
+    fn only_root_can_forget_and_only_whole_absolute_paths() {
+        assert!(
+            ask(1000, "/", b"/a\0", true)
+                .unwrap_err()
+                .contains("only root")
+        );
+        for body in [&b"a\0"[..], b"/a\0\0", b"/a", b"", &b"/a\0".repeat(6000)] {
+            assert!(ask(0, "/", body, true).is_err());
+        }
+    }
+
+    #[test]
+    fn a_bare_agent_and_the_service_of_another_state_forget_nothing() {
+        for (state, is_service) in [("/", false), ("/proc", true)] {
+            let reply = ask(0, state, b"/a\0", is_service).unwrap();
+            assert!(!reply.ok && reply.other_state && reply.removed.is_none());
+        }
     }
 }

@@ -1,46 +1,42 @@
-//! Blends a new sighting into a variant, page by page.
+//! Blends a new observation into a variant, page by page.
 
 use foldhash::HashMap;
 
-use super::Need;
+use super::step::LearnedStep;
 use crate::table::{Action, Micros};
+use crate::tuning::learn::{ALIKE_PROBABILITY, MIN_STEP_PROBABILITY};
 use crate::{Name, PageSet, Pages};
 
-/// Needs less likely than this are forgotten.
-const FORGOTTEN: f32 = 0.1;
-/// Pages of one need whose probabilities are this close stay together, so needs do not splinter.
-const ALIKE: f32 = 0.2;
-
-/// What the new sighting did with one file.
+/// What the new observation did with one file.
 #[derive(Default)]
-struct Fresh {
+struct ObservedFile {
     pages: PageSet,
-    /// The position of its first need.
+    /// The position of its first step.
     first: usize,
 }
 
-/// Each probability moves by `rate` towards 1 if `new` has the need, and towards 0 if not.
-/// The order is that of `new`; a need that it lacks stays behind the one that it came after.
-pub fn merge(old: &[Need], new: Vec<Need>, rate: f32) -> Vec<Need> {
-    let mut fresh: HashMap<&Name, Fresh> = HashMap::default();
-    for (first, need) in new.iter().enumerate() {
-        let file = fresh.entry(&need.path).or_insert(Fresh {
+/// Each probability moves by `rate` towards 1 if `new` has the step, and towards 0 if not.
+/// The order is that of `new`; a step that it lacks stays behind the one that it came after.
+pub fn merge(old: &[LearnedStep], new: Vec<LearnedStep>, rate: f32) -> Vec<LearnedStep> {
+    let mut observed: HashMap<&Name, ObservedFile> = HashMap::default();
+    for (first, step) in new.iter().enumerate() {
+        let file = observed.entry(&step.path).or_insert(ObservedFile {
             first,
-            ..Fresh::default()
+            ..ObservedFile::default()
         });
-        file.pages.extend(need.action.runs().iter().copied());
+        file.pages.extend(step.action.runs().iter().copied());
     }
-    let mut earlier: HashMap<&Name, Vec<&Need>> = HashMap::default();
-    let mut merged: Vec<(usize, Need)> = Vec::with_capacity(new.len());
+    let mut earlier: HashMap<&Name, Vec<&LearnedStep>> = HashMap::default();
+    let mut merged: Vec<(usize, LearnedStep)> = Vec::with_capacity(new.len());
     let mut after = 0;
-    for need in old {
-        earlier.entry(&need.path).or_default().push(need);
-        let file = fresh.get(&need.path);
+    for step in old {
+        earlier.entry(&step.path).or_default().push(step);
+        let file = observed.get(&step.path);
         after = file.map_or(after, |file| file.first);
-        let probability = need.probability * (1.0 - rate);
-        let unconfirmed = match (file, &need.action) {
+        let probability = step.probability * (1.0 - rate);
+        let unconfirmed = match (file, &step.action) {
             (None, action) => Some(action.clone()),
-            (Some(file), Action::Read(runs)) if new[file.first].version == need.version => {
+            (Some(file), Action::Read(runs)) if new[file.first].version == step.version => {
                 let left: Box<[Pages]> = runs
                     .iter()
                     .flat_map(|&run| file.pages.missing(run))
@@ -49,53 +45,53 @@ pub fn merge(old: &[Need], new: Vec<Need>, rate: f32) -> Vec<Need> {
             }
             (Some(_), _) => None,
         };
-        if let Some(action) = unconfirmed.filter(|_| probability >= FORGOTTEN) {
-            let due = new.get(after).map_or(Micros(0), |need| need.due);
+        if let Some(action) = unconfirmed.filter(|_| probability >= MIN_STEP_PROBABILITY) {
+            let due = new.get(after).map_or(Micros(0), |step| step.due);
             merged.push((
                 2 * after + 1,
-                Need {
+                LearnedStep {
                     action,
                     probability,
                     due,
-                    path: need.path.clone(),
-                    ..*need
+                    path: step.path.clone(),
+                    ..*step
                 },
             ));
         }
     }
-    for (at, need) in new.iter().enumerate() {
-        let earlier = earlier.get(&need.path).map_or(&[][..], Vec::as_slice);
-        for (before, action) in split_by_history(need, earlier) {
+    for (at, step) in new.iter().enumerate() {
+        let earlier = earlier.get(&step.path).map_or(&[][..], Vec::as_slice);
+        for (before, action) in split_by_history(step, earlier) {
             let probability = (before + (1.0 - before) * rate).min(1.0);
             merged.push((
                 2 * at,
-                Need {
+                LearnedStep {
                     action,
                     probability,
-                    path: need.path.clone(),
-                    ..*need
+                    path: step.path.clone(),
+                    ..*step
                 },
             ));
         }
     }
     merged.sort_by_key(|&(place, _)| place);
-    merged.into_iter().map(|(_, need)| need).collect()
+    merged.into_iter().map(|(_, step)| step).collect()
 }
 
-/// The parts of `need`, each with the probability that it had; the likeliest first.
-fn split_by_history(need: &Need, earlier: &[&Need]) -> Vec<(f32, Action)> {
-    // Pages of another version are no guide, but the habit of reading the file is.
+/// The parts of `step`, each with the probability that it had; the likeliest first.
+fn split_by_history(step: &LearnedStep, earlier: &[&LearnedStep]) -> Vec<(f32, Action)> {
+    // Pages of another version are no guide, but that the file was read is.
     let comparable =
-        |old: &&Need| old.version == need.version && matches!(old.action, Action::Read(_));
-    let (Action::Read(runs), true) = (&need.action, earlier.iter().any(comparable)) else {
+        |old: &&LearnedStep| old.version == step.version && matches!(old.action, Action::Read(_));
+    let (Action::Read(runs), true) = (&step.action, earlier.iter().any(comparable)) else {
         let before = earlier
             .iter()
             .map(|old| old.probability)
             .fold(0.0, f32::max);
-        return vec![(before, need.action.clone())];
+        return vec![(before, step.action.clone())];
     };
-    if let Some(same) = earlier.iter().find(|old| old.action == need.action) {
-        return vec![(same.probability, need.action.clone())];
+    if let Some(same) = earlier.iter().find(|old| old.action == step.action) {
+        return vec![(same.probability, step.action.clone())];
     }
     let mut unseen: PageSet = runs.iter().copied().collect();
     let mut parts: Vec<(f32, Pages)> = Vec::new();
@@ -111,7 +107,7 @@ fn split_by_history(need: &Need, earlier: &[&Need]) -> Vec<(f32, Action)> {
     let mut rest = parts.as_slice();
     while let Some(&(likeliest, _)) = rest.first() {
         let (group, later) =
-            rest.split_at(rest.partition_point(|part| likeliest - part.0 <= ALIKE));
+            rest.split_at(rest.partition_point(|part| likeliest - part.0 <= ALIKE_PROBABILITY));
         let pages: PageSet = group.iter().map(|part| part.1).collect();
         let weighted: f32 = group
             .iter()

@@ -4,44 +4,33 @@
 //! Knowing the next file wins little, since it is needed within a millisecond. Knowing the next
 //! thousand lets the device work on all of them at once.
 
+mod episode;
 mod export;
 mod followers;
-mod habit;
 mod merge;
-mod sighting;
+mod observation;
+pub mod prune;
+mod retrain;
+mod startup;
+mod step;
 #[cfg(test)]
 mod tests;
+mod variant;
 
 use foldhash::HashMap;
 
-use self::followers::{Circle, Timelines};
-use self::habit::Habit;
-use self::sighting::Sighting;
+use self::episode::{EpisodeModel, Key};
+use self::followers::{LaunchGroup, Timelines};
+use self::observation::{Limit, Observation};
+pub use self::retrain::RetrainTrigger;
+pub use self::startup::StartupLearner;
 use crate::Name;
 use crate::event::{Event, Op};
 use crate::planner::{Run, Runs};
-use crate::table::{Action, Builder, Micros, Start, Table, Version};
-
-/// When the model has more steps than this, the episodes seen longest ago are forgotten.
-const MAX_STEPS: usize = 400_000;
-/// A burst of fewer steps is not worth a trigger.
-const MIN_BURST_STEPS: usize = 4;
-/// Pending execve calls, for traces that record no exits.
-const MAX_ENTERING: usize = 4096;
-
-/// What identifies an episode.
-type Key = (Start, Name);
-
-/// A table's step, with its file in place of a number.
-#[derive(Clone, Debug)]
-struct Need {
-    path: Name,
-    version: Option<Version>,
-    inode: Option<u32>,
-    action: Action,
-    probability: f32,
-    due: Micros,
-}
+use crate::table::{Builder, Start, Table};
+use crate::tuning::learn::{
+    MAX_LEARNED_STEPS, MAX_OBSERVED_BYTES, MAX_TRACKED_PROCESSES, MIN_BURST_STEPS,
+};
 
 /// One occurrence of an episode, while it lasts.
 #[derive(Clone, Debug)]
@@ -49,30 +38,34 @@ struct Occurrence {
     trigger: Name,
     /// The name that execve was given, where it is another.
     alias: Option<Name>,
-    circle: Circle,
-    sighting: Sighting,
+    group: LaunchGroup,
+    observation: Observation,
 }
 
 /// Events in, the episodes of a table out.
 #[derive(Clone, Debug, Default)]
 pub struct Learner {
-    habits: HashMap<Key, Habit>,
+    episodes: HashMap<Key, EpisodeModel>,
     runs: Runs<Occurrence>,
     /// The path that each process has passed to an execve that is under way.
     entering: HashMap<u32, Name>,
     timelines: Timelines,
     /// The last number given to a variant.
     serial: u64,
-    steps: usize,
+    step_count: usize,
 }
 
 impl Learner {
     /// Goes on from what `table` holds.
     pub fn resume(table: &Table) -> Self {
         let mut learner = Self::default();
-        (learner.habits, learner.serial) = export::import(table);
-        learner.steps = learner.habits.values().map(Habit::steps).sum();
-        learner.timelines = Timelines::resume(&learner.habits);
+        (learner.episodes, learner.serial) = export::import(table);
+        learner.step_count = learner
+            .episodes
+            .values()
+            .map(EpisodeModel::step_count)
+            .sum();
+        learner.timelines = Timelines::resume(&learner.episodes);
         learner
     }
 
@@ -92,7 +85,7 @@ impl Learner {
         }
         match event.op {
             Op::Launch => {
-                if self.entering.len() >= MAX_ENTERING {
+                if self.entering.len() >= MAX_TRACKED_PROCESSES {
                     self.entering.clear();
                 }
                 self.entering.insert(event.pid, event.path.clone());
@@ -103,7 +96,7 @@ impl Learner {
         }
         for id in self.runs.of(event.pid) {
             if let Some(run) = self.runs.get_mut(id)
-                && run.state.sighting.observe(event)
+                && run.state.observation.observe(event)
             {
                 run.active_ns = event.time_ns;
             }
@@ -121,7 +114,7 @@ impl Learner {
     /// Adds the episodes to a table that has none.
     pub fn export(mut self, builder: &mut Builder) {
         self.end_stream();
-        export::export(self.habits, builder);
+        export::export(self.episodes, builder);
     }
 
     fn begin(&mut self, event: &Event, start: Start) {
@@ -131,27 +124,35 @@ impl Learner {
             .filter(|_| start == Start::Launch);
         let key = (start, event.path.clone());
         if self
-            .habits
+            .episodes
             .get_mut(&key)
-            .is_some_and(|habit| !habit.wants_sighting(event.time_ns))
+            .is_some_and(|episode| !episode.wants_observation(event.time_ns))
         {
             return;
         }
         let mut enclosing = self.runs.of(event.pid).filter_map(|id| self.runs.get(id));
-        let circle = match enclosing.any(|run| run.pid != event.pid) {
-            true => Circle::ChildrenOf(event.ppid),
-            false => Circle::TopLevel,
+        let group = match enclosing.any(|run| run.pid != event.pid) {
+            true => LaunchGroup::ChildrenOf(event.ppid),
+            false => LaunchGroup::TopLevel,
         };
         let alias = asked.filter(|asked| *asked != event.path);
-        let sighting = Sighting::new(event.time_ns, alias.as_ref());
+        let mut observation = Observation::new(event.time_ns, Limit::Total(MAX_OBSERVED_BYTES));
+        if let Some(path) = &alias {
+            observation.observe(&Event {
+                time_ns: event.time_ns,
+                op: Op::Lookup,
+                path: path.clone(),
+                ..Event::default()
+            });
+        }
         self.runs.begin(
             event,
             start,
             Occurrence {
                 trigger: key.1,
                 alias,
-                circle,
-                sighting,
+                group,
+                observation,
             },
         );
     }
@@ -166,44 +167,47 @@ impl Learner {
         let Occurrence {
             trigger,
             alias,
-            circle,
-            sighting,
+            group,
+            observation,
         } = run.state;
-        let needs = sighting.into_needs();
-        if run.start == Start::Burst && needs.len() < MIN_BURST_STEPS {
+        let steps = observation.into_steps();
+        if run.start == Start::Burst && steps.len() < MIN_BURST_STEPS {
             return;
         }
         let key = (run.start, trigger);
-        let habit = self.habits.entry(key.clone()).or_default();
-        self.steps -= habit.steps();
-        let seen = habit.learn(needs, alias, run.active_ns, &mut self.serial);
-        self.steps += habit.steps();
+        let episode = self.episodes.entry(key.clone()).or_default();
+        self.step_count -= episode.step_count();
+        let matched = episode.learn(steps, alias, run.active_ns, &mut self.serial);
+        self.step_count += episode.step_count();
         if run.start == Start::Launch {
             let launch = followers::Launch {
                 key,
-                seen,
+                matched,
                 pid: run.pid,
                 began_ns: run.began_ns,
                 ended_ns: run.active_ns,
             };
-            self.timelines.add(circle, launch, &mut self.habits);
+            self.timelines.add(group, launch, &mut self.episodes);
         }
-        if self.steps > MAX_STEPS {
+        if self.step_count > MAX_LEARNED_STEPS {
             self.forget_oldest();
         }
     }
 
     /// Frees a quarter of the room, so that the sort is seldom needed.
     fn forget_oldest(&mut self) {
-        let mut by_age: Vec<(bool, i64, Key)> = (self.habits.iter())
-            .map(|(key, habit)| (habit.has_recurred(), habit.seen_ns(), key.clone()))
+        let mut by_age: Vec<(bool, i64, Key)> = (self.episodes.iter())
+            .map(|(key, episode)| (episode.has_recurred(), episode.seen_ns(), key.clone()))
             .collect();
         by_age.sort_unstable();
         for (_, _, key) in by_age {
-            if self.steps <= MAX_STEPS / 4 * 3 {
+            if self.step_count <= MAX_LEARNED_STEPS / 4 * 3 {
                 break;
             }
-            self.steps -= self.habits.remove(&key).map_or(0, |habit| habit.steps());
+            self.step_count -= self
+                .episodes
+                .remove(&key)
+                .map_or(0, |episode| episode.step_count());
         }
     }
 }

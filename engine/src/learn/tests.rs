@@ -1,6 +1,6 @@
 use super::*;
 use crate::event::Flags;
-use crate::table::{Table, Variant};
+use crate::table::{Action, Micros, Variant};
 
 /// Makes up the events of launches.
 #[derive(Default)]

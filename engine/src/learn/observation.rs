@@ -1,27 +1,28 @@
-//! Turns the events of one occurrence of an episode into needs, in order.
+//! Turns the events of one occurrence of an episode, or of a boot, into steps, in order.
 
 use std::time::Duration;
 
 use foldhash::HashMap;
 
-use super::Need;
+use super::step::LearnedStep;
 use crate::event::{Event, Flags, Op};
 use crate::table::{Action, Micros, Version};
+use crate::tuning::learn::{MAX_OBSERVED_STEPS, STEP_PAGES, STEP_TIME};
 use crate::{Name, PageSet, Pages};
 
-/// One occurrence contributes no more than this.
-const MAX_NEEDS: usize = 20_000;
-const MAX_BYTES: u64 = 1 << 30;
-/// A file's further pages join its latest need until that has this many, or is this old. Then a
-/// new one starts, so that a large file is fetched in the order in which it is used.
-const STRETCH_PAGES: u32 = 256;
-const STRETCH_TIME: Micros = Micros(250_000);
+/// What the limit on an observation's bytes applies to.
+#[derive(Clone, Copy, Debug)]
+pub enum Limit {
+    Total(u64),
+    EachFile(u64),
+}
 
 #[derive(Clone, Debug, Default)]
 struct FileUse {
-    /// The position of its latest draft.
-    draft: usize,
+    /// The position of its latest step.
+    latest: usize,
     pages: PageSet,
+    bytes: u64,
     version: Option<Version>,
     inode: Option<u32>,
     opened: bool,
@@ -31,17 +32,18 @@ struct FileUse {
 }
 
 #[derive(Clone, Debug)]
-struct Draft {
+struct PendingStep {
     path: Name,
     pages: PageSet,
     count: u32,
     due: Micros,
 }
 
-#[derive(Clone, Debug, Default)]
-pub struct Sighting {
+#[derive(Clone, Debug)]
+pub struct Observation {
+    limit: Limit,
     files: HashMap<Name, FileUse>,
-    drafts: Vec<Draft>,
+    steps: Vec<PendingStep>,
     bytes: u64,
     /// Whether the source records reads. If not, an open stands for the whole file.
     has_reads: bool,
@@ -51,48 +53,45 @@ pub struct Sighting {
     counted_ns: i64,
 }
 
-impl Sighting {
-    /// `alias` is the name by which the program was asked for.
-    pub fn new(began_ns: i64, alias: Option<&Name>) -> Self {
-        let mut sighting = Self {
+impl Observation {
+    pub fn new(began_ns: i64, limit: Limit) -> Self {
+        Self {
+            limit,
+            files: HashMap::default(),
+            steps: Vec::new(),
+            bytes: 0,
+            has_reads: false,
+            running_ns: 0,
             counted_ns: began_ns,
-            ..Self::default()
-        };
-        if let Some(path) = alias {
-            sighting.observe(&Event {
-                time_ns: began_ns,
-                op: Op::Lookup,
-                path: path.clone(),
-                ..Event::default()
-            });
         }
-        sighting
     }
 
     /// Returns whether `event` used anything for the first time.
     pub fn observe(&mut self, event: &Event) -> bool {
         let due = self.advance(event);
-        if self.drafts.len() >= MAX_NEEDS || self.bytes >= MAX_BYTES {
+        if self.steps.len() >= MAX_OBSERVED_STEPS
+            || matches!(self.limit, Limit::Total(most) if self.bytes >= most)
+        {
             return false;
         }
-        let draft = |drafts: &mut Vec<Draft>| {
-            drafts.push(Draft {
+        let add_step = |steps: &mut Vec<PendingStep>| {
+            steps.push(PendingStep {
                 path: event.path.clone(),
                 pages: PageSet::default(),
                 count: 0,
                 due,
             });
-            drafts.len() - 1
+            steps.len() - 1
         };
-        let known = self.drafts.len();
+        let known = self.steps.len();
         let file = match self.files.get_mut(&event.path) {
             Some(file) => file,
             None => self.files.entry(event.path.clone()).or_insert(FileUse {
-                draft: draft(&mut self.drafts),
+                latest: add_step(&mut self.steps),
                 ..FileUse::default()
             }),
         };
-        let mut is_new = self.drafts.len() > known;
+        let mut is_new = self.steps.len() > known;
         let is_directory = event.flags.contains(Flags::DIRECTORY);
         file.created |= event.flags.contains(Flags::CREATED);
         file.listed |= event.op == Op::List && event.errno == 0;
@@ -115,31 +114,48 @@ impl Sighting {
         if let Some(version) = file.version {
             pages = pages.intersect(Pages::covering(0, version.size));
         }
-        pages = pages.intersect(Pages::covering(event.offset, MAX_BYTES - self.bytes));
+        let room = match self.limit {
+            Limit::Total(most) => most - self.bytes,
+            Limit::EachFile(most) => most.saturating_sub(file.bytes),
+        };
+        pages = pages.intersect(Pages::covering(event.offset, room));
         for run in file
             .pages
             .missing(pages)
-            .flat_map(|run| run.chunks(STRETCH_PAGES))
+            .flat_map(|run| run.chunks(STEP_PAGES))
         {
-            let latest = &self.drafts[file.draft];
-            let is_stale = latest.count > 0 && due.0 - latest.due.0 > STRETCH_TIME.0;
-            if is_stale || latest.count + run.len() > STRETCH_PAGES {
-                file.draft = draft(&mut self.drafts);
+            let latest = &self.steps[file.latest];
+            let is_stale = latest.count > 0 && due.0 - latest.due.0 > STEP_TIME.0;
+            if is_stale || latest.count + run.len() > STEP_PAGES {
+                file.latest = add_step(&mut self.steps);
             }
-            let latest = &mut self.drafts[file.draft];
+            let latest = &mut self.steps[file.latest];
             latest.pages.insert(run);
             latest.count += run.len();
             self.bytes += run.bytes();
+            file.bytes += run.bytes();
             is_new = true;
         }
         file.pages.insert(pages);
         is_new
     }
 
-    pub fn into_needs(self) -> Vec<Need> {
-        let need = |draft: Draft| {
-            let file = &self.files[&draft.path];
-            let action = match draft.pages.runs() {
+    pub fn is_empty(&self) -> bool {
+        self.steps.is_empty()
+    }
+
+    pub fn forget(&mut self, unwanted: impl Fn(&Name) -> bool) {
+        self.files.retain(|path, _| !unwanted(path));
+        self.steps.retain(|step| !unwanted(&step.path));
+        for (at, step) in self.steps.iter().enumerate() {
+            self.files.entry(step.path.clone()).or_default().latest = at;
+        }
+    }
+
+    pub fn into_steps(self) -> Vec<LearnedStep> {
+        let finish = |pending: PendingStep| {
+            let file = &self.files[&pending.path];
+            let action = match pending.pages.runs() {
                 [] if file.listed => Action::List,
                 [] if file.opened && !file.created && !self.has_reads => Action::ReadAll,
                 [] => Action::LookUp,
@@ -148,16 +164,16 @@ impl Sighting {
             let version = file
                 .version
                 .filter(|_| !matches!(action, Action::LookUp | Action::List));
-            Need {
-                path: draft.path,
+            LearnedStep {
+                path: pending.path,
                 version,
                 inode: file.inode.filter(|_| !file.created),
                 action,
                 probability: 1.0,
-                due: draft.due,
+                due: pending.due,
             }
         };
-        self.drafts.into_iter().map(need).collect()
+        self.steps.into_iter().map(finish).collect()
     }
 
     /// The running time at `event`. Waits are left out, since prefetching is to remove them.

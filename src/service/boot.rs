@@ -1,16 +1,13 @@
 //! Whether the machine has just booted, and when somebody logs in.
 
 use std::collections::HashSet;
-use std::time::Duration;
 
 use engine::event::{Event, Op};
+use engine::tuning::learn::BOOT_TIME;
 use rustix::time::{ClockId, clock_gettime};
 
-/// A service that starts this soon after the kernel is part of the boot.
-const BOOT: Duration = Duration::from_secs(300);
-
 pub fn has_just_booted() -> bool {
-    clock_gettime(ClockId::Boottime).tv_sec < BOOT.as_secs() as i64
+    clock_gettime(ClockId::Boottime).tv_sec < BOOT_TIME.as_secs() as i64
 }
 
 pub fn boot_id() -> String {

@@ -1,52 +1,61 @@
-//! What the learner's thread does: train, make a table when one is due, and save it.
+//! What the training thread does: train, make a table when one is due, and save it.
 
-use std::sync::OnceLock;
 use std::sync::mpsc::{Receiver, RecvTimeoutError};
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant, SystemTime};
 
 use analyzer::predictors::Spec;
 use analyzer::train::{Options, Trainer};
 use anyhow::Result;
+use engine::learn::{RetrainTrigger, StartupLearner, prune};
 use engine::table::Table;
+use engine::tuning::learn::MAX_TRAINER_REFERENCES;
 use rustix::time::{ClockId, clock_gettime};
 use store::trace::Trace;
 use tokio::sync::mpsc::UnboundedSender;
+use tokio::sync::oneshot;
 
+use super::boot::{self, Logins};
 use super::config::Config;
-use super::forget::Subject;
-use super::learner::{Job, News};
-use super::pace::{Allowance, Curiosity};
-use super::prune::drop_old_one_offs;
-use super::session::{self, Logins};
-use super::startup::Startup;
+use super::forget::Prefixes;
 use super::state::{Bookmark, State, nanoseconds};
 
 const NICENESS: i32 = 10;
-/// A trainer's counts grow with each new name. After this many references it starts afresh from
-/// its table, which holds only what proved useful.
-const FRESH_START: u64 = 50_000;
 const LOGOUT_CHECK: Duration = Duration::from_secs(60);
 
-pub struct Study {
+pub enum Instruction {
+    /// The events from this time on. The token counts the backlog.
+    Learn(Trace, i64, Arc<()>),
+    Configure(Spec, Duration),
+    Forget(Prefixes, Reply),
+    Stop,
+}
+
+/// For the number of files that have left the table.
+pub type Reply = oneshot::Sender<Result<usize>>;
+
+pub enum Notice {
+    Table(Table),
+    Login,
+    /// Comes after the table that has forgotten, so that the answer is true when it is given.
+    Forgot(Reply, Result<usize>),
+}
+
+pub struct Training {
     state: State,
-    news: UnboundedSender<News>,
+    notices: UnboundedSender<Notice>,
     spec: Spec,
-    train_every: Duration,
     trainer: Trainer,
-    startup: Startup,
+    startup: StartupLearner,
     logins: Logins,
     /// Whether this boot's first login is still to be learned.
     awaits_login: bool,
     /// Older events come from an earlier run, and their logins are over.
     started_ns: i64,
     bookmark: Bookmark,
-    curiosity: Curiosity,
-    /// Seconds of CPU for making tables, and bytes for saving them: an SD card wears.
-    cpu: Allowance,
-    disk: Allowance,
-    /// When the oldest event that is in no table yet was learned.
-    untabled: Option<Instant>,
-    unsaved: bool,
+    trigger: RetrainTrigger,
+    /// What the trigger's times count from.
+    started: Instant,
 }
 
 fn resumed(spec: &Spec, table: &Table) -> Trainer {
@@ -55,56 +64,52 @@ fn resumed(spec: &Spec, table: &Table) -> Trainer {
     trainer
 }
 
-impl Study {
+impl Training {
     pub fn new(
         state: &State,
         config: &Config,
         table: &Table,
         bookmark: Bookmark,
-        news: UnboundedSender<News>,
+        notices: UnboundedSender<Notice>,
     ) -> Self {
         let started_ns = nanoseconds(SystemTime::now());
-        let is_new_boot = bookmark.boot_id != session::boot_id();
-        let mut startup = Startup::resume(table);
-        if is_new_boot && session::has_just_booted() {
+        let is_new_boot = bookmark.boot_id != boot::boot_id();
+        let mut startup = StartupLearner::resume(table);
+        if is_new_boot && boot::has_just_booted() {
             startup.open_window(started_ns);
         }
-        let mut curiosity = Curiosity::default();
-        curiosity.satisfy(table);
         Self {
             state: state.clone(),
-            news,
+            notices,
             spec: config.predictor.clone(),
-            train_every: config.train_every,
             trainer: resumed(&config.predictor, table),
             startup,
             logins: Logins::new(),
             awaits_login: is_new_boot,
             started_ns,
             bookmark,
-            curiosity,
-            cpu: Allowance::new(5.0, 0.01),
-            disk: Allowance::new(f64::from(32 << 20), 4096.0),
-            untabled: None,
-            unsaved: false,
+            trigger: RetrainTrigger::new(table, config.train_every),
+            started: Instant::now(),
         }
     }
 
-    pub fn run(mut self, jobs: &Receiver<Job>, stop_by: &OnceLock<Instant>) {
+    pub fn run(mut self, instructions: &Receiver<Instruction>, stop_by: &OnceLock<Instant>) {
         // On Linux this lowers only the calling thread.
         let _best_effort = rustix::process::nice(NICENESS);
         let is_late = || stop_by.get().is_some_and(|&by| by < Instant::now());
         let mut logout_check = Instant::now() + LOGOUT_CHECK;
         loop {
             let wake = self.due().map_or(logout_check, |due| due.min(logout_check));
-            match jobs.recv_timeout(wake.saturating_duration_since(Instant::now())) {
-                Ok(Job::Learn(trace, from_ns, _counted)) => self.learn(&trace, from_ns, is_late),
-                Ok(Job::Configure(spec, train_every)) => self.configure(spec, train_every),
-                Ok(Job::Forget(subject, reply)) => {
-                    let files = self.forget(&subject);
-                    self.tell(News::Forgot(reply, files));
+            match instructions.recv_timeout(wake.saturating_duration_since(Instant::now())) {
+                Ok(Instruction::Learn(trace, from_ns, _counted)) => {
+                    self.learn(&trace, from_ns, is_late)
                 }
-                Ok(Job::Stop) | Err(RecvTimeoutError::Disconnected) => break,
+                Ok(Instruction::Configure(spec, train_every)) => self.configure(spec, train_every),
+                Ok(Instruction::Forget(prefixes, reply)) => {
+                    let files = self.forget(&prefixes);
+                    self.notify(Notice::Forgot(reply, files));
+                }
+                Ok(Instruction::Stop) | Err(RecvTimeoutError::Disconnected) => break,
                 Err(RecvTimeoutError::Timeout) => {}
             }
             if stop_by.get().is_none() && self.due().is_some_and(|due| due <= Instant::now()) {
@@ -126,14 +131,12 @@ impl Study {
 
     /// When to make the next table.
     fn due(&self) -> Option<Instant> {
-        let regular = self.untabled.map(|since| since + self.train_every);
-        let is_wanted = self.curiosity.is_aroused() || self.trainer.references() >= FRESH_START;
-        let eager = is_wanted.then(|| self.cpu.available());
-        let to_save = self.unsaved.then(|| self.disk.available());
-        [regular, eager, to_save].into_iter().flatten().min()
+        let due = self.trigger.due(self.trainer.references())?;
+        self.started.checked_add(due)
     }
 
     fn learn(&mut self, trace: &Trace, from_ns: i64, is_late: impl Fn() -> bool) {
+        let now = self.started.elapsed();
         let events = trace.hosts().flat_map(|host| host.events_from(from_ns));
         for event in events.take_while(|_| !is_late()) {
             let Ok(event) = event.inspect_err(|error| log::warn!("{error}")) else {
@@ -143,13 +146,12 @@ impl Study {
                 if std::mem::take(&mut self.awaits_login) {
                     self.startup.open_window(event.time_ns);
                 }
-                self.tell(News::Login);
+                self.notify(Notice::Login);
             }
             self.trainer.observe(&event);
             self.startup.observe(&event);
-            self.curiosity.observe(&event);
+            self.trigger.observe(&event, now);
             self.bookmark.learned_ns = event.time_ns;
-            self.untabled.get_or_insert_with(Instant::now);
         }
         if from_ns != i64::MIN {
             // The processes of an earlier run may be gone, and their ids given to others.
@@ -161,64 +163,66 @@ impl Study {
         if spec != self.spec {
             self.trainer = resumed(&spec, &self.trainer.snapshot());
         }
-        (self.spec, self.train_every) = (spec, train_every);
+        (self.spec, self.trigger.period) = (spec, train_every);
         self.publish();
     }
 
-    fn forget(&mut self, subject: &Subject) -> Result<usize> {
+    fn forget(&mut self, prefixes: &Prefixes) -> Result<usize> {
         let mut table = self.table();
-        let files = subject.remove_from(&mut table);
+        let files = prune::remove_files(&mut table, |path| prefixes.covers(path));
         self.trainer = resumed(&self.spec, &table);
-        self.startup.forget(|path| subject.covers(path));
-        self.curiosity.satisfy(&table);
+        self.startup.forget(|path| prefixes.covers(path));
+        self.trigger.note_table(&table);
         let saved = self.save(&table);
-        self.tell(News::Table(table));
+        self.notify(Notice::Table(table));
         saved.map(|()| files)
     }
 
     fn table(&self) -> Table {
-        let mut table = self.trainer.snapshot();
-        self.startup.export(&mut table);
-        table
+        let mut builder = self.trainer.builder();
+        self.startup.export(&mut builder);
+        builder.table
     }
 
     fn publish(&mut self) {
-        let before = cpu_seconds();
+        let before = cpu_time();
         let mut table = self.table();
-        self.curiosity.satisfy(&table);
-        if self.trainer.references() >= FRESH_START {
-            drop_old_one_offs(&mut table);
+        self.trigger.note_table(&table);
+        if self.trainer.references() >= MAX_TRAINER_REFERENCES {
+            prune::drop_old_one_offs(&mut table);
             self.trainer = resumed(&self.spec, &table);
         }
-        (self.untabled, self.unsaved) = (None, true);
         // Saving waits for the disk, and the next launch should not wait for that.
-        let to_save = (self.disk.available() <= Instant::now()).then(|| table.clone());
-        self.tell(News::Table(table));
+        let to_save = self
+            .trigger
+            .may_save(self.started.elapsed())
+            .then(|| table.clone());
+        self.notify(Notice::Table(table));
         if let Some(table) = to_save {
             self.save(&table)
                 .unwrap_or_else(|error| log::warn!("{error:#}"));
         }
-        self.cpu.spend(cpu_seconds() - before, Instant::now());
+        self.trigger
+            .note_cpu_time(cpu_time() - before, self.started.elapsed());
     }
 
     fn save(&mut self, table: &Table) -> Result<()> {
         if self.startup.has_learned() {
-            self.bookmark.boot_id = session::boot_id();
+            self.bookmark.boot_id = boot::boot_id();
         }
         let saved = self.state.save(table, &self.bookmark);
-        // A failure is tried again with the next table, not at once.
-        self.unsaved = false;
-        self.disk
-            .spend(self.state.table_room() as f64 / 2.0, Instant::now());
+        self.trigger
+            .note_save(self.state.table_room() / 2, self.started.elapsed());
         saved
     }
 
-    fn tell(&self, news: News) {
-        let _the_service_is_stopping = self.news.send(news);
+    fn notify(&self, notice: Notice) {
+        let _the_service_is_stopping = self.notices.send(notice);
     }
 }
 
-fn cpu_seconds() -> f64 {
-    let time = clock_gettime(ClockId::ThreadCPUTime);
-    time.tv_sec as f64 + time.tv_nsec as f64 / 1e9
+fn cpu_time() -> Duration {
+    clock_gettime(ClockId::ThreadCPUTime)
+        .try_into()
+        .unwrap_or_default()
 }
