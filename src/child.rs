@@ -47,7 +47,7 @@ pub fn wait(mut child: Child) -> Result<ExitStatus> {
     // SAFETY: all zeros is a valid `sigaction`, and the handler is async-signal-safe.
     let before = PASSED_ON.map(|signal| unsafe {
         let [mut action, mut before]: [libc::sigaction; 2] = std::mem::zeroed();
-        action.sa_sigaction = pass_on as *const () as usize;
+        action.sa_sigaction = forward_signal as *const () as usize;
         action.sa_flags = libc::SA_SIGINFO | libc::SA_RESTART;
         libc::sigaction(signal, &action, &mut before);
         before
@@ -63,7 +63,7 @@ pub fn wait(mut child: Child) -> Result<ExitStatus> {
     (ended.map_err(Into::into).and_then(|_| child.wait())).context("cannot wait for the command")
 }
 
-extern "C" fn pass_on(signal: i32, info: *mut libc::siginfo_t, _context: *mut libc::c_void) {
+extern "C" fn forward_signal(signal: i32, info: *mut libc::siginfo_t, _context: *mut libc::c_void) {
     let target = TARGET.load(Ordering::SeqCst);
     // SAFETY: the kernel passes a valid `info`, and `kill` is async-signal-safe.
     unsafe {

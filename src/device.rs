@@ -39,7 +39,7 @@ impl DeviceArgs {
     /// Applies everything but `--device`.
     pub fn adjust(&self, mut profile: Profile) -> Result<Profile> {
         if let Some(latency) = self.latency {
-            // The parts keep their shares, less a hair, so that rounding cannot make them too large.
+            // The parts keep their shares, less a little, so that rounding cannot make them too large.
             let scale = latency.as_secs_f64() / profile.latency_s.max(1e-12) * (1.0 - 1e-12);
             profile.latency_s = latency.as_secs_f64();
             profile.round_trip_s *= scale;

@@ -100,13 +100,13 @@ pub fn read(trace: &Trace, visit: impl FnMut(Item<'_>)) -> Result<()> {
 
 /// [`read`] without the warning, for a further pass over the same trace.
 pub fn read_quietly(trace: &Trace, visit: impl FnMut(Item<'_>)) -> Result<()> {
-    pump(trace, one_by_one(visit))
+    read_in_background(trace, one_by_one(visit))
 }
 
 /// [`read`], many events at a time. `None` ends a host.
 pub fn read_batches(trace: &Trace, mut visit: impl FnMut(Option<&[Event]>)) -> Result<()> {
     let mut lost = 0_u64;
-    pump(trace, |batch| {
+    read_in_background(trace, |batch| {
         visit(batch);
         let losses = batch
             .into_iter()
@@ -127,7 +127,7 @@ fn one_by_one(mut visit: impl FnMut(Item<'_>)) -> impl FnMut(Option<&[Event]>) {
     }
 }
 
-fn pump(trace: &Trace, mut visit: impl FnMut(Option<&[Event]>)) -> Result<()> {
+fn read_in_background(trace: &Trace, mut visit: impl FnMut(Option<&[Event]>)) -> Result<()> {
     let bar = progress(trace.rows());
     for host in trace.hosts() {
         let events = host.events();
@@ -138,7 +138,7 @@ fn pump(trace: &Trace, mut visit: impl FnMut(Option<&[Event]>)) -> Result<()> {
             for batch in full {
                 visit(Some(&batch));
                 bar.inc(batch.len() as u64);
-                // Names are dropped where they were cloned, or both cores fight over their counts.
+                // Names are dropped where they were cloned, or both cores contend for their counts.
                 let _decoder_is_done = send_spent.send(batch);
             }
             decoder.join()

@@ -5,7 +5,6 @@ use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use anyhow::{Context, Result};
-use clap::CommandFactory;
 use clap_complete::Shell;
 
 /// Where Debian's shells look, below `/usr/share`.
@@ -22,18 +21,19 @@ pub struct Args {
     folder: PathBuf,
 }
 
-pub fn run(args: Args) -> Result<ExitCode> {
-    write(&args.folder).with_context(|| format!("cannot write to {}", args.folder.display()))?;
+pub fn run(args: Args, command: fn() -> clap::Command) -> Result<ExitCode> {
+    write(&args.folder, command)
+        .with_context(|| format!("cannot write to {}", args.folder.display()))?;
     Ok(ExitCode::SUCCESS)
 }
 
-fn write(share: &Path) -> std::io::Result<()> {
+fn write(share: &Path, command: fn() -> clap::Command) -> std::io::Result<()> {
     let pages = share.join("man/man1");
     fs::create_dir_all(&pages)?;
-    clap_mangen::generate_to(crate::Cli::command(), pages)?;
+    clap_mangen::generate_to(command(), pages)?;
     for (shell, folder, file) in COMPLETIONS {
         let mut script = Vec::new();
-        clap_complete::generate(shell, &mut crate::Cli::command(), "forefetch", &mut script);
+        clap_complete::generate(shell, &mut command(), "forefetch", &mut script);
         fs::create_dir_all(share.join(folder))?;
         fs::write(share.join(folder).join(file), script)?;
     }

@@ -24,6 +24,20 @@ mod train;
 
 use std::process::ExitCode;
 
+use clap::{CommandFactory, Parser};
+
+/// Learns which files this machine is about to read, and loads them first.
+#[derive(Debug, Parser)]
+#[command(name = "forefetch", version)]
+pub struct Cli {
+    /// Log more: once for what is going on, twice for the probe's diagnostics too
+    #[arg(short, long, global = true, action = clap::ArgAction::Count)]
+    pub verbose: u8,
+
+    #[command(subcommand)]
+    pub command: Command,
+}
+
 #[derive(Debug, clap::Subcommand)]
 pub enum Command {
     Measure(measure::Args),
@@ -73,7 +87,7 @@ impl Command {
             Self::Explain(args) => explain::run(args),
             Self::Doctor(args) => doctor::run(args),
             Self::Forget(args) => forget::run(args),
-            Self::Manual(args) => manual::run(args),
+            Self::Manual(args) => manual::run(args, Cli::command),
         }
     }
 }

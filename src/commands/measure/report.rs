@@ -57,14 +57,14 @@ impl Report {
     }
 
     pub fn print(&self) -> Result<()> {
-        let ways = [
+        let modes = [
             ("cold", &self.cold),
             ("prefetched", &self.prefetched),
             ("warm", &self.warm),
         ];
-        let rows = ways.map(|(way, times)| {
+        let rows = modes.map(|(mode, times)| {
             let figures = [times.median_s, times.min_s, times.max_s].map(seconds);
-            std::iter::once(way.to_owned()).chain(figures).collect()
+            std::iter::once(mode.to_owned()).chain(figures).collect()
         });
         output::table(&["", "median", "fastest", "slowest"], rows)?;
         output::line(format_args!("\n{}\n", self.conclusion()))?;

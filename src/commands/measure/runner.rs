@@ -20,7 +20,7 @@ use crate::child;
 /// One run's events are sorted in memory. This many take some 500 MiB.
 const MAX_EVENTS: usize = 4_000_000;
 /// How much of a failed command's last words is quoted.
-const COMPLAINT_BYTES: u64 = 300;
+const STDERR_TAIL_BYTES: u64 = 300;
 
 pub struct Runner {
     words: Vec<OsString>,
@@ -95,7 +95,7 @@ impl Runner {
             bail!(
                 "{} failed ({status}){}; measure a command that succeeds each time, without input",
                 self.words[0].display(),
-                complaint(stderr).unwrap_or_default()
+                stderr_tail(stderr).unwrap_or_default()
             );
         }
         Ok(time)
@@ -123,12 +123,12 @@ fn watch(table: Table, tap: Option<Tap>) -> Result<(Agent, Spawner)> {
 }
 
 /// The last line of `stderr`, after a colon.
-fn complaint(mut stderr: File) -> Option<String> {
+fn stderr_tail(mut stderr: File) -> Option<String> {
     let from = stderr.metadata().ok()?.len();
-    let from = from.saturating_sub(COMPLAINT_BYTES);
+    let from = from.saturating_sub(STDERR_TAIL_BYTES);
     stderr.seek(SeekFrom::Start(from)).ok()?;
     let mut end = Vec::new();
-    stderr.take(COMPLAINT_BYTES).read_to_end(&mut end).ok()?;
+    stderr.take(STDERR_TAIL_BYTES).read_to_end(&mut end).ok()?;
     let end = String::from_utf8_lossy(&end);
     Some(format!(": {}", end.trim().lines().next_back()?))
 }

@@ -67,7 +67,7 @@ mod tests {
     }
 
     #[test]
-    fn noise_and_trifles_are_no_difference() {
+    fn noise_and_tiny_gaps_are_no_difference() {
         assert!(!above(&[90, 100, 150, 200, 210], &[80, 90, 100, 160, 170]));
         assert!(!above(&[1030], &[1000]));
         assert!(!above(&[3], &[1]));
