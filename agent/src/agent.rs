@@ -7,7 +7,6 @@ use collector::probe::Probe;
 use engine::account::Status;
 use engine::table::Table;
 
-use crate::error::Error;
 use crate::event_loop::{self, Tap};
 use crate::remote::{Message, Remote};
 use crate::settings::Settings;
@@ -15,10 +14,22 @@ use crate::socket;
 
 #[derive(Default)]
 pub struct Options {
-    /// Where to listen for `status`, `push` and hints.
+    /// Where to listen for `status`, `push`, `forget` and hints.
     pub socket: Option<PathBuf>,
     pub settings: Settings,
     pub tap: Option<Tap>,
+    /// Without one, `forget` is refused.
+    pub forget: Option<socket::forget::Handler>,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error(transparent)]
+    Listen(#[from] socket::ListenError),
+    #[error(
+        "cannot start the agent: {0}; check that /proc is mounted and that no process limit is reached"
+    )]
+    Start(std::io::Error),
 }
 
 /// A running agent. Dropping it stops it.
@@ -39,7 +50,7 @@ impl Agent {
             thread: Some(thread),
             server: None,
         };
-        let server = listener.map(|listener| listener.serve(agent.remote.clone()));
+        let server = listener.map(|listener| listener.serve(agent.remote.clone(), options.forget));
         agent.server = server.transpose().map_err(Error::Start)?;
         Ok(agent)
     }

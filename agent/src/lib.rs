@@ -6,7 +6,6 @@
 //! This crate is internal to the `forefetch` binary, and its functions are not a stable interface.
 
 mod agent;
-mod error;
 mod event_loop;
 mod hints;
 mod pools;
@@ -18,8 +17,7 @@ mod socket;
 pub use engine::Battery;
 pub use engine::account::{Account, Program, Status, TableSummary};
 
-pub use self::agent::{Agent, Options};
-pub use self::error::Error;
+pub use self::agent::{Agent, Error, Options};
 pub use self::event_loop::Tap;
 pub use self::settings::Settings;
-pub use self::socket::{DEFAULT_SOCKET, client};
+pub use self::socket::{DEFAULT_SOCKET, client, forget};
