@@ -55,9 +55,7 @@ pub fn forefetch() -> Result<PathBuf> {
             .canonicalize()
             .with_context(|| format!("cannot use {BINARY}={}", binary.display()));
     }
-    cargo()
-        .args(["build", "--release", "--workspace", "--bin", "forefetch"])
-        .run()?;
+    cargo().args(["build", "--release"]).run()?;
     Ok(target().join("release/forefetch"))
 }
 
