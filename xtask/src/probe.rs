@@ -59,6 +59,9 @@ fn build() -> Result<()> {
     compiler()?
         .args(["--release", "--locked", "--target", TARGET])
         .args(["--config", "profile.release.strip=false"])
+        // Cargo's defaults. The workspace lowers them to save build time, which here is no concern.
+        .args(["--config", "profile.release.opt-level=3"])
+        .args(["--config", "profile.release.codegen-units=16"])
         .args(PACKAGE)
         .arg("--target-dir")
         .arg(&folder)
