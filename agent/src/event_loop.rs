@@ -79,7 +79,7 @@ pub fn start(
     event_loop.refresh();
     raise_descriptor_limit();
     memory::share_arenas();
-    memory::return_freed();
+    collector::release_freed_memory();
     let thread = std::thread::Builder::new().name("forefetch-agent".into());
     Ok((remote, thread.spawn(move || event_loop.run())?))
 }

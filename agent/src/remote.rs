@@ -59,7 +59,7 @@ impl Remote {
         let (done, obsolete) = mpsc::channel();
         self.send(Message::Table(Arc::new(IndexedTable::new(table)), done));
         let taken = obsolete.recv().is_ok();
-        fetch::memory::return_freed();
+        collector::release_freed_memory();
         taken
     }
 

@@ -59,15 +59,6 @@ fn spare(root: &Path, groups: &[(PathBuf, &CgroupFiles)]) -> u64 {
     limited.fold(machine, u64::min)
 }
 
-/// Hands the allocator's free pages back, after a table's many small parts have been dropped.
-pub fn return_freed() {
-    #[cfg(target_env = "gnu")]
-    // SAFETY: the call has no preconditions.
-    unsafe {
-        libc::malloc_trim(0);
-    }
-}
-
 /// Keeps each of the workers' many threads from holding freed memory of its own.
 pub fn share_arenas() {
     #[cfg(target_env = "gnu")]

@@ -63,7 +63,7 @@ fn open(socket: &UnixStream, credentials: UCred, hints: &Arc<Hints>) -> io::Resu
         .spawn(move || {
             driver.run(&messages);
             drop(registration);
-            fetch::memory::return_freed();
+            collector::release_freed_memory();
         })?;
     Ok(link)
 }

@@ -5,7 +5,7 @@ use std::io;
 use std::os::unix::fs::{DirBuilderExt, FileTypeExt, PermissionsExt};
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use fetch::lock;
@@ -131,7 +131,7 @@ struct Permit {
 
 impl Permit {
     fn take(connections: &Connections, uid: u32) -> Option<Self> {
-        let mut counts = connections.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut counts = lock(connections);
         let by_users: usize = counts
             .iter()
             .filter(|&(&uid, _)| uid != 0)
@@ -155,10 +155,7 @@ impl Permit {
 
 impl Drop for Permit {
     fn drop(&mut self) {
-        let mut counts = self
-            .connections
-            .lock()
-            .unwrap_or_else(PoisonError::into_inner);
+        let mut counts = lock(&self.connections);
         counts.retain(|&uid, count| {
             *count -= usize::from(uid == self.uid);
             *count > 0

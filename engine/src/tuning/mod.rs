@@ -1,8 +1,8 @@
 //! Every threshold, with its reason. Constants of the kernel and of formats stay with their code.
 
 pub mod hints;
+pub mod learn;
 pub mod memory;
 pub mod plan;
 pub mod runtime;
 pub mod schedule;
-pub mod learn;
