@@ -125,6 +125,7 @@ impl Progress {
         if std::mem::replace(seen, true) {
             return false;
         }
+        let due = members.iter().map(|member| member.due).min();
         self.belief
             .update(members, if is_use { FOREIGN_OPEN } else { FOREIGN_LOOKUP });
         if self.belief.distance(&self.scanned) >= REPLAN_DISTANCE {
@@ -135,7 +136,6 @@ impl Progress {
         if is_use && file != self.trigger && event.op != Op::Launch {
             self.trust += (1.0 - self.trust) * TRUST_RATE;
             self.hits = (self.hits + u8::from(!self.is_held())).min(MAX_HITS);
-            let due = members.iter().map(|member| member.due).min();
             self.position = self.position.max(due.unwrap_or_default());
         }
         true
