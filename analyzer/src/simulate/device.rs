@@ -5,7 +5,8 @@ use std::collections::{BinaryHeap, VecDeque};
 
 use engine::profile::Profile;
 
-use super::queue::{Discipline, Queue};
+use super::queue::Discipline;
+use super::request::Queue;
 pub(crate) use super::request::{Request, Ticket};
 use super::units::{FileKey, Nanos};
 

@@ -21,3 +21,12 @@ pub(crate) struct Request {
     /// Whether a program asked for it, as opposed to a prefetcher.
     pub urgent: bool,
 }
+
+/// The requests that wait for a device.
+pub(crate) trait Queue: Send {
+    fn push(&mut self, ticket: Ticket, request: Request);
+    /// The request to serve next.
+    fn pop(&mut self) -> Option<(Ticket, Request)>;
+    /// Takes a request out of turn, if it is waiting here.
+    fn remove(&mut self, ticket: Ticket) -> Option<Request>;
+}

@@ -2,8 +2,6 @@
 
 use super::Profile;
 
-pub const NAMES: [&str; 5] = ["hdd", "network", "local", "ssd", "spindle"];
-
 impl Profile {
     /// A plain device, on which a request takes latency + bytes / rate.
     pub fn new(name: &str, latency_s: f64, bytes_per_s: f64, overlap: f64) -> Self {
@@ -28,7 +26,7 @@ impl Profile {
         }
     }
 
-    /// One of [`NAMES`]. The first three are the benchmark's disks, as a reader sees them: with
+    /// One of [`NAMES`](super::NAMES). The first three are the benchmark's disks, as a reader sees them: with
     /// the cost of the software that emulates them, and throttled by the same token bucket.
     pub fn builtin(name: &str) -> Option<Self> {
         let throttled = |latency_s, bytes_per_s: f64, overlap| Self {
@@ -62,6 +60,7 @@ impl Profile {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::profile::NAMES;
 
     #[test]
     fn every_built_in_device_is_a_possible_one() {

@@ -8,7 +8,8 @@ use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
 
-pub use self::builtin::NAMES;
+/// The devices that [`Profile::builtin`] knows.
+pub const NAMES: [&str; 5] = ["hdd", "network", "local", "ssd", "spindle"];
 
 /// A device. Every field after `largest_request_bytes` may be left out of the file.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

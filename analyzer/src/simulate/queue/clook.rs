@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::{Queue, Request, Ticket};
+use crate::simulate::request::{Queue, Request, Ticket};
 use crate::simulate::units::FileKey;
 
 type Place = (FileKey, u64, Ticket);

@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use super::{Queue, Request, Ticket};
+use crate::simulate::request::{Queue, Request, Ticket};
 
 #[derive(Default)]
 pub(super) struct Fcfs(VecDeque<(Ticket, Request)>);

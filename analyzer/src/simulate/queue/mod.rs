@@ -7,15 +7,7 @@ use std::str::FromStr;
 
 use serde::Serialize;
 
-use super::device::{Request, Ticket};
-
-pub(crate) trait Queue: Send {
-    fn push(&mut self, ticket: Ticket, request: Request);
-    /// The request to serve next.
-    fn pop(&mut self) -> Option<(Ticket, Request)>;
-    /// Takes a request out of turn, if it is waiting here.
-    fn remove(&mut self, ticket: Ticket) -> Option<Request>;
-}
+use super::request::Queue;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "lowercase")]
