@@ -91,7 +91,7 @@ pub fn run(args: Args) -> Result<ExitCode> {
             table_files,
         } = removed;
         output::line(format!(
-            "forgot {}: {events} events, {table_files} files of the table",
+            "forgot {}: events {events}, table files {table_files}",
             prefixes.0[0]
         ))?;
     }

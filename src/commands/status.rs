@@ -103,7 +103,7 @@ fn rows(status: &Status) -> Vec<(&'static str, String)> {
         (
             "skipped",
             status.suppressed_triggers,
-            "triggers whose guesses kept going unused",
+            "triggers whose predictions kept going unused",
         ),
         (
             "lost",

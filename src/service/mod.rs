@@ -106,18 +106,18 @@ pub async fn run(options: Options) -> Result<()> {
     tick.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
     let outcome = loop {
         tokio::select! {
-                   _ = interrupt.recv() => break Ok(()),
-                   _ = terminate.recv() => break Ok(()),
-                   _ = hangup.recv() => service.reload(),
-                   Some((prefixes, reply)) = forget_requests.recv() => service.forget(prefixes, reply),
-                   notice = notices.recv() => match notice {
-        Some(notice) => service.handle(notice),
-                       None => break Err(anyhow!("training has failed; start the service again")),
-                   },
-                   _ = tick.tick() => if let Err(error) = service.housekeep() {
-                       break Err(error);
-                   },
-               }
+            _ = interrupt.recv() => break Ok(()),
+            _ = terminate.recv() => break Ok(()),
+            _ = hangup.recv() => service.reload(),
+            Some((prefixes, reply)) = forget_requests.recv() => service.forget(prefixes, reply),
+            notice = notices.recv() => match notice {
+                Some(notice) => service.handle(notice),
+                None => break Err(anyhow!("training has failed; start the service again")),
+            },
+            _ = tick.tick() => if let Err(error) = service.housekeep() {
+                break Err(error);
+            },
+        }
     };
     notify(&[NotifyState::Stopping]);
     drop(links);

@@ -13,7 +13,7 @@ struct Record {
 
 /// Holds only triggers that failed last time, so it is no larger than the table.
 ///
-/// Fetching for a program before it starts has a record of its own, so that a wrong guess at
+/// Fetching for a program before it starts has a record of its own, so that a misprediction of
 /// what comes next does not cost the program its launches.
 #[derive(Debug, Default)]
 pub struct Backoff(HashMap<(Name, bool), Record>);

@@ -17,7 +17,7 @@ pub struct Member {
 #[derive(Debug, Default)]
 pub struct IndexedTable {
     table: Table,
-    /// By fingerprint, in half the room of names. A collision would only make for a wrong guess.
+    /// By fingerprint, in half the room of names. A collision would only make for a misprediction.
     files: HashMap<u64, FileId>,
     triggers: HashMap<(Start, FileId), u32>,
     /// For each episode, sorted by file and variant.
