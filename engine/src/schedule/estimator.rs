@@ -49,13 +49,18 @@ impl Estimator {
         !self.lone_latencies.is_empty()
     }
 
+    /// Whether its occupancy has been measured. Until then it is only as good as one latency.
+    pub fn has_timed_reads(&self) -> bool {
+        self.interval_s.is_some()
+    }
+
     /// Takes in that a request for `bytes` took `elapsed`, with `in_flight` at the device in all.
     pub fn record_read(&mut self, bytes: u64, elapsed: Duration, in_flight: usize) {
         let elapsed_s = seconds(elapsed);
         // A slow transfer says nothing, but a quick one proves what the device can do.
         self.cost.bytes_per_s = self.cost.bytes_per_s.max(0.5 * bytes as f64 / elapsed_s);
         let sample_s = elapsed_s / in_flight.max(1) as f64 - bytes as f64 / self.cost.bytes_per_s;
-        let interval_s = self.interval_s.get_or_insert(self.cost.occupancy_s);
+        let interval_s = self.interval_s.get_or_insert(sample_s);
         *interval_s += (sample_s - *interval_s) * OCCUPANCY_RATE;
         self.record_latency(elapsed, false);
     }

@@ -2,11 +2,12 @@
 
 use super::state::{OpenTask, Queue, ReadTask, Task};
 use crate::Pages;
-use crate::plan::{MissKind, Prediction, PredictionId, Predictions};
+use crate::plan::{Cause, MissKind, Prediction, PredictionId, Predictions};
 use crate::schedule::command::{Command, Lookup, Open, Operation, Ticket};
 use crate::schedule::cost::Cost;
 use crate::schedule::pieces::Key;
 use crate::schedule::want::Want;
+use crate::tuning::hints::SORTED_SEGMENTS;
 use crate::tuning::schedule::{
     FIRST_INODE_WINDOWS, INODE_TABLE_DEPTH, INODE_WINDOWS_PER_COMMAND, REQUESTS_PER_COMMAND,
 };
@@ -151,7 +152,11 @@ impl<H> Queue<H> {
             Some((id, it, first?))
         });
         let (id, prediction, want) = firsts.min_by_key(|(.., want)| want.rank)?;
-        (!want.reads() || self.pieces.has_room_for(want.rank))
+        // Opening a want shapes its requests, and hints fill gaps as wide as the cost says.
+        let awaits_cost = prediction.cause == Cause::Hint
+            && !self.estimator.has_timed_reads()
+            && self.pieces.len() >= SORTED_SEGMENTS;
+        (!want.reads() || self.pieces.has_room_for(want.rank) && !awaits_cost)
             .then(|| Head::new(id, prediction, want, &self.cost()))
     }
 
