@@ -1,14 +1,14 @@
 //! A FUSE server that takes requests and never answers them.
 
 use std::ffi::OsStr;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::{Arc, Mutex};
 
 use fuser::{BackgroundSession, Filesystem, ReplyEntry, Request};
 use rustix::mount::{UnmountFlags, unmount};
 
-use crate::common::{needs, needs_root, wait_until};
-use crate::rig::{MIB, Rig, wait_until_cached};
+use crate::common::{MIB, needs_fuse, needs_root, wait_until, wait_until_loaded};
+use crate::setup::Setup;
 
 /// Dropping a reply answers it with an error.
 struct Stalled(Arc<Mutex<Vec<ReplyEntry>>>);
@@ -19,13 +19,13 @@ impl Filesystem for Stalled {
     }
 }
 
-pub struct Hung {
+pub struct HungMount {
     path: PathBuf,
     unanswered: Arc<Mutex<Vec<ReplyEntry>>>,
     _session: BackgroundSession,
 }
 
-impl Hung {
+impl HungMount {
     pub fn mount(path: PathBuf) -> Self {
         let unanswered = Arc::default();
         let _session = fuser::spawn_mount2(Stalled(Arc::clone(&unanswered)), &path, &[]).unwrap();
@@ -36,14 +36,14 @@ impl Hung {
         }
     }
 
-    pub fn wait_for_a_victim(&self) {
+    pub fn wait_for_a_stuck_lookup(&self) {
         wait_until("a look-up to get stuck", || {
             !self.unanswered.lock().unwrap().is_empty()
         });
     }
 }
 
-impl Drop for Hung {
+impl Drop for HungMount {
     fn drop(&mut self) {
         // The session's own attempt fails while a look-up is under way.
         let _ = unmount(&self.path, UnmountFlags::DETACH | UnmountFlags::FORCE);
@@ -53,24 +53,24 @@ impl Drop for Hung {
 
 #[test]
 fn a_hung_mount_delays_neither_other_mounts_nor_shutdown() {
-    if !needs_root() || !needs(Path::new("/dev/fuse").exists(), "FUSE") {
+    if !needs_root() || !needs_fuse() {
         return;
     }
-    let rig = Rig::new();
+    let setup = Setup::new();
     let mut files: Vec<_> = (0..100)
-        .map(|number| rig.cold_file(&format!("hung/{number}"), 1))
+        .map(|number| setup.cold_file(&format!("hung/{number}"), 1))
         .collect();
-    files.push(rig.cold_file("healthy", MIB));
-    let table = rig.table(
+    files.push(setup.cold_file("healthy", MIB));
+    let table = setup.table(
         "table",
         &files.iter().map(|file| file.as_path()).collect::<Vec<_>>(),
     );
-    let hung = Hung::mount(rig.path("hung"));
+    let hung = HungMount::mount(setup.path("hung"));
 
-    let mut agent = rig.agent(&table);
-    let _launch = rig.launch("");
-    hung.wait_for_a_victim();
-    wait_until_cached(&files[100]);
-    assert!(rig.figure("queued") > 0);
+    let mut agent = setup.agent(&table);
+    let _launch = setup.launch("");
+    hung.wait_for_a_stuck_lookup();
+    wait_until_loaded(&files[100]);
+    assert!(setup.counter("queued") > 0);
     agent.stop();
 }

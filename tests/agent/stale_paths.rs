@@ -8,8 +8,8 @@ use std::time::{Duration, SystemTime};
 use engine::table::{Action, Table};
 use rustix::fs::{CWD, FileType, Mode, inotify};
 
-use crate::common::{Mount, evict, needs_root, needs_tool};
-use crate::rig::{MIB, Rig, cached_bytes, remount};
+use crate::common::{MIB, Mount, evict, loaded_bytes, needs_root, needs_tool};
+use crate::setup::Setup;
 
 /// The same table as an import would give: no ranges, and paths that may hold links.
 fn as_imported(mut table: Table) -> Table {
@@ -31,12 +31,12 @@ fn special_files_in_place_of_learned_ones_are_never_opened() {
         return;
     }
     for prepare in [std::convert::identity, as_imported] {
-        let rig = Rig::new();
+        let setup = Setup::new();
         let files = ["fifo", "device", "socket", "link", "folder", "gone", "good"]
-            .map(|name| rig.cold_file(name, MIB));
-        let table = rig.save(
+            .map(|name| setup.cold_file(name, MIB));
+        let table = setup.save(
             "table",
-            &prepare(rig.learn(&files.each_ref().map(PathBuf::as_path), 1.0)),
+            &prepare(setup.learn(&files.each_ref().map(PathBuf::as_path), 1.0)),
         );
         let [fifo, device, socket, link, folder, _, good] = &files;
         files[..6]
@@ -50,7 +50,7 @@ fn special_files_in_place_of_learned_ones_are_never_opened() {
         ] {
             rustix::fs::mknodat(CWD, path, kind, Mode::RUSR, null).unwrap();
         }
-        let target = rig.cold_file("target", MIB);
+        let target = setup.cold_file("target", MIB);
         symlink(&target, link).unwrap();
         fs::create_dir(folder).unwrap();
         let link_accessed = accessed(link);
@@ -64,22 +64,22 @@ fn special_files_in_place_of_learned_ones_are_never_opened() {
             move || File::options().write(true).open(fifo).unwrap()
         });
 
-        let mut agent = rig.agent(&table);
-        let _launch = rig.launch("");
-        assert_eq!(rig.settled(1)["stale_files"], 6);
+        let mut agent = setup.agent(&table);
+        let _launch = setup.launch("");
+        assert_eq!(setup.status_when_idle(1)["stale_files"], 6);
         assert!(!writer.is_finished());
         assert_eq!(
             rustix::io::read(&opens, &mut [0; 256]),
             Err(rustix::io::Errno::AGAIN)
         );
-        assert_eq!((cached_bytes(good), cached_bytes(&target)), (MIB, 0));
+        assert_eq!((loaded_bytes(good), loaded_bytes(&target)), (MIB, 0));
         assert_eq!(accessed(link), link_accessed);
         agent.stop();
         assert_eq!(
             agent
                 .log()
                 .lines()
-                .filter(|line| line.contains(rig.path("").to_str().unwrap()))
+                .filter(|line| line.contains(setup.path("").to_str().unwrap()))
                 .count(),
             0
         );
@@ -93,10 +93,13 @@ fn prefetching_changes_no_access_time() {
     if !needs_root() {
         return;
     }
-    let rig = Rig::new();
-    let (file, other) = (rig.cold_file("folder/file", MIB), rig.cold_file("other", 1));
-    let folder = rig.path("folder");
-    let mut table = rig.learn(&[&file, &other], 1.0);
+    let setup = Setup::new();
+    let (file, other) = (
+        setup.cold_file("folder/file", MIB),
+        setup.cold_file("other", 1),
+    );
+    let folder = setup.path("folder");
+    let mut table = setup.learn(&[&file, &other], 1.0);
     table.files[2].path = folder.as_path().into();
     table.episodes[0].variants[0].steps[1].action = Action::List;
     let long_ago = SystemTime::UNIX_EPOCH + Duration::from_secs(1_000_000);
@@ -106,9 +109,9 @@ fn prefetching_changes_no_access_time() {
             .set_times(FileTimes::new().set_accessed(long_ago))
             .unwrap();
     }
-    let _agent = rig.agent(&rig.save("table", &table));
-    let _launch = rig.launch("");
-    assert_eq!(rig.settled(1)["fetched_bytes"], MIB);
+    let _agent = setup.agent(&setup.save("table", &table));
+    let _launch = setup.launch("");
+    assert_eq!(setup.status_when_idle(1)["fetched_bytes"], MIB);
     assert_eq!([accessed(&file), accessed(&folder)], [long_ago; 2]);
 }
 
@@ -123,18 +126,18 @@ fn a_users_link_to_a_folder_is_not_followed_but_roots_is_for_an_imported_path() 
         (0, false, 0),
         (0, true, MIB),
     ] {
-        let rig = Rig::new();
-        let table = rig.learn(&[&rig.cold_file("mine/file", MIB)], 1.0);
-        let table = rig.save("table", &if imported { as_imported(table) } else { table });
+        let setup = Setup::new();
+        let table = setup.learn(&[&setup.cold_file("mine/file", MIB)], 1.0);
+        let table = setup.save("table", &if imported { as_imported(table) } else { table });
         // The very same file, so that only the link can be the reason to leave it.
-        fs::rename(rig.path("mine"), rig.path("secret")).unwrap();
-        symlink("secret", rig.path("mine")).unwrap();
-        lchown(rig.path("mine"), Some(owner), None).unwrap();
-        let _agent = rig.agent(&table);
-        let _launch = rig.launch("");
-        rig.settled(1);
+        fs::rename(setup.path("mine"), setup.path("secret")).unwrap();
+        symlink("secret", setup.path("mine")).unwrap();
+        lchown(setup.path("mine"), Some(owner), None).unwrap();
+        let _agent = setup.agent(&table);
+        let _launch = setup.launch("");
+        setup.status_when_idle(1);
         assert_eq!(
-            cached_bytes(&rig.path("secret/file")),
+            loaded_bytes(&setup.path("secret/file")),
             expected,
             "{owner} {imported}"
         );
@@ -146,19 +149,19 @@ fn ranges_are_not_trusted_once_the_file_has_been_replaced() {
     if !needs_root() {
         return;
     }
-    let rig = Rig::new();
-    let library = rig.cold_file("library", MIB);
-    let table = rig.table("table", &[&library]);
-    let upgrade = File::open(rig.cold_file("upgrade", MIB)).unwrap();
+    let setup = Setup::new();
+    let library = setup.cold_file("library", MIB);
+    let table = setup.table("table", &[&library]);
+    let upgrade = File::open(setup.cold_file("upgrade", MIB)).unwrap();
     upgrade
         .set_modified(SystemTime::now() + Duration::from_secs(5))
         .unwrap();
-    fs::rename(rig.path("upgrade"), &library).unwrap();
+    fs::rename(setup.path("upgrade"), &library).unwrap();
     evict(&library);
-    let _agent = rig.agent(&table);
-    let _launch = rig.launch("");
-    assert_eq!(rig.settled(1)["stale_files"], 1);
-    assert_eq!(cached_bytes(&library), 0);
+    let _agent = setup.agent(&table);
+    let _launch = setup.launch("");
+    assert_eq!(setup.status_when_idle(1)["stale_files"], 1);
+    assert_eq!(loaded_bytes(&library), 0);
 }
 
 #[test]
@@ -166,15 +169,15 @@ fn on_a_cold_mount_a_file_is_found_by_its_inode_and_a_wrong_number_leads_to_no_o
     if !needs_root() || !needs_tool("mkfs.ext4") {
         return;
     }
-    let rig = Rig::new();
-    let disk = Mount::image("ext4", 32, &rig.path("disk"));
+    let setup = Setup::new();
+    let disk = Mount::image("ext4", 32, &setup.path("disk"));
     let (file, other) = (
-        rig.cold_file("disk/a/file", 8192),
-        rig.cold_file("disk/b/other", 4096),
+        setup.cold_file("disk/a/file", 8192),
+        setup.cold_file("disk/b/other", 4096),
     );
     let inode = |path: &Path| path.metadata().unwrap().ino() as u32;
-    let (never_written, moved) = (2000, rig.path("disk/b/moved"));
-    let mut table = rig.learn(&[&file], 1.0);
+    let (never_written, moved) = (2000, setup.path("disk/b/moved"));
+    let mut table = setup.learn(&[&file], 1.0);
     for (number, now) in [
         (inode(&other), &file),
         (never_written, &file),
@@ -182,12 +185,12 @@ fn on_a_cold_mount_a_file_is_found_by_its_inode_and_a_wrong_number_leads_to_no_o
     ] {
         fs::rename(&file, now).unwrap();
         table.files[1].inode = Some(number);
-        let _agent = rig.agent(&rig.save("table", &table));
-        remount(&disk);
-        let _launch = rig.launch("");
-        rig.settled(1);
+        let _agent = setup.agent(&setup.save("table", &table));
+        disk.remount();
+        let _launch = setup.launch("");
+        setup.status_when_idle(1);
         assert_eq!(
-            [cached_bytes(now), cached_bytes(&other)],
+            [loaded_bytes(now), loaded_bytes(&other)],
             [8192, 0],
             "{number}"
         );

@@ -1,12 +1,12 @@
 //! Running the binary, and other programs.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus, Output};
 
 use rustix::process::{Pid, Signal, kill_process};
 use tempfile::NamedTempFile;
 
-use super::{wait_for, wait_until};
+use super::wait::{wait_for, wait_until};
 
 /// The binary under test.
 pub fn binary() -> PathBuf {
@@ -20,6 +20,40 @@ pub fn forefetch() -> Command {
         command.env_remove(name);
     }
     command
+}
+
+/// `forefetch WORDS`, run in `folder`.
+pub fn forefetch_in(folder: impl AsRef<Path>, words: &str) -> Command {
+    let mut command = forefetch();
+    command.current_dir(folder).args(words.split_whitespace());
+    command
+}
+
+/// `forefetch SUBCOMMAND --socket SOCKET`
+pub fn with_socket(subcommand: &str, socket: &Path) -> Command {
+    let mut command = forefetch();
+    command.args([subcommand, "--socket"]).arg(socket);
+    command
+}
+
+/// Copies a program, and makes the copy executable.
+///
+/// A copy made by this process could still be open in another test's child: "text file busy".
+#[track_caller]
+pub fn install(program: impl AsRef<Path>, copy: &Path) {
+    succeeds(Command::new("install").args([program.as_ref(), copy]));
+}
+
+/// Builds a C program. Linked statically, it reads no file that the test does not own.
+#[track_caller]
+pub fn compile(source: &str, program: &Path) {
+    let file = program.with_extension("c");
+    std::fs::write(&file, source).unwrap();
+    succeeds(
+        Command::new("cc")
+            .args(["-static", "-o"])
+            .args([program, &file]),
+    );
 }
 
 #[track_caller]
@@ -75,8 +109,31 @@ impl Running {
         Self { child, log }
     }
 
+    /// Starts it, and waits for `text` on standard error.
+    #[track_caller]
+    pub fn start_until(command: &mut Command, text: &str) -> Self {
+        let mut running = Self::start(command);
+        running.wait_for_log(text);
+        running
+    }
+
     pub fn pid(&self) -> u32 {
         self.child.id()
+    }
+
+    pub fn children(&self) -> Vec<u32> {
+        let processes = procfs::process::all_processes().unwrap().flatten();
+        let children = processes
+            .flat_map(|it| it.stat())
+            .filter(|it| it.ppid as u32 == self.pid());
+        children.map(|it| it.pid as u32).collect()
+    }
+
+    /// The folders in `/proc` of its threads and its children's. The agent's workers are children.
+    pub fn tasks(&self) -> Vec<PathBuf> {
+        let pids = self.children().into_iter().chain([self.pid()]);
+        let lists = pids.flat_map(|pid| std::fs::read_dir(format!("/proc/{pid}/task")));
+        lists.flatten().flatten().map(|task| task.path()).collect()
     }
 
     /// What it has written to standard error.

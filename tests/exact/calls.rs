@@ -11,16 +11,16 @@ use io_uring::{IoUring, opcode, types};
 use rustix::fs::{CWD as HERE, FileType, Mode, copy_file_range, mknodat, sendfile};
 use rustix::io::{ReadWriteFlags, preadv, preadv2};
 
-use crate::common::write_cold_file;
-use crate::stage::{CWD, call, open, text};
+use crate::common::{Pinned, write_cold_file};
+use crate::watched::{CWD, call, open, text, watched_folder};
 
 #[test]
 fn each_call_of_the_open_family_is_an_open() {
-    let mut stage = stage!();
+    let mut watched = watched_folder!();
     for name in ["a", "b", "c"] {
-        stage.file(name, 1);
+        watched.file(name, 1);
     }
-    let seen = stage.see(&[Op::Open, Op::Lookup], || {
+    let seen = watched.lines_of(&[Op::Open, Op::Lookup], || {
         let how = [0_u64; 3];
         call(libc::SYS_open, [text("a")]);
         call(libc::SYS_openat, [CWD, text("b")]);
@@ -32,10 +32,10 @@ fn each_call_of_the_open_family_is_an_open() {
 
 #[test]
 fn an_open_says_what_kind_of_file_it_found() {
-    let mut stage = stage!();
-    stage.file("folder/old", 1);
-    mknodat(HERE, stage.path("fifo"), FileType::Fifo, Mode::RWXU, 0).unwrap();
-    let seen = stage.see(&[Op::Open], || {
+    let mut watched = watched_folder!();
+    watched.file("folder/old", 1);
+    mknodat(HERE, watched.path("fifo"), FileType::Fifo, Mode::RWXU, 0).unwrap();
+    let seen = watched.lines_of(&[Op::Open], || {
         let mut append = File::options();
         append.append(true).create(true);
         open("folder");
@@ -56,15 +56,15 @@ fn an_open_says_what_kind_of_file_it_found() {
 
 #[test]
 fn an_event_says_who_when_and_which_version() {
-    let mut stage = stage!();
-    let file = fs::metadata(stage.file("a", 123)).unwrap();
-    let before = stage.probe().now_ns();
-    let events = stage.events(|| {
+    let mut watched = watched_folder!();
+    let file = fs::metadata(watched.file("a", 123)).unwrap();
+    let before = watched.probe().now_ns();
+    let events = watched.events(|| {
         rustix::thread::set_name(c"the actor").unwrap();
         assert_eq!(call(libc::SYS_setuid, [4321]), 0);
         open("a");
     });
-    let (event, after) = (&events[0], stage.probe().now_ns());
+    let (event, after) = (&events[0], watched.probe().now_ns());
     assert_eq!((event.op, event.uid), (Op::Open, 4321));
     assert_eq!((event.tid, event.ppid), (event.pid, std::process::id()));
     assert_eq!(event.comm.as_bytes(), b"the actor");
@@ -78,9 +78,9 @@ fn an_event_says_who_when_and_which_version() {
 
 #[test]
 fn each_call_of_the_read_family_gives_the_bytes_really_read() {
-    let mut stage = stage!();
-    stage.file("a", 1000);
-    let seen = stage.see(&[Op::Read], || {
+    let mut watched = watched_folder!();
+    watched.file("a", 1000);
+    let seen = watched.lines_of(&[Op::Read], || {
         let (mut file, mut x, mut y) = (open("a"), [0; 10], [0; 20]);
         file.read_exact(&mut x).unwrap();
         file.read_exact_at(&mut y, 500).unwrap();
@@ -101,9 +101,9 @@ fn each_call_of_the_read_family_gives_the_bytes_really_read() {
 
 #[test]
 fn sendfile_splice_and_copy_file_range_are_reads() {
-    let mut stage = stage!();
-    stage.file("a", 1000);
-    let seen = stage.see(&[Op::Read], || {
+    let mut watched = watched_folder!();
+    watched.file("a", 1000);
+    let seen = watched.lines_of(&[Op::Read], || {
         let (from, to) = (open("a"), File::create("b").unwrap());
         let (_reader, pipe) = std::io::pipe().unwrap();
         let splice = |offset: *mut u64, bytes| {
@@ -123,9 +123,9 @@ fn sendfile_splice_and_copy_file_range_are_reads() {
 
 #[test]
 fn io_uring_opens_and_reads_are_exact() {
-    let mut stage = stage!();
-    write_cold_file(&stage.path("a"), 100_000);
-    let seen = stage.see(&[Op::Open, Op::Read], || {
+    let mut watched = watched_folder!();
+    write_cold_file(&watched.path("a"), 100_000);
+    let seen = watched.lines_of(&[Op::Open, Op::Read], || {
         let mut ring = IoUring::new(2).unwrap();
         let mut complete = |entry| {
             // SAFETY: the buffers outlive the request, which is waited for.
@@ -152,17 +152,17 @@ fn io_uring_opens_and_reads_are_exact() {
 
 #[test]
 fn the_read_lengths_of_each_file_add_up_to_its_size() {
-    let mut stage = stage!();
+    let mut watched = watched_folder!();
     let mut random = fastrand::Rng::with_seed(1);
     // More files than the kernel remembers names, so that some have to be sent again.
     let sizes: Vec<_> = (0..2500).map(|_| random.usize(1..600)).collect();
     let made = sizes.iter().enumerate().map(|(index, &size)| {
-        let path = stage.path(index.to_string());
+        let path = watched.path(index.to_string());
         File::create(&path).unwrap().set_len(size as u64).unwrap();
         (path, size as u64)
     });
     let expected: BTreeMap<_, _> = made.collect();
-    let events = stage.events(|| {
+    let events = watched.events(|| {
         rustix::process::setrlimit(rustix::process::Resource::Nofile, PLENTY).unwrap();
         let mut files: Vec<_> = expected.keys().map(open).collect();
         while !files.is_empty() {
@@ -192,11 +192,12 @@ const PLENTY: rustix::process::Rlimit = rustix::process::Rlimit {
 
 #[test]
 fn only_a_read_that_needs_the_device_has_waited() {
-    let mut stage = stage!();
-    write_cold_file(&stage.path("a"), 100);
-    let events = stage.events(|| {
+    let mut watched = watched_folder!();
+    write_cold_file(&watched.path("a"), 100);
+    let events = watched.events(|| {
         let (file, mut buffer) = (open("a"), [1; 100]);
         file.read_exact_at(&mut buffer, 0).unwrap();
+        let _cached = Pinned::file("a".as_ref());
         file.read_exact_at(&mut buffer, 0).unwrap();
     });
     let reads = events.iter().filter(|event| event.op == Op::Read);
@@ -206,10 +207,10 @@ fn only_a_read_that_needs_the_device_has_waited() {
 
 #[test]
 fn stat_access_and_readlink_are_lookups_of_the_path_as_asked() {
-    let mut stage = stage!();
-    stage.file("a", 1);
-    symlink("a", stage.path("link")).unwrap();
-    let seen = stage.see(&[Op::Lookup], || {
+    let mut watched = watched_folder!();
+    watched.file("a", 1);
+    symlink("a", watched.path("link")).unwrap();
+    let seen = watched.lines_of(&[Op::Lookup], || {
         let mut buffer = [0_u64; 64];
         let out = buffer.as_mut_ptr() as usize;
         call(libc::SYS_stat, [text("link"), out]);
@@ -241,9 +242,9 @@ fn stat_access_and_readlink_are_lookups_of_the_path_as_asked() {
 
 #[test]
 fn reading_a_directory_is_a_listing() {
-    let mut stage = stage!();
-    stage.file("folder/a", 1);
-    let seen = stage.see(&[Op::List], || {
+    let mut watched = watched_folder!();
+    watched.file("folder/a", 1);
+    let seen = watched.lines_of(&[Op::List], || {
         assert_eq!(fs::read_dir("folder").unwrap().count(), 1);
     });
     assert_eq!(seen, ["list folder DIRECTORY"]);

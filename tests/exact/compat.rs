@@ -6,6 +6,8 @@ use std::process::Command;
 
 use engine::event::Op;
 
+use crate::watched::watched_folder;
+
 const BASE: u32 = 0x0804_8000;
 const HEADERS: u32 = 52 + 32;
 const NAME: u32 = BASE + HEADERS;
@@ -37,8 +39,8 @@ pub fn program(name: &[u8; 8], calls: &[[u32; 6]]) -> Vec<u8> {
 
 #[test]
 fn a_32_bit_process_is_decoded_by_its_own_numbers() {
-    let mut stage = stage!();
-    let large = File::create(stage.path("large")).unwrap();
+    let mut watched = watched_folder!();
+    let large = File::create(watched.path("large")).unwrap();
     large.set_len(5 << 30).unwrap();
     let calls = [
         [6, 0, 0, 0, 0, 0],         // close, which is lstat to a 64-bit process
@@ -48,9 +50,9 @@ fn a_32_bit_process_is_decoded_by_its_own_numbers() {
         [180, 0, BUFFER, 20, 7, 1], // pread64, with the offset in two halves
         [33, NAME, 0, 0, 0, 0],     // access
     ];
-    stage.write("old", &program(b"large\0\0\0", &calls));
+    watched.write("old", &program(b"large\0\0\0", &calls));
     let ops = [Op::Exec, Op::Open, Op::Read, Op::Lookup];
-    let seen = stage.see(&ops, || panic!("{}", Command::new("./old").exec()));
+    let seen = watched.lines_of(&ops, || panic!("{}", Command::new("./old").exec()));
     let expected = [
         "exec old",
         "open large",

@@ -10,13 +10,9 @@ use collector::probe::Scope;
 use engine::event::Op;
 use rustix::mm::MapFlags;
 
-use crate::stage::{Stage, attach, call, drained, map, open, text};
+use crate::watched::{attach, call, drained, map, open, text, watched_folder};
 
 const STARTING: &[Op] = &[Op::Launch, Op::Exec, Op::Open, Op::Lookup];
-
-fn install(stage: &Stage, name: &str, program: &str) {
-    stage.write(name, &fs::read(program).unwrap());
-}
 
 fn exec(program: &str) {
     panic!("{}", Command::new(program).exec());
@@ -24,18 +20,18 @@ fn exec(program: &str) {
 
 #[test]
 fn execve_is_a_launch_as_asked_and_an_exec_as_resolved() {
-    let mut stage = stage!();
-    install(&stage, "bin/real", "/bin/true");
-    symlink("bin/real", stage.path("link")).unwrap();
-    let events = stage.events(|| exec("./link"));
+    let mut watched = watched_folder!();
+    watched.write("bin/real", &fs::read("/bin/true").unwrap());
+    symlink("bin/real", watched.path("link")).unwrap();
+    let events = watched.events(|| exec("./link"));
     assert_eq!(
-        stage.lines(&events, STARTING),
+        watched.lines(&events, STARTING),
         ["launch link", "exec bin/real"]
     );
     let exec = events.iter().find(|event| event.op == Op::Exec).unwrap();
     assert_eq!(exec.size, Some(fs::metadata("/bin/true").unwrap().len()));
     assert_eq!(exec.time_ns, events[0].time_ns);
-    let faults = stage.lines(&events, &[Op::Fault]);
+    let faults = watched.lines(&events, &[Op::Fault]);
     assert!(
         faults.contains(&"fault bin/real 0+4096".into()),
         "{faults:?}"
@@ -44,10 +40,10 @@ fn execve_is_a_launch_as_asked_and_an_exec_as_resolved() {
 
 #[test]
 fn execveat_starts_from_a_directory_or_is_the_descriptor_itself() {
-    let mut stage = stage!();
-    install(&stage, "bin/real", "/bin/true");
+    let mut watched = watched_folder!();
+    watched.write("bin/real", &fs::read("/bin/true").unwrap());
     for (opened, path) in [("bin", "real"), ("bin/real", "")] {
-        let seen = stage.see(&[Op::Launch, Op::Exec], || {
+        let seen = watched.lines_of(&[Op::Launch, Op::Exec], || {
             let (base, words) = (open(opened), [text("true"), 0]);
             let (base, words) = (base.as_raw_fd() as _, words.as_ptr() as _);
             let flags = libc::AT_EMPTY_PATH as _;
@@ -59,17 +55,17 @@ fn execveat_starts_from_a_directory_or_is_the_descriptor_itself() {
 
 #[test]
 fn a_failed_exec_has_its_errno() {
-    let mut stage = stage!();
-    let seen = stage.see(STARTING, || _ = Command::new("./missing").exec());
+    let mut watched = watched_folder!();
+    let seen = watched.lines_of(STARTING, || _ = Command::new("./missing").exec());
     assert_eq!(seen, ["launch missing", "exec missing errno 2"]);
 }
 
 #[test]
 fn a_launch_whose_path_is_not_faulted_in_yet_is_reported_once() {
-    let mut stage = stage!();
-    install(&stage, "real", "/bin/true");
-    stage.write("names", b"real\0");
-    let seen = stage.see(&[Op::Launch, Op::Exec], || {
+    let mut watched = watched_folder!();
+    watched.write("real", &fs::read("/bin/true").unwrap());
+    watched.write("names", b"real\0");
+    let seen = watched.lines_of(&[Op::Launch, Op::Exec], || {
         let (untouched, words) = (map(&open("names"), MapFlags::empty()), [text("true"), 0]);
         call(
             libc::SYS_execve,
@@ -81,12 +77,12 @@ fn a_launch_whose_path_is_not_faulted_in_yet_is_reported_once() {
 
 #[test]
 fn a_script_is_the_program_and_each_interpreter_is_opened() {
-    let mut stage = stage!();
-    install(&stage, "shell", "/bin/true");
-    symlink("shell", stage.path("sh")).unwrap();
-    stage.write("inner", b"#!./sh\n");
-    stage.write("outer", b"#!./inner\n");
-    symlink("outer", stage.path("link")).unwrap();
+    let mut watched = watched_folder!();
+    watched.write("shell", &fs::read("/bin/true").unwrap());
+    symlink("shell", watched.path("sh")).unwrap();
+    watched.write("inner", b"#!./sh\n");
+    watched.write("outer", b"#!./inner\n");
+    symlink("outer", watched.path("link")).unwrap();
     let expected = [
         "launch link",
         "exec outer",
@@ -94,13 +90,13 @@ fn a_script_is_the_program_and_each_interpreter_is_opened() {
         "lookup sh",
         "open shell",
     ];
-    assert_eq!(stage.see(STARTING, || exec("./link")), expected);
+    assert_eq!(watched.lines_of(STARTING, || exec("./link")), expected);
 }
 
 #[test]
 fn the_program_that_a_script_replaces_is_not_taken_for_an_interpreter() {
-    let stage = stage!();
-    let script = stage.write("script", b"#!/bin/true\n");
+    let watched = watched_folder!();
+    let script = watched.write("script", b"#!/bin/true\n");
     let mut probe = attach(&Scope {
         descendants_only: true,
         ..Scope::default()

@@ -2,16 +2,6 @@
 //!
 //! `cargo xtask vm` runs this same binary on an older kernel.
 
-/// The [`stage::Stage`], or the end of a test that cannot run without root.
-macro_rules! stage {
-    () => {
-        match crate::stage::Stage::take() {
-            Some(stage) => stage,
-            None => return,
-        }
-    };
-}
-
 #[path = "../common/mod.rs"]
 mod common;
 
@@ -25,4 +15,4 @@ mod pages;
 mod paths;
 mod ring;
 mod scopes;
-mod stage;
+mod watched;

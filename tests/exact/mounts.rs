@@ -11,12 +11,12 @@ use engine::event::Op;
 
 use crate::common::{Mount, needs_tool};
 use crate::compat;
-use crate::stage::{Stage, call, open, touch};
+use crate::watched::{WatchedFolder, call, open, touch, watched_folder};
 
 /// Expects that an open, a read and a fault of the one-byte file `name` all carry that name.
 #[track_caller]
-fn is_named(stage: &mut Stage, name: &str) {
-    let mut seen = stage.see(&[Op::Open, Op::Read, Op::Fault], || {
+fn is_named(watched: &mut WatchedFolder, name: &str) {
+    let mut seen = watched.lines_of(&[Op::Open, Op::Read, Op::Fault], || {
         fs::read(name).unwrap();
         touch(name);
     });
@@ -27,19 +27,19 @@ fn is_named(stage: &mut Stage, name: &str) {
 
 #[test]
 fn nested_and_bind_mounts_give_the_path_that_was_used() {
-    let mut stage = stage!();
-    stage.file("source/inner/a", 1);
-    let _outer = Mount::image("ext4", 8, &stage.path("outer"));
+    let mut watched = watched_folder!();
+    watched.file("source/inner/a", 1);
+    let _outer = Mount::image("ext4", 8, &watched.path("outer"));
     let _bound = Mount::new(
         &["--bind"],
-        stage.path("source/inner"),
-        &stage.path("outer/bound"),
+        watched.path("source/inner"),
+        &watched.path("outer/bound"),
     );
-    stage.file("outer/b", 1);
-    is_named(&mut stage, "outer/bound/a");
-    is_named(&mut stage, "source/inner/a");
-    is_named(&mut stage, "outer/b");
-    let seen = stage.see(&[Op::Open], || {
+    watched.file("outer/b", 1);
+    is_named(&mut watched, "outer/bound/a");
+    is_named(&mut watched, "source/inner/a");
+    is_named(&mut watched, "outer/b");
+    let seen = watched.lines_of(&[Op::Open], || {
         std::env::set_current_dir("outer/bound").unwrap();
         File::open("../../missing").unwrap_err();
     });
@@ -48,24 +48,28 @@ fn nested_and_bind_mounts_give_the_path_that_was_used() {
 
 #[test]
 fn a_file_system_that_is_mounted_again_elsewhere_gets_its_new_path() {
-    let mut stage = stage!();
-    let first = Mount::image("ext4", 8, &stage.path("first"));
-    stage.file("first/folder/a", 1);
-    is_named(&mut stage, "first/folder/a");
+    let mut watched = watched_folder!();
+    let first = Mount::image("ext4", 8, &watched.path("first"));
+    watched.file("first/folder/a", 1);
+    is_named(&mut watched, "first/folder/a");
     // It could not be unmounted if the probe held anything in it.
     rustix::mount::unmount(first.path(), rustix::mount::UnmountFlags::empty()).unwrap();
     for place in ["second", "first", "third"] {
-        let _again = Mount::new(&["-o", "loop"], stage.path("first.img"), &stage.path(place));
-        is_named(&mut stage, &format!("{place}/folder/a"));
+        let _again = Mount::new(
+            &["-o", "loop"],
+            watched.path("first.img"),
+            &watched.path(place),
+        );
+        is_named(&mut watched, &format!("{place}/folder/a"));
     }
 }
 
 #[test]
 fn paths_inside_a_chroot_are_those_of_the_host() {
-    let mut stage = stage!();
-    stage.file("root/etc/a", 1);
-    stage.write("root/bin/static", &compat::program(&[0; 8], &[]));
-    let seen = stage.see(&[Op::Open, Op::Launch, Op::Exec], || {
+    let mut watched = watched_folder!();
+    watched.file("root/etc/a", 1);
+    watched.write("root/bin/static", &compat::program(&[0; 8], &[]));
+    let seen = watched.lines_of(&[Op::Open, Op::Launch, Op::Exec], || {
         chroot("root").unwrap();
         std::env::set_current_dir("/etc").unwrap();
         open("/etc/a");
@@ -83,30 +87,30 @@ fn paths_inside_a_chroot_are_those_of_the_host() {
 
 #[test]
 fn files_on_xfs_are_named() {
-    let mut stage = stage!();
+    let mut watched = watched_folder!();
     if needs_tool("mkfs.xfs") {
-        let _xfs = Mount::image("xfs", 300, &stage.path("xfs"));
-        stage.file("xfs/folder/a", 1);
-        is_named(&mut stage, "xfs/folder/a");
+        let _xfs = Mount::image("xfs", 300, &watched.path("xfs"));
+        watched.file("xfs/folder/a", 1);
+        is_named(&mut watched, "xfs/folder/a");
     }
 }
 
 #[test]
 fn overlayfs_gives_the_merged_path_before_and_after_copy_up() {
-    let mut stage = stage!();
-    let _layers = Mount::image("ext4", 8, &stage.path("layers"));
-    stage.file("layers/lower/folder/a", 1);
+    let mut watched = watched_folder!();
+    let _layers = Mount::image("ext4", 8, &watched.path("layers"));
+    watched.file("layers/lower/folder/a", 1);
     let [lower, upper, work] = ["lower", "upper", "work"].map(|layer| {
-        let path = stage.path("layers").join(layer);
+        let path = watched.path("layers").join(layer);
         fs::create_dir_all(&path).unwrap();
         format!("{layer}dir={}", path.display())
     });
     let options = ["-t", "overlay", "-o", &[lower, upper, work].join(",")];
-    let _merged = Mount::new(&options, "overlay", &stage.path("merged"));
-    is_named(&mut stage, "merged/folder/a");
-    stage.file("merged/folder/a", 1);
-    assert!(stage.path("layers/upper/folder/a").exists());
-    is_named(&mut stage, "merged/folder/a");
+    let _merged = Mount::new(&options, "overlay", &watched.path("merged"));
+    is_named(&mut watched, "merged/folder/a");
+    watched.file("merged/folder/a", 1);
+    assert!(watched.path("layers/upper/folder/a").exists());
+    is_named(&mut watched, "merged/folder/a");
 }
 
 fn create_subvolume(parent: &Path, name: &str) {
@@ -126,16 +130,16 @@ fn create_subvolume(parent: &Path, name: &str) {
 
 #[test]
 fn btrfs_subvolumes_with_equal_inode_numbers_are_told_apart() {
-    let mut stage = stage!();
+    let mut watched = watched_folder!();
     if needs_tool("mkfs.btrfs") {
-        let btrfs = Mount::image("btrfs", 128, &stage.path("btrfs"));
+        let btrfs = Mount::image("btrfs", 128, &watched.path("btrfs"));
         let inodes = ["one", "two"].map(|name| {
             create_subvolume(btrfs.path(), name);
-            let file = stage.file(format!("btrfs/{name}/a"), 1);
+            let file = watched.file(format!("btrfs/{name}/a"), 1);
             fs::metadata(file).unwrap().ino()
         });
         assert_eq!(inodes[0], inodes[1]);
-        is_named(&mut stage, "btrfs/one/a");
-        is_named(&mut stage, "btrfs/two/a");
+        is_named(&mut watched, "btrfs/one/a");
+        is_named(&mut watched, "btrfs/two/a");
     }
 }

@@ -8,7 +8,7 @@ use engine::event::Op;
 use rustix::mount::{MountFlags, MountPropagationFlags, mount, mount_bind, mount_change};
 
 use crate::common::{Cgroup, Mount};
-use crate::stage::{attach, call, drained, in_child, open, touch, under};
+use crate::watched::{attach, call, drained, in_child, open, touch, under, watched_folder};
 
 pub fn leave_mount_namespace() {
     assert_eq!(call(libc::SYS_unshare, [libc::CLONE_NEWNS as _]), 0);
@@ -26,11 +26,11 @@ fn in_pid_namespace(action: impl FnOnce()) -> u32 {
 
 #[test]
 fn a_file_in_another_mount_namespace_maps_to_the_host_file() {
-    let mut stage = stage!();
-    stage.file("runtime/a", 1);
-    stage.file("usr/a", 2);
-    stage.file("b", 1);
-    let seen = stage.see(&[Op::Open, Op::Lookup, Op::Fault], || {
+    let mut watched = watched_folder!();
+    watched.file("runtime/a", 1);
+    watched.file("usr/a", 2);
+    watched.file("b", 1);
+    let seen = watched.lines_of(&[Op::Open, Op::Lookup, Op::Fault], || {
         leave_mount_namespace();
         mount_bind("runtime", "usr").unwrap();
         touch("usr/a");
@@ -47,11 +47,11 @@ fn a_file_in_another_mount_namespace_maps_to_the_host_file() {
 
 #[test]
 fn the_links_of_a_container_are_found_below_its_root_on_the_host() {
-    let mut stage = stage!();
-    stage.file("image/a", 1);
-    fs::create_dir(stage.path("root")).unwrap();
-    symlink("a", stage.path("image/link")).unwrap();
-    let seen = stage.see(&[Op::Open, Op::Lookup], || {
+    let mut watched = watched_folder!();
+    watched.file("image/a", 1);
+    fs::create_dir(watched.path("root")).unwrap();
+    symlink("a", watched.path("image/link")).unwrap();
+    let seen = watched.lines_of(&[Op::Open, Op::Lookup], || {
         leave_mount_namespace();
         mount_bind("image", "root").unwrap();
         chroot("root").unwrap();
@@ -62,16 +62,16 @@ fn the_links_of_a_container_are_found_below_its_root_on_the_host() {
 
 #[test]
 fn a_file_that_the_host_cannot_reach_is_marked() {
-    let stage = stage!();
-    stage.file("covered/a", 1);
-    fs::create_dir(stage.path("private")).unwrap();
-    let _cover = Mount::new(&["-t", "tmpfs"], "none", &stage.path("covered"));
+    let watched = watched_folder!();
+    watched.file("covered/a", 1);
+    fs::create_dir(watched.path("private")).unwrap();
+    let _cover = Mount::new(&["-t", "tmpfs"], "none", &watched.path("covered"));
     let cgroup = Cgroup::new();
     let mut probe = attach(&Scope {
         cgroup: Some(cgroup.path().to_owned()),
         ..Scope::default()
     });
-    stage.act(|| {
+    watched.run(|| {
         leave_mount_namespace();
         rustix::mount::unmount("covered", rustix::mount::UnmountFlags::empty()).unwrap();
         mount("none", "private", "tmpfs", MountFlags::empty(), None).unwrap();
@@ -83,36 +83,36 @@ fn a_file_that_the_host_cannot_reach_is_marked() {
         "open private/a UNREACHABLE SPECIAL CREATED",
         "open covered/a UNREACHABLE",
     ];
-    assert_eq!(stage.lines(&drained(&mut probe), &[Op::Open]), expected);
+    assert_eq!(watched.lines(&drained(&mut probe), &[Op::Open]), expected);
 }
 
 #[test]
 fn a_process_in_a_pid_namespace_has_the_ids_that_the_collector_sees() {
-    let mut stage = stage!();
-    let events = stage.events(|| {
+    let mut watched = watched_folder!();
+    let events = watched.events(|| {
         let pid = in_pid_namespace(|| {
             assert_eq!(std::process::id(), 1);
             File::create("inside").unwrap();
         });
         fs::write("pid", pid.to_string()).unwrap();
     });
-    let pid = fs::read_to_string(stage.path("pid")).unwrap();
+    let pid = fs::read_to_string(watched.path("pid")).unwrap();
     let (inside, parent) = (&events[0], events.last().unwrap());
     assert_eq!((inside.pid.to_string(), inside.ppid), (pid, parent.pid));
 }
 
 #[test]
 fn a_collector_in_namespaces_of_its_own_reports_by_its_own_view() {
-    let stage = stage!();
-    stage.file("a", 1);
-    stage.act(|| {
+    let watched = watched_folder!();
+    watched.file("a", 1);
+    watched.run(|| {
         let outside = open("a");
         leave_mount_namespace();
         in_pid_namespace(|| {
-            let mut probe = attach(&under(stage.folder()));
+            let mut probe = attach(&under(watched.folder()));
             let pid = in_child(|| _ = std::io::read_to_string(&outside));
             let events = drained(&mut probe);
-            assert_eq!(stage.lines(&events, &[Op::Read]), ["read a 0+1"]);
+            assert_eq!(watched.lines(&events, &[Op::Read]), ["read a 0+1"]);
             assert_eq!(
                 (events[0].pid, events[0].tid, events[0].ppid),
                 (pid, pid, 1)

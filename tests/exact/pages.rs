@@ -8,8 +8,8 @@ use std::io::Write;
 use engine::event::{Event, Flags, Op};
 use rustix::mm::MapFlags;
 
-use crate::common::write_cold_file;
-use crate::stage::{PAGE, map, open};
+use crate::common::{Pinned, write_cold_file};
+use crate::watched::{PAGE, map, open, watched_folder};
 
 fn pages(events: &[Event]) -> BTreeSet<usize> {
     let used = events.iter().filter(|event| event.pages().is_some());
@@ -24,7 +24,7 @@ fn pages(events: &[Event]) -> BTreeSet<usize> {
         .collect()
 }
 
-pub fn has_filemap_tracepoints() -> bool {
+fn has_filemap_tracepoints() -> bool {
     let tracepoints = collector::probe::support().tracepoints;
     tracepoints
         .iter()
@@ -33,13 +33,14 @@ pub fn has_filemap_tracepoints() -> bool {
 
 #[test]
 fn touched_pages_are_faults_when_cached_too_and_untouched_ones_are_not() {
-    let mut stage = stage!();
+    let mut watched = watched_folder!();
     // Small writes leave small folios, of which a fault maps only its neighbours.
-    let mut file = File::create(stage.path("a")).unwrap();
+    let mut file = File::create(watched.path("a")).unwrap();
     for piece in vec![1; 300 * PAGE + 10].chunks(PAGE) {
         file.write_all(piece).unwrap();
     }
-    let events = stage.events(|| {
+    let _cached = Pinned::file(&watched.path("a"));
+    let events = watched.events(|| {
         let bytes = map(&open("a"), MapFlags::empty());
         black_box(bytes[100 * PAGE]);
         black_box(bytes[300 * PAGE]);
@@ -62,10 +63,10 @@ fn touched_pages_are_faults_when_cached_too_and_untouched_ones_are_not() {
 
 #[test]
 fn no_page_of_a_scan_hides_behind_the_fault_of_a_neighbour() {
-    let mut stage = stage!();
+    let mut watched = watched_folder!();
     // One large write leaves large folios, where the file system has them.
-    stage.file("a", 700 * PAGE);
-    let events = stage.events(|| {
+    let _cached = Pinned::file(&watched.file("a", 700 * PAGE));
+    let events = watched.events(|| {
         let bytes = map(&open("a"), MapFlags::empty());
         bytes
             .iter()
@@ -77,10 +78,10 @@ fn no_page_of_a_scan_hides_behind_the_fault_of_a_neighbour() {
 
 #[test]
 fn a_fault_finds_its_file_among_thousands_of_mappings() {
-    let mut stage = stage!();
-    stage.file("a", 1);
-    std::fs::hard_link(stage.path("a"), stage.path("b")).unwrap();
-    let seen = stage.see(&[Op::Fault], || {
+    let mut watched = watched_folder!();
+    let _cached = Pinned::file(&watched.file("a", 1));
+    std::fs::hard_link(watched.path("a"), watched.path("b")).unwrap();
+    let seen = watched.lines_of(&[Op::Fault], || {
         let files = [open("a"), open("b")];
         let maps = (0..2000).map(|index| map(&files[index % 2], MapFlags::empty()));
         for bytes in maps.collect::<Vec<_>>() {
@@ -92,9 +93,9 @@ fn a_fault_finds_its_file_among_thousands_of_mappings() {
 
 #[test]
 fn a_fault_that_needs_the_device_has_waited() {
-    let mut stage = stage!();
-    write_cold_file(&stage.path("a"), 100 * PAGE);
-    let events = stage.events(|| {
+    let mut watched = watched_folder!();
+    write_cold_file(&watched.path("a"), 100 * PAGE);
+    let events = watched.events(|| {
         black_box(map(&open("a"), MapFlags::empty())[50 * PAGE]);
     });
     let waited = |event: &Event| event.op == Op::Fault && event.flags.contains(Flags::WAITED);
@@ -106,8 +107,8 @@ fn a_fault_that_needs_the_device_has_waited() {
 
 #[test]
 fn a_mapping_that_is_filled_at_once_uses_all_its_pages() {
-    let mut stage = stage!();
-    stage.file("a", 40 * PAGE);
-    let events = stage.events(|| _ = map(&open("a"), MapFlags::POPULATE));
+    let mut watched = watched_folder!();
+    watched.file("a", 40 * PAGE);
+    let events = watched.events(|| _ = map(&open("a"), MapFlags::POPULATE));
     assert_eq!(pages(&events), (0..40).collect());
 }

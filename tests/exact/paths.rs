@@ -11,7 +11,7 @@ use engine::event::{Flags, Op};
 use rustix::fs::{Mode, OFlags, openat};
 use rustix::mm::MapFlags;
 
-use crate::stage::{attach, call, drained, in_child, map, open, touch, under};
+use crate::watched::{attach, call, drained, in_child, map, open, touch, under, watched_folder};
 
 const NAMING: &[Op] = &[Op::Open, Op::Lookup];
 
@@ -21,9 +21,9 @@ fn read_one(mut file: &File) {
 
 #[test]
 fn relative_paths_and_directory_descriptors_are_resolved() {
-    let mut stage = stage!();
-    stage.file("a/b/c", 1);
-    let seen = stage.see(NAMING, || {
+    let mut watched = watched_folder!();
+    watched.file("a/b/c", 1);
+    let seen = watched.lines_of(NAMING, || {
         let folder = open("a/b");
         open("./a//b/./c");
         openat(&folder, "c", OFlags::RDONLY, Mode::empty()).unwrap();
@@ -35,11 +35,11 @@ fn relative_paths_and_directory_descriptors_are_resolved() {
 
 #[test]
 fn an_open_through_a_link_is_preceded_by_a_lookup_of_the_link() {
-    let mut stage = stage!();
-    stage.file("a/b/c", 1);
-    stage.file("a/d", 1);
-    symlink("a/b", stage.path("link")).unwrap();
-    let events = stage.events(|| {
+    let mut watched = watched_folder!();
+    watched.file("a/b/c", 1);
+    watched.file("a/d", 1);
+    symlink("a/b", watched.path("link")).unwrap();
+    let events = watched.events(|| {
         open("link/c");
         open("link/../d");
     });
@@ -49,7 +49,7 @@ fn an_open_through_a_link_is_preceded_by_a_lookup_of_the_link() {
         "lookup link/../d",
         "open a/d",
     ];
-    assert_eq!(stage.lines(&events, NAMING), expected);
+    assert_eq!(watched.lines(&events, NAMING), expected);
     assert_eq!(
         (events[0].time_ns, events[0].tid),
         (events[1].time_ns, events[1].tid)
@@ -58,10 +58,10 @@ fn an_open_through_a_link_is_preceded_by_a_lookup_of_the_link() {
 
 #[test]
 fn a_failed_open_has_its_errno_and_the_absolute_path_asked_for() {
-    let mut stage = stage!();
-    stage.file("a/b", 1);
-    let absolute = stage.path("none");
-    let seen = stage.see(&[Op::Open], || {
+    let mut watched = watched_folder!();
+    watched.file("a/b", 1);
+    let absolute = watched.path("none");
+    let seen = watched.lines_of(&[Op::Open], || {
         File::open(absolute).unwrap_err();
         File::open("a/b/c").unwrap_err();
         std::env::set_current_dir("a").unwrap();
@@ -79,25 +79,25 @@ fn a_failed_open_has_its_errno_and_the_absolute_path_asked_for() {
 
 #[test]
 fn descriptors_that_were_duplicated_inherited_or_opened_earlier_are_named() {
-    let stage = stage!();
-    let early = open(stage.file("early", 1));
-    stage.file("a", 2);
-    let mut probe = attach(&under(stage.folder()));
-    stage.act(|| {
+    let watched = watched_folder!();
+    let early = open(watched.file("early", 1));
+    watched.file("a", 2);
+    let mut probe = attach(&under(watched.folder()));
+    watched.run(|| {
         read_one(&early);
         let copy = open("a").try_clone().unwrap();
         read_one(&copy);
         in_child(|| read_one(&copy));
     });
-    let seen = stage.lines(&drained(&mut probe), &[Op::Read]);
+    let seen = watched.lines(&drained(&mut probe), &[Op::Read]);
     assert_eq!(seen, ["read early 0+1", "read a 0+1", "read a 1+1"]);
 }
 
 #[test]
 fn a_thread_has_its_own_id_and_neither_forks_nor_exits() {
-    let mut stage = stage!();
-    stage.file("a", 1);
-    let events = stage.events(|| {
+    let mut watched = watched_folder!();
+    watched.file("a", 1);
+    let events = watched.events(|| {
         let file = open("a");
         std::thread::spawn(move || read_one(&file)).join().unwrap();
     });
@@ -110,9 +110,9 @@ fn a_thread_has_its_own_id_and_neither_forks_nor_exits() {
 
 #[test]
 fn a_path_in_a_page_that_is_not_faulted_in_yet_is_read() {
-    let mut stage = stage!();
-    stage.write("names", b"missing\0");
-    let seen = stage.see(&[Op::Open], || {
+    let mut watched = watched_folder!();
+    watched.write("names", b"missing\0");
+    let seen = watched.lines_of(&[Op::Open], || {
         let untouched = map(&open("names"), MapFlags::empty());
         call(libc::SYS_open, [untouched.as_ptr() as _]);
     });
@@ -121,9 +121,9 @@ fn a_path_in_a_page_that_is_not_faulted_in_yet_is_read() {
 
 #[test]
 fn an_open_file_follows_renames_and_is_flagged_once_deleted() {
-    let mut stage = stage!();
-    stage.file("old/a", 4);
-    let seen = stage.see(&[Op::Read], || {
+    let mut watched = watched_folder!();
+    watched.file("old/a", 4);
+    let seen = watched.lines_of(&[Op::Read], || {
         let file = open("old/a");
         read_one(&file);
         fs::rename("old/a", "old/b").unwrap();
@@ -139,8 +139,8 @@ fn an_open_file_follows_renames_and_is_flagged_once_deleted() {
 
 #[test]
 fn a_reused_inode_gets_its_new_name() {
-    let mut stage = stage!();
-    let seen = stage.see(&[Op::Read], || {
+    let mut watched = watched_folder!();
+    let seen = watched.lines_of(&[Op::Read], || {
         for round in 0..100 {
             let folder = Path::new(&round.to_string()).join("same");
             fs::create_dir_all(&folder).unwrap();
@@ -155,10 +155,10 @@ fn a_reused_inode_gets_its_new_name() {
 
 #[test]
 fn names_keep_newlines_and_bytes_that_are_not_utf8() {
-    let mut stage = stage!();
-    let path = stage.file(OsStr::from_bytes(b"a\nb/\xff\xfe (deleted)"), 1);
+    let mut watched = watched_folder!();
+    let path = watched.file(OsStr::from_bytes(b"a\nb/\xff\xfe (deleted)"), 1);
     let missing = path.with_file_name(OsStr::from_bytes(b"\x80\n"));
-    let events = stage.events(|| {
+    let events = watched.events(|| {
         open(&path);
         File::open(&missing).unwrap_err();
     });
@@ -168,14 +168,14 @@ fn names_keep_newlines_and_bytes_that_are_not_utf8() {
 
 #[test]
 fn the_longest_and_deepest_paths_are_whole() {
-    let mut stage = stage!();
-    let room = 4095 - stage.folder().as_os_str().len() - 1;
-    let deep = stage.file("d/".repeat(400) + "a", 1);
+    let mut watched = watched_folder!();
+    let room = 4095 - watched.folder().as_os_str().len() - 1;
+    let deep = watched.file("d/".repeat(400) + "a", 1);
     let long = format!("{}/", "n".repeat(199)).repeat((room - 1) / 200);
-    let long = stage.file(long + &"f".repeat((room - 1) % 200 + 1), 1);
+    let long = watched.file(long + &"f".repeat((room - 1) % 200 + 1), 1);
     assert_eq!(long.as_os_str().len(), 4095);
     for path in [deep, long] {
-        let events = stage.events(|| touch(&path));
+        let events = watched.events(|| touch(&path));
         assert_eq!((events[0].op, events[1].op), (Op::Open, Op::Fault));
         for event in &events[..2] {
             assert_eq!(event.path.as_path(), path);
@@ -186,9 +186,9 @@ fn the_longest_and_deepest_paths_are_whole() {
 
 #[test]
 fn a_path_beyond_the_limit_is_flagged_and_keeps_its_end() {
-    let mut stage = stage!();
+    let mut watched = watched_folder!();
     let name = "n".repeat(200);
-    let events = stage.events(|| {
+    let events = watched.events(|| {
         for _ in 0..25 {
             fs::create_dir(&name).unwrap();
             std::env::set_current_dir(&name).unwrap();

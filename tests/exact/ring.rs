@@ -9,7 +9,8 @@ use collector::probe::{Probe, Wake};
 use engine::event::{Event, Op};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
-use crate::stage::{Stage, drained, open, under};
+use crate::common::lost;
+use crate::watched::{WatchedFolder, drained, open, under, watched_folder};
 
 const FLOOD: u64 = 20_000;
 
@@ -18,8 +19,8 @@ fn is_awake(probe: &Probe) -> bool {
     poll(&mut [PollFd::new(probe, PollFlags::IN)], Some(&at_once)).unwrap() == 1
 }
 
-fn small_probe(stage: &Stage) -> Probe {
-    Probe::attach_with_ring(&under(stage.folder()), 1 << 20).unwrap()
+fn small_probe(watched: &WatchedFolder) -> Probe {
+    Probe::attach_with_ring(&under(watched.folder()), 1 << 20).unwrap()
 }
 
 fn flood_reads() {
@@ -34,17 +35,12 @@ fn count(events: &[Event], op: Op, pid: u32) -> u64 {
         .count() as u64
 }
 
-fn lost(events: &[Event]) -> u64 {
-    let lost = events.iter().filter(|event| event.op == Op::Lost);
-    lost.map(|event| event.length).sum()
-}
-
 #[test]
 fn each_wake_mode_wakes_for_its_events_and_no_others() {
-    let stage = stage!();
-    stage.file("a", 1);
-    stage.act(|| {
-        let mut probe = small_probe(&stage);
+    let watched = watched_folder!();
+    watched.file("a", 1);
+    watched.run(|| {
+        let mut probe = small_probe(&watched);
         // One process does all the opens, since its exit would wake too.
         let (ours, theirs) = std::os::unix::net::UnixDatagram::pair().unwrap();
         let orders: [(Wake, &[u8], bool); 6] = [
@@ -55,8 +51,8 @@ fn each_wake_mode_wakes_for_its_events_and_no_others() {
             (Wake::Any, b"open", true),
             (Wake::Batch, b"flood", true),
         ];
-        let actor = std::thread::spawn(move || {
-            crate::stage::in_child(|| {
+        let child = std::thread::spawn(move || {
+            crate::watched::in_child(|| {
                 for (_, order, _) in orders {
                     theirs.recv(&mut [0]).unwrap();
                     match order {
@@ -76,17 +72,17 @@ fn each_wake_mode_wakes_for_its_events_and_no_others() {
             assert_eq!(is_awake(&probe), wakes, "{wake:?} {order:?}");
             assert!(!drained(&mut probe).is_empty());
         }
-        actor.join().unwrap();
+        child.join().unwrap();
     });
 }
 
 #[test]
 fn a_flood_of_reads_costs_only_its_own_events_and_each_is_counted() {
-    let stage = stage!();
-    stage.file("a", 1);
-    let mut probe = small_probe(&stage);
-    let flooder = stage.act(flood_reads);
-    let bystander = stage.act(|| (0..100).for_each(|_| drop(std::fs::read("a"))));
+    let watched = watched_folder!();
+    watched.file("a", 1);
+    let mut probe = small_probe(&watched);
+    let flooder = watched.run(flood_reads);
+    let bystander = watched.run(|| (0..100).for_each(|_| drop(std::fs::read("a"))));
     let events = drained(&mut probe);
     assert_eq!(count(&events, Op::Open, bystander), 100);
     assert_eq!(count(&events, Op::Read, bystander), 100);
@@ -94,17 +90,17 @@ fn a_flood_of_reads_costs_only_its_own_events_and_each_is_counted() {
     assert!(lost(&events) > 0);
     assert_eq!(count(&events, Op::Read, flooder) + lost(&events), FLOOD);
 
-    let later = stage.act(|| drop(std::fs::read("a")));
+    let later = watched.run(|| drop(std::fs::read("a")));
     let events = drained(&mut probe);
     assert_eq!((count(&events, Op::Read, later), lost(&events)), (1, 0));
 }
 
 #[test]
 fn a_flood_of_opens_leaves_room_for_the_opens_of_others() {
-    let stage = stage!();
-    let mut probe = small_probe(&stage);
-    let flooder = stage.act(|| (0..FLOOD).for_each(|_| drop(File::open("missing"))));
-    let bystander = stage.act(|| drop(File::create("a")));
+    let watched = watched_folder!();
+    let mut probe = small_probe(&watched);
+    let flooder = watched.run(|| (0..FLOOD).for_each(|_| drop(File::open("missing"))));
+    let bystander = watched.run(|| drop(File::create("a")));
     let events = drained(&mut probe);
     assert_eq!(count(&events, Op::Open, bystander), 1);
     assert!(lost(&events) > 0);

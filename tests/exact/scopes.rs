@@ -9,7 +9,7 @@ use collector::probe::Scope;
 use engine::event::{Event, Op};
 
 use crate::common::{Cgroup, Mount, Running, forefetch, read_trace, scratch, succeeds};
-use crate::stage::{Stage, attach, drained, in_child, open};
+use crate::watched::{WatchedFolder, attach, drained, in_child, open, watched_folder};
 
 fn family(events: &[Event]) -> Vec<(Op, u32, u32)> {
     let family = events
@@ -20,17 +20,17 @@ fn family(events: &[Event]) -> Vec<(Op, u32, u32)> {
 
 #[test]
 fn under_takes_several_folders_and_not_their_look_alikes() {
-    let stage = stage!();
+    let watched = watched_folder!();
     for name in ["a/x", "ab/x", "b/c/x", "b/x"] {
-        stage.file(name, 1);
+        watched.file(name, 1);
     }
-    symlink("../ab/x", stage.path("a/out")).unwrap();
-    symlink("a/x", stage.path("in")).unwrap();
+    symlink("../ab/x", watched.path("a/out")).unwrap();
+    symlink("a/x", watched.path("in")).unwrap();
     let mut probe = attach(&Scope {
-        under: vec![stage.path("a"), stage.path("b/c/")],
+        under: vec![watched.path("a"), watched.path("b/c/")],
         ..Scope::default()
     });
-    stage.act(|| {
+    watched.run(|| {
         for name in [
             "a/x", "ab/x", "b/c/x", "b/x", "a/out", "in", "a/no", "ab/no", "b/no",
         ] {
@@ -48,15 +48,15 @@ fn under_takes_several_folders_and_not_their_look_alikes() {
         "open b/c/no errno 2",
     ];
     assert_eq!(
-        stage.lines(&drained(&mut probe), &[Op::Open, Op::Lookup]),
+        watched.lines(&drained(&mut probe), &[Op::Open, Op::Lookup]),
         expected
     );
 }
 
 #[test]
 fn forks_and_exits_count_once_a_process_has_touched_the_folder() {
-    let mut stage = stage!();
-    let events = stage.events(|| {
+    let mut watched = watched_folder!();
+    let events = watched.events(|| {
         in_child(|| ());
         File::create("a").unwrap();
         in_child(|| _ = in_child(|| ()));
@@ -75,20 +75,20 @@ fn forks_and_exits_count_once_a_process_has_touched_the_folder() {
 
 #[test]
 fn the_threads_of_the_collector_are_not_reported() {
-    let mut stage = stage!();
-    let path = stage.file("a", 1);
-    drained(stage.probe());
+    let mut watched = watched_folder!();
+    let path = watched.file("a", 1);
+    drained(watched.probe());
     std::thread::spawn(|| fs::read(path))
         .join()
         .unwrap()
         .unwrap();
-    assert_eq!(drained(stage.probe()), []);
+    assert_eq!(drained(watched.probe()), []);
 }
 
 #[test]
 fn a_command_is_followed_from_its_launch_to_its_last_descendant_and_alone() {
-    let stage = stage!();
-    let (mine, other) = (stage.file("mine", 0), stage.file("other", 0));
+    let watched = watched_folder!();
+    let (mine, other) = (watched.file("mine", 0), watched.file("other", 0));
     let mut probe = attach(&Scope {
         descendants_only: true,
         ..Scope::default()
@@ -99,64 +99,64 @@ fn a_command_is_followed_from_its_launch_to_its_last_descendant_and_alone() {
     succeeds(Command::new("cat").arg(other));
     child.wait().unwrap();
     let events = drained(&mut probe);
-    let opens = stage.lines(&events, &[Op::Open]);
+    let opens = watched.lines(&events, &[Op::Open]);
     assert!(opens.contains(&"open mine".into()) && !opens.contains(&"open other".into()));
-    assert_eq!(stage.lines(&events[..1], &Op::ALL), ["launch /bin/sh"]);
+    assert_eq!(watched.lines(&events[..1], &Op::ALL), ["launch /bin/sh"]);
     let last = (Op::Exit, child.id(), std::process::id());
     assert_eq!(family(&events[events.len() - 1..]), [last]);
 }
 
-/// Moves a process through `watched`, a group below it and out again.
-fn follows_the_cgroup(stage: &Stage, watched: &Path) {
-    let below = watched.join("below");
+/// Moves a process through `group`, a group below it and out again.
+fn follows_the_cgroup(watched: &WatchedFolder, group: &Path) {
+    let below = group.join("below");
     fs::create_dir(&below).unwrap();
     let mut probe = attach(&Scope {
-        under: vec![stage.folder().to_owned()],
-        cgroup: Some(watched.to_owned()),
+        under: vec![watched.folder().to_owned()],
+        cgroup: Some(group.to_owned()),
         descendants_only: false,
     });
-    stage.act(|| {
+    watched.run(|| {
         File::create("before").unwrap();
-        let outside = watched.parent().unwrap();
-        for (group, name) in [(watched, "in"), (&below, "below"), (outside, "after")] {
+        let outside = group.parent().unwrap();
+        for (group, name) in [(group, "in"), (&below, "below"), (outside, "after")] {
             fs::write(group.join("cgroup.procs"), "0").unwrap();
             File::create(name).unwrap();
         }
     });
     fs::remove_dir(below).unwrap();
-    let seen = stage.lines(&drained(&mut probe), &[Op::Open]);
+    let seen = watched.lines(&drained(&mut probe), &[Op::Open]);
     assert_eq!(seen, ["open in CREATED", "open below CREATED"]);
 }
 
 #[test]
 fn a_cgroup_includes_the_groups_below_it() {
-    let stage = stage!();
-    follows_the_cgroup(&stage, Cgroup::new().path());
+    let watched = watched_folder!();
+    follows_the_cgroup(&watched, Cgroup::new().path());
 }
 
 #[test]
 fn a_cgroup_may_be_of_version_1() {
-    let stage = stage!();
+    let watched = watched_folder!();
     let folder = scratch();
     let options = ["-t", "cgroup", "-o", "none,name=forefetch-test"];
     let hierarchy = Mount::new(&options, "none", &folder.path().join("v1"));
     let group = tempfile::tempdir_in(hierarchy.path()).unwrap().keep();
-    follows_the_cgroup(&stage, &group);
+    follows_the_cgroup(&watched, &group);
     fs::remove_dir(group).unwrap();
 }
 
 #[test]
 #[ignore = "watches the whole machine; `cargo xtask vm` runs it"]
 fn the_whole_machine_is_every_process_and_path() {
-    let stage = stage!();
-    let (file, trace) = (stage.file("a", 7), stage.path("trace"));
-    let mut recorder = Running::start(forefetch().args(["record", "-o"]).arg(&trace));
-    recorder.wait_for_log("recording");
+    let watched = watched_folder!();
+    let (file, trace) = (watched.file("a", 7), watched.path("trace"));
+    let mut recorder =
+        Running::start_until(forefetch().args(["record", "-o"]).arg(&trace), "recording");
     succeeds(Command::new("cat").arg(&file));
     open("/proc/version");
     recorder.stop();
     let events = read_trace(&trace);
-    let seen = stage.lines(&events, &Op::ALL);
+    let seen = watched.lines(&events, &Op::ALL);
     let cat = format!("exec {}", fs::canonicalize("/bin/cat").unwrap().display());
     for line in [&cat, "read a 0+7", "open /proc/version SPECIAL"] {
         assert!(seen.iter().any(|it| it == line), "no `{line}` in {seen:?}");

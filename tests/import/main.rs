@@ -2,5 +2,5 @@
 
 #[path = "../common/mod.rs"]
 mod common;
-mod packing;
+mod compression;
 mod real_tools;

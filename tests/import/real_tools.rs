@@ -146,8 +146,16 @@ fn real_fatrace_output_gives_the_opens() {
             .args(times)
             .current_dir(mount.path());
         let running = Running::start(&mut fatrace);
-        wait_until("fatrace to report an open", || {
-            succeeds(Command::new("cat").arg(&file));
+        wait_until("fatrace to watch the mount", || {
+            let descriptors = fs::read_dir(format!("/proc/{}/fdinfo", running.pid())).unwrap();
+            let mut details = descriptors
+                .flatten()
+                .flat_map(|it| fs::read_to_string(it.path()));
+            // One line describes a fanotify descriptor, and one more each of its marks.
+            details.any(|text| text.matches("fanotify ").count() > 1)
+        });
+        File::open(&file).unwrap();
+        wait_until("fatrace to report the open", || {
             fs::read_to_string(&log).is_ok_and(|text| text.contains('O') && text.ends_with('\n'))
         });
         drop(running);

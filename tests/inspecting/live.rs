@@ -8,15 +8,9 @@ use std::process::{Command, Stdio};
 use serde_json::Value;
 
 use crate::common::{
-    Running, binary, evict, fails, forefetch, json, needs_root, needs_tool, scratch, succeeds,
-    wait_for, write_cold_file,
+    Running, binary, evict, fails, forefetch, install, json, needs_root, needs_tool, scratch,
+    succeeds, wait_for, with_socket, write_cold_file,
 };
-
-fn asking(command: &str, socket: &Path) -> Command {
-    let mut asking = forefetch();
-    asking.args([command, "--socket"]).arg(socket);
-    asking
-}
 
 fn check<'a>(diagnosis: &'a Value, name: &str) -> &'a Value {
     let mut checks = diagnosis["checks"].as_array().unwrap().iter();
@@ -29,7 +23,8 @@ fn check<'a>(diagnosis: &'a Value, name: &str) -> &'a Value {
 fn top_without_an_agent_says_how_to_start_one() {
     let scratch = scratch();
     assert!(
-        fails(&mut asking("top", &scratch.path().join("socket"))).contains("no agent is listening")
+        fails(&mut with_socket("top", &scratch.path().join("socket")))
+            .contains("no agent is listening")
     );
 }
 
@@ -40,7 +35,7 @@ fn doctor_and_top_find_a_running_agent() {
     }
     let scratch = scratch();
     let socket = scratch.path().join("socket");
-    let before = json(&mut asking("doctor", &socket));
+    let before = json(&mut with_socket("doctor", &socket));
     assert_eq!(
         [
             &check(&before, "probe")["level"],
@@ -48,14 +43,18 @@ fn doctor_and_top_find_a_running_agent() {
         ],
         ["ok", "note"]
     );
-    let mut agent = Running::start(asking("agent", &socket).arg("--under").arg(scratch.path()));
-    agent.wait_for_log("listening on");
+    let agent = Running::start_until(
+        with_socket("agent", &socket)
+            .arg("--under")
+            .arg(scratch.path()),
+        "listening on",
+    );
     assert_eq!(
-        check(&json(&mut asking("doctor", &socket)), "agent")["level"],
+        check(&json(&mut with_socket("doctor", &socket)), "agent")["level"],
         "ok"
     );
-    assert_eq!(json(&mut asking("top", &socket))["pid"], agent.pid());
-    assert!(succeeds(&mut asking("top", &socket)).contains("waited"));
+    assert_eq!(json(&mut with_socket("top", &socket))["pid"], agent.pid());
+    assert!(succeeds(&mut with_socket("top", &socket)).contains("waited"));
 }
 
 /// A terminal of 80 by 24 that runs `top`, and then says how that ended.
@@ -102,15 +101,14 @@ fn top_in_a_terminal_shows_odd_names_as_text_outlives_its_agent_and_cleans_up() 
         ["reader", "trace", "table", "socket"].map(|name| scratch.path().join(name));
     let data = scratch.path().join(OsStr::from_bytes(b"a\x1b[2J\nb\xff"));
     write_cold_file(&data, 1 << 16);
-    succeeds(Command::new("cp").arg("/bin/cat").arg(&program));
+    install("/bin/cat", &program);
     let mut record = forefetch();
     record.args(["record", "-o"]).arg(&trace).arg("--");
     succeeds(record.args([&program, &data]));
     succeeds(forefetch().arg("train").arg(&trace).arg("-o").arg(&table));
-    let mut agent = asking("agent", &socket);
+    let mut agent = with_socket("agent", &socket);
     agent.arg("--table").arg(&table).arg("--under");
-    let mut agent = Running::start(agent.arg(scratch.path()));
-    agent.wait_for_log("listening on");
+    let mut agent = Running::start_until(agent.arg(scratch.path()), "listening on");
 
     let terminal = Terminal::with_top(&socket);
     terminal.once_it_shows("q quit");

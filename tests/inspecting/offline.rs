@@ -1,13 +1,11 @@
 //! stats, explain and report, on a trace of one interpreter with two scripts.
 
 use std::os::unix::fs::PermissionsExt;
-use std::path::Path;
-use std::process::Command;
 
 use engine::event::{Comm, Event, Op};
 use tempfile::TempDir;
 
-use crate::common::{fails, forefetch, json, scratch, succeeds, write_trace};
+use crate::common::{fails, forefetch_in, json, scratch, succeeds, write_trace};
 
 const ODD: &str = "/srv/<b>\x1b[2J&/odd.py";
 
@@ -41,16 +39,10 @@ fn recorded() -> TempDir {
     folder
 }
 
-fn run(folder: &Path, arguments: &str) -> Command {
-    let mut command = forefetch();
-    command.args(arguments.split(' ')).current_dir(folder);
-    command
-}
-
 #[test]
 fn stats_counts_the_trace_and_prints_names_as_text() {
     let folder = recorded();
-    let stats = json(&mut run(folder.path(), "stats trace"));
+    let stats = json(&mut forefetch_in(&folder, "stats trace"));
     assert_eq!(
         [
             &stats["opens"],
@@ -61,7 +53,7 @@ fn stats_counts_the_trace_and_prints_names_as_text() {
     );
     assert!((stats["read_wait_s"].as_f64().unwrap() - 0.176).abs() < 1e-9);
     assert_eq!(stats["files"][0]["name"], "/opt/lib.so");
-    let text = succeeds(&mut run(folder.path(), "stats trace --top 50"));
+    let text = succeeds(&mut forefetch_in(&folder, "stats trace --top 50"));
     assert!(
         text.contains("176.0 ms") && text.contains("\\u{1b}[2J") && !text.contains('\x1b'),
         "{text}"
@@ -71,9 +63,9 @@ fn stats_counts_the_trace_and_prints_names_as_text() {
 #[test]
 fn explain_tells_the_scripts_of_a_trained_interpreter_apart() {
     let folder = recorded();
-    let explain = |path: &str| run(folder.path(), &format!("explain --table table {path}"));
+    let explain = |path: &str| forefetch_in(&folder, &format!("explain --table table {path}"));
     assert!(fails(&mut explain("interpreter")).contains("cannot read the table"));
-    succeeds(&mut run(folder.path(), "train trace -o table"));
+    succeeds(&mut forefetch_in(&folder, "train trace -o table"));
     let variants = &json(&mut explain("/opt/interpreter"))["episodes"][0]["variants"];
     assert_eq!(
         [&variants[0]["signs"][0], &variants[1]["signs"][0]],
@@ -91,8 +83,8 @@ fn explain_tells_the_scripts_of_a_trained_interpreter_apart() {
     assert!(fails(&mut explain("/never/seen")).contains("learned nothing"));
     assert!(fails(&mut explain("17")).contains("2 files end in 17"));
 
-    succeeds(&mut run(
-        folder.path(),
+    succeeds(&mut forefetch_in(
+        &folder,
         "train trace -o table --predictor last-successor",
     ));
     let rule = &json(&mut explain("usual.py"))["rules"][0];
@@ -102,12 +94,12 @@ fn explain_tells_the_scripts_of_a_trained_interpreter_apart() {
 #[test]
 fn the_report_is_one_private_page_whose_figures_are_the_simulators() {
     let folder = recorded();
-    let report = json(&mut run(
-        folder.path(),
+    let report = json(&mut forefetch_in(
+        &folder,
         "report trace --device network --cache 128KiB -o page.html",
     ));
-    let simulated = json(&mut run(
-        folder.path(),
+    let simulated = json(&mut forefetch_in(
+        &folder,
         "simulate trace --device network --cache 128KiB --predictor none",
     ));
     assert_eq!(
@@ -128,8 +120,8 @@ fn the_report_is_one_private_page_whose_figures_are_the_simulators() {
         ("--cache 0", "larger cache"),
         ("--device tape", "tape"),
     ] {
-        let message = fails(&mut run(
-            folder.path(),
+        let message = fails(&mut forefetch_in(
+            &folder,
             &format!("report trace {arguments}"),
         ));
         assert!(message.contains(wanted), "{message}");

@@ -7,19 +7,19 @@ use std::process::{Command, Stdio};
 use engine::event::Op;
 use rustix::process::Signal;
 
-use crate::Site;
 use crate::common::{self, Running, fails, needs_root, needs_tool, succeeds};
+use crate::setup::Setup;
 
 #[test]
 fn input_output_and_status_pass_through_and_the_first_and_last_events_are_kept() {
     if !needs_root() {
         return;
     }
-    let site = Site::new();
-    site.touch("input");
-    let input = File::open(site.files.join("input")).unwrap();
+    let setup = Setup::new();
+    setup.touch("input");
+    let input = File::open(setup.files.join("input")).unwrap();
     let script = "cat; echo oops >&2; : > last; exit 7";
-    let output = site
+    let output = setup
         .record()
         .args(["--", "sh", "-c", script])
         .stdin(input)
@@ -30,13 +30,13 @@ fn input_output_and_status_pass_through_and_the_first_and_last_events_are_kept()
         (&output.stdout[..], &output.stderr[..]),
         (&b"content"[..], &b"oops\n"[..])
     );
-    let events = site.events();
+    let events = setup.events();
     let (first, last) = (&events[0], events.last().unwrap());
     assert_eq!(
         (first.op, last.op, last.pid),
         (Op::Launch, Op::Exit, first.pid)
     );
-    assert_eq!(site.opened(), ["last"]);
+    assert_eq!(setup.opened(), ["last"]);
 }
 
 #[test]
@@ -44,13 +44,14 @@ fn sequential_reads_become_few_rows_with_the_same_bytes() {
     if !needs_root() {
         return;
     }
-    let site = Site::new();
-    fs::write(site.files.join("big"), vec![0; 100_000]).unwrap();
+    let setup = Setup::new();
+    fs::write(setup.files.join("big"), vec![0; 100_000]).unwrap();
     succeeds(
-        site.record()
+        setup
+            .record()
             .args(["--", "dd", "if=big", "of=/dev/null", "bs=100"]),
     );
-    let mut reads = site.events();
+    let mut reads = setup.events();
     reads.retain(|event| event.op == Op::Read && event.path.as_path().ends_with("big"));
     assert_eq!(reads.iter().map(|read| read.length).sum::<u64>(), 100_000);
     assert!(reads.len() < 500, "{} rows for 1000 reads", reads.len());
@@ -61,13 +62,13 @@ fn a_signal_reaches_the_command_and_the_trace_is_still_written() {
     if !needs_root() {
         return;
     }
-    let site = Site::new();
+    let setup = Setup::new();
     let script = ": > begun; exec sleep 100";
-    let mut recorder = Running::start(site.record().args(["--", "sh", "-c", script]));
-    site.wait_for_open("begun");
+    let mut recorder = Running::start(setup.record().args(["--", "sh", "-c", script]));
+    setup.wait_for_open("begun");
     recorder.signal(Signal::TERM);
     assert_eq!(recorder.wait().code(), Some(128 + 15));
-    assert_eq!(site.events().last().unwrap().op, Op::Exit);
+    assert_eq!(setup.events().last().unwrap().op, Op::Exit);
 }
 
 #[test]
@@ -75,10 +76,10 @@ fn under_sudo_the_command_and_the_trace_are_the_callers() {
     if !needs_root() {
         return;
     }
-    let site = Site::new();
+    let setup = Setup::new();
     let temporary = tempfile::tempdir().unwrap();
     fs::set_permissions(temporary.path(), Permissions::from_mode(0o777)).unwrap();
-    let roots = site.folder.path().join("roots");
+    let roots = setup.folder.path().join("roots");
     fs::create_dir(&roots).unwrap();
     for (trace, owner) in [(temporary.path().join("trace"), 4242), (roots, 0)] {
         let mut record = common::forefetch();
@@ -103,13 +104,13 @@ fn what_cannot_work_is_refused_in_one_line() {
     if !needs_root() {
         return;
     }
-    let site = Site::new();
-    assert!(fails(site.record().args(["--", "./absent"])).contains("cannot run ./absent"));
-    assert!(fails(site.record().args(["--exclude", "/a[", "--", "true"])).contains("`/a[`"));
-    fs::remove_dir_all(&site.trace).unwrap();
-    fs::write(&site.trace, "mine").unwrap();
-    assert!(fails(site.record().args(["--", "true"])).contains("cannot write to the trace"));
-    assert_eq!(fs::read(&site.trace).unwrap(), b"mine");
+    let setup = Setup::new();
+    assert!(fails(setup.record().args(["--", "./absent"])).contains("cannot run ./absent"));
+    assert!(fails(setup.record().args(["--exclude", "/a[", "--", "true"])).contains("`/a[`"));
+    fs::remove_dir_all(&setup.trace).unwrap();
+    fs::write(&setup.trace, "mine").unwrap();
+    assert!(fails(setup.record().args(["--", "true"])).contains("cannot write to the trace"));
+    assert_eq!(fs::read(&setup.trace).unwrap(), b"mine");
 }
 
 #[test]
@@ -117,12 +118,12 @@ fn a_terminal_shows_a_live_line_until_the_duration_is_over() {
     if !needs_root() || !needs_tool("script") {
         return;
     }
-    let site = Site::new();
+    let setup = Setup::new();
     let line = "stty cols 80 rows 24; \"$BIN\" record -o ../trace --under . --duration 1500ms";
     let mut script = Command::new("script");
     script
         .args(["-qec", line, "/dev/null"])
-        .current_dir(&site.files)
+        .current_dir(&setup.files)
         .stdin(Stdio::null());
     let screen = succeeds(script.env("BIN", common::binary()).env("TERM", "xterm"));
     assert!(screen.contains("/s, 0 B on disk, 0 lost"), "{screen:?}");

@@ -6,36 +6,28 @@ use std::io::Write;
 use engine::event::{Event, Op};
 use rustix::process::Signal;
 
-use crate::Site;
-use crate::common::{Mount, fails, forefetch, needs_root, needs_tool, succeeds, write_trace};
-
-fn lost(site: &Site) -> u64 {
-    let rows = site
-        .events()
-        .into_iter()
-        .filter(|event| event.op == Op::Lost);
-    rows.map(|row| row.length).sum()
-}
+use crate::common::{Mount, fails, forefetch, lost, needs_root, needs_tool, succeeds, write_trace};
+use crate::setup::Setup;
 
 #[test]
 fn after_kill_9_the_trace_is_whole_and_the_next_start_tidies_it() {
     if !needs_root() {
         return;
     }
-    let site = Site::new();
-    let mut recorder = site.watch(&[]);
+    let setup = Setup::new();
+    let mut recorder = setup.watch(&[]);
     for name in ["a", "b"] {
-        site.touch(name);
-        site.wait_for_open(name);
+        setup.touch(name);
+        setup.wait_for_open(name);
     }
     recorder.kill();
-    let draft = site.segments()[0].with_file_name(".tmpAbc123.partial");
+    let draft = setup.segments()[0].with_file_name(".tmpAbc123.partial");
     fs::write(&draft, "PAR1").unwrap();
-    assert!(site.opened() == ["a", "b"] && site.segments().len() >= 2);
+    assert!(setup.opened() == ["a", "b"] && setup.segments().len() >= 2);
 
-    succeeds(site.record().args(["--", "sh", "-c", ": > c"]));
-    assert_eq!(site.opened(), ["a", "b", "c"]);
-    assert_eq!((site.segments().len(), draft.exists()), (2, false));
+    succeeds(setup.record().args(["--", "sh", "-c", ": > c"]));
+    assert_eq!(setup.opened(), ["a", "b", "c"]);
+    assert_eq!((setup.segments().len(), draft.exists()), (2, false));
 }
 
 #[test]
@@ -46,15 +38,15 @@ fn what_is_visible_survives_a_power_cut() {
     if !needs_root() || !needs_tool("mkfs.ext4") {
         return;
     }
-    let mut site = Site::new();
-    let point = site.folder.path().join("disk");
+    let mut setup = Setup::new();
+    let point = setup.folder.path().join("disk");
     let disk = Mount::image("ext4", 16, &point);
-    site.trace = point.join("trace");
-    let mut recorder = site.watch(&[]);
+    setup.trace = point.join("trace");
+    let mut recorder = setup.watch(&[]);
     // A segment is named a moment before the name is synced; the next one shows that it was.
     for name in ["a", "b"] {
-        site.touch(name);
-        site.wait_for_open(name);
+        setup.touch(name);
+        setup.wait_for_open(name);
     }
     let root = File::open(&point).unwrap();
     // SAFETY: this ioctl reads one `u32`.
@@ -72,8 +64,8 @@ fn what_is_visible_survives_a_power_cut() {
     drop((root, disk));
 
     let _disk = Mount::new(&["-o", "loop"], copy, &point);
-    assert_eq!(site.opened().first().map(String::as_str), Some("a"));
-    let trace = store::trace::Trace::open(&[site.trace.clone()]).unwrap();
+    assert_eq!(setup.opened().first().map(String::as_str), Some("a"));
+    let trace = store::trace::Trace::open(&[setup.trace.clone()]).unwrap();
     assert!(trace.damaged().is_empty());
 }
 
@@ -82,36 +74,37 @@ fn a_full_disk_pauses_recording_and_the_gap_is_counted() {
     if !needs_root() {
         return;
     }
-    let mut site = Site::new();
+    let mut setup = Setup::new();
     let disk = Mount::new(
         &["-t", "tmpfs", "-o", "size=2m"],
         "none",
-        &site.folder.path().join("disk"),
+        &setup.folder.path().join("disk"),
     );
-    site.trace = disk.path().join("trace");
-    let mut recorder = site.watch(&[]);
+    setup.trace = disk.path().join("trace");
+    let mut recorder = setup.watch(&[]);
     let filler = disk.path().join("filler");
     File::create(&filler)
         .unwrap()
         .write_all(&vec![1; 3 << 20])
         .unwrap_err();
     for _ in 0..5 {
-        site.touch("during");
+        setup.touch("during");
     }
     recorder.wait_for_log("No space left");
     fs::remove_file(filler).unwrap();
     recorder.wait_for_log("recording resumed");
-    site.touch("after");
+    setup.touch("after");
     recorder.stop();
     // Forks and exits elsewhere on the machine are events too.
     let (kept, lost) = (
-        site.events()
+        setup
+            .events()
             .iter()
             .filter(|row| row.op != Op::Lost)
             .count() as u64,
-        lost(&site),
+        lost(&setup.events()),
     );
-    assert!(site.opened() == ["after"] && lost >= 5);
+    assert!(setup.opened() == ["after"] && lost >= 5);
     assert!(
         recorder
             .log()
@@ -125,18 +118,18 @@ fn events_that_overflow_the_ring_are_counted_and_reported() {
     if !needs_root() {
         return;
     }
-    let site = Site::new();
-    site.touch("a");
-    let mut recorder = site.watch(&[]);
+    let setup = Setup::new();
+    setup.touch("a");
+    let mut recorder = setup.watch(&[]);
     recorder.signal(Signal::STOP);
     for _ in 0..OPENS {
-        File::open(site.files.join("a")).unwrap();
+        File::open(setup.files.join("a")).unwrap();
     }
     recorder.signal(Signal::CONT);
     recorder.stop();
-    let lost = lost(&site);
+    let lost = lost(&setup.events());
     assert!(lost > 0 && recorder.log().contains(&format!("{lost} events were lost")));
-    assert!(site.opened().len() as u64 + lost >= OPENS);
+    assert!(setup.opened().len() as u64 + lost >= OPENS);
 }
 
 #[test]
@@ -144,20 +137,20 @@ fn a_second_recorder_on_the_same_folder_is_refused() {
     if !needs_root() {
         return;
     }
-    let site = Site::new();
-    let mut first = site.watch(&[]);
-    site.touch("a");
-    assert!(fails(site.record().args(["--", "touch", "b"])).contains("another forefetch"));
+    let setup = Setup::new();
+    let mut first = setup.watch(&[]);
+    setup.touch("a");
+    assert!(fails(setup.record().args(["--", "touch", "b"])).contains("another forefetch"));
     first.stop();
-    assert_eq!(site.opened(), ["a"]);
+    assert_eq!(setup.opened(), ["a"]);
 }
 
 #[test]
 fn a_damaged_segment_is_named_and_the_rest_is_used() {
-    let site = Site::new();
+    let setup = Setup::new();
     for path in ["/a", "/b"] {
         write_trace(
-            &site.trace,
+            &setup.trace,
             "h",
             [Event {
                 path: path.into(),
@@ -165,20 +158,20 @@ fn a_damaged_segment_is_named_and_the_rest_is_used() {
             }],
         );
     }
-    let victim = &site.segments()[0];
-    let mut bytes = fs::read(victim).unwrap();
+    let damaged = &setup.segments()[0];
+    let mut bytes = fs::read(damaged).unwrap();
     bytes[30] ^= 1;
-    fs::write(victim, bytes).unwrap();
+    fs::write(damaged, bytes).unwrap();
     let mut train = forefetch();
     train
         .arg("train")
-        .arg(&site.trace)
+        .arg(&setup.trace)
         .arg("-o")
-        .arg(site.files.join("table"));
+        .arg(setup.files.join("table"));
     let output = train.output().unwrap();
     assert!(output.status.success());
-    assert!(String::from_utf8_lossy(&output.stderr).contains(victim.to_str().unwrap()));
-    assert_eq!(site.events()[0].path, "/b".into());
+    assert!(String::from_utf8_lossy(&output.stderr).contains(damaged.to_str().unwrap()));
+    assert_eq!(setup.events()[0].path, "/b".into());
 }
 
 #[test]
@@ -186,20 +179,20 @@ fn files_rotate_and_the_oldest_go_by_age_and_by_size() {
     if !needs_root() {
         return;
     }
-    let site = Site::new();
+    let setup = Setup::new();
     let ancient = Event {
-        path: site.files.join("ancient").as_path().into(),
+        path: setup.files.join("ancient").as_path().into(),
         ..Event::default()
     };
-    write_trace(&site.trace, &store::trace::this_host(), [ancient]);
-    let mut recorder = site.watch(&["--max-age", "30d", "--rotate-every", "1s"]);
-    site.touch("a");
-    site.wait_for_open("a");
-    site.touch("b");
+    write_trace(&setup.trace, &store::trace::this_host(), [ancient]);
+    let mut recorder = setup.watch(&["--max-age", "30d", "--rotate-every", "1s"]);
+    setup.touch("a");
+    setup.wait_for_open("a");
+    setup.touch("b");
     recorder.stop();
-    assert!(site.opened() == ["a", "b"] && site.segments().len() >= 2);
+    assert!(setup.opened() == ["a", "b"] && setup.segments().len() >= 2);
 
-    succeeds(site.record().args([
+    succeeds(setup.record().args([
         "--max-size",
         "4KiB",
         "--under",
@@ -209,5 +202,5 @@ fn files_rotate_and_the_oldest_go_by_age_and_by_size() {
         "-c",
         ": > c",
     ]));
-    assert_eq!(site.opened(), ["c"]);
+    assert_eq!(setup.opened(), ["c"]);
 }

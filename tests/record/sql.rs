@@ -6,8 +6,8 @@ use std::process::Command;
 
 use serde_json::{Value, json};
 
-use crate::Site;
 use crate::common::{needs, needs_root, read_trace, succeeds, write_cold_file};
+use crate::setup::Setup;
 
 const RUN_SQL: &str = "
 import duckdb, json, sys
@@ -28,11 +28,12 @@ fn duckdb_runs_the_manuals_queries_and_what_it_writes_reads_back() {
     {
         return;
     }
-    let site = Site::new();
-    let odd = site.files.join(OsStr::from_bytes(b"odd\n\xff"));
+    let setup = Setup::new();
+    let odd = setup.files.join(OsStr::from_bytes(b"odd\n\xff"));
     write_cold_file(&odd, 70_000);
     succeeds(
-        site.record()
+        setup
+            .record()
             .args(["--", "sh", "-c", "cat absent; cksum odd*"]),
     );
 
@@ -50,7 +51,7 @@ fn duckdb_runs_the_manuals_queries_and_what_it_writes_reads_back() {
     ]);
     let mut duckdb = python();
     duckdb
-        .current_dir(site.folder.path())
+        .current_dir(setup.folder.path())
         .args(["-c", RUN_SQL])
         .args(queries);
     let answers: Vec<Value> = serde_json::from_str(&succeeds(&mut duckdb)).unwrap();
@@ -71,5 +72,5 @@ fn duckdb_runs_the_manuals_queries_and_what_it_writes_reads_back() {
         answers[4],
         json!([[store::trace::this_host(), hex, 70_000, 70_000]])
     );
-    assert!(read_trace(&site.folder.path().join("copy.parquet")) == site.events());
+    assert!(read_trace(&setup.folder.path().join("copy.parquet")) == setup.events());
 }

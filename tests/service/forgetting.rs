@@ -4,40 +4,40 @@ use std::fs;
 
 use engine::event::Event;
 
-use crate::Machine;
 use crate::common::{
     fails, forefetch, json, needs_root, read_trace, scratch, succeeds, write_trace,
 };
+use crate::setup::Setup;
 
 #[test]
 fn a_running_service_forgets_for_good_and_a_stopped_one_too() {
     if !needs_root() {
         return;
     }
-    let machine = Machine::new();
-    let (more, data) = (machine.path("program.more"), machine.data());
-    let mut service = machine.start();
-    machine.teach();
+    let setup = Setup::new();
+    let (more, data) = (setup.path("program.more"), setup.data());
+    let mut service = setup.start();
+    setup.teach();
     // This launch is still on its way to the trace.
-    machine.launch();
-    let removed = json(machine.client("forget").arg(&more));
+    setup.launch();
+    let removed = json(setup.client("forget").arg(&more));
     assert!(
         removed["events"].as_u64() > Some(0) && removed["table_files"] == 1,
         "{removed}"
     );
-    assert!(!machine.has_recorded(&more) && !machine.has_saved(&more));
+    assert!(!setup.has_recorded(&more) && !setup.has_saved(&more));
     service.stop();
-    assert!(!machine.has_recorded(&more) && !machine.has_saved(&more));
-    assert!(machine.has_recorded(&data) && machine.has_saved(&data));
+    assert!(!setup.has_recorded(&more) && !setup.has_saved(&more));
+    assert!(setup.has_recorded(&data) && setup.has_saved(&data));
 
-    assert!(fails(machine.client("forget").arg(&data)).contains("--state-dir"));
-    let mut forget = machine.client("forget");
+    assert!(fails(setup.client("forget").arg(&data)).contains("--state-dir"));
+    let mut forget = setup.client("forget");
     succeeds(
         forget
-            .current_dir(machine.folder.path())
+            .current_dir(setup.folder.path())
             .args(["--state-dir", "state", "./"]),
     );
-    assert!(!machine.has_recorded(&data) && !machine.has_saved(&data));
+    assert!(!setup.has_recorded(&data) && !setup.has_saved(&data));
 }
 
 #[test]

@@ -5,36 +5,31 @@ use std::os::unix::fs::PermissionsExt;
 use std::os::unix::net::UnixDatagram;
 use std::time::Duration;
 
-use crate::Machine;
 use crate::common::{
-    Running, evict, fails, json, needs_root, resident_pages, succeeds, wait_until,
+    Running, evict, fails, json, needs_root, succeeds, wait_until, wait_until_loaded,
 };
+use crate::setup::Setup;
 
 #[test]
 fn a_program_is_helped_from_its_second_launch_on_and_after_restarts() {
     if !needs_root() {
         return;
     }
-    let machine = Machine::new();
-    let mut service = machine.start();
+    let setup = Setup::new();
+    let mut service = setup.start();
     assert!(!service.log().contains("relocating"), "`-v` is drowned");
-    machine.teach();
+    setup.teach();
     // Launches that no longer wait must not unlearn anything.
     for _ in 0..10 {
-        machine.expect_prefetch();
+        setup.expect_prefetch();
     }
     service.stop();
-    let mut service = machine.start();
-    machine.expect_prefetch();
+    let mut service = setup.start();
+    setup.expect_prefetch();
     service.kill();
-    let _service = machine.start();
-    machine.expect_prefetch();
-    let mode = machine
-        .path("state")
-        .metadata()
-        .unwrap()
-        .permissions()
-        .mode();
+    let _service = setup.start();
+    setup.expect_prefetch();
+    let mode = setup.path("state").metadata().unwrap().permissions().mode();
     assert_eq!(mode & 0o777, 0o700);
 }
 
@@ -43,35 +38,35 @@ fn damaged_state_is_set_aside_and_the_table_is_learned_again_from_the_trace() {
     if !needs_root() {
         return;
     }
-    let machine = Machine::new();
-    let mut service = machine.start();
-    machine.teach();
+    let setup = Setup::new();
+    let mut service = setup.start();
+    setup.teach();
     service.stop();
-    let segment = store::trace::segments_in(&machine.path("state/trace"))
+    let segment = store::trace::segments_in(&setup.path("state/trace"))
         .unwrap()
         .remove(0);
     let bad_segment = segment.with_file_name("bad.parquet");
     for path in [
-        machine.path("state/table"),
-        machine.path("state/bookmark.json"),
+        setup.path("state/table"),
+        setup.path("state/bookmark.json"),
         bad_segment,
     ] {
         fs::write(path, "rubbish").unwrap();
     }
-    let mut service = machine.start();
+    let mut service = setup.start();
     assert_eq!(service.log().matches("set aside").count(), 3);
     assert_eq!(
-        fs::read(machine.path("state/set-aside/table")).unwrap(),
+        fs::read(setup.path("state/set-aside/table")).unwrap(),
         b"rubbish"
     );
-    wait_until("a table", || machine.has_saved(&machine.data()));
-    machine.expect_prefetch();
+    wait_until("a table", || setup.has_saved(&setup.data()));
+    setup.expect_prefetch();
 
     service.stop();
-    fs::remove_dir_all(machine.path("state/trace")).unwrap();
-    fs::write(machine.path("state/trace"), "rubbish").unwrap();
-    let _service = machine.start();
-    machine.expect_prefetch();
+    fs::remove_dir_all(setup.path("state/trace")).unwrap();
+    fs::write(setup.path("state/trace"), "rubbish").unwrap();
+    let _service = setup.start();
+    setup.expect_prefetch();
 }
 
 #[test]
@@ -79,23 +74,23 @@ fn readiness_is_announced_once_status_answers_and_a_second_service_is_refused() 
     if !needs_root() {
         return;
     }
-    let machine = Machine::new();
-    let address = machine.sockets.path().join("notify");
+    let setup = Setup::new();
+    let address = setup.sockets.path().join("notify");
     let manager = UnixDatagram::bind(&address).unwrap();
     manager
         .set_read_timeout(Some(Duration::from_secs(120)))
         .unwrap();
-    let _service = Running::start(machine.run().env("NOTIFY_SOCKET", address));
+    let _service = Running::start(setup.run().env("NOTIFY_SOCKET", address));
     let mut message = [0; 64];
     let length = manager.recv(&mut message).unwrap();
     assert_eq!(message[..length].trim_ascii(), b"READY=1");
-    succeeds(&mut machine.client("status"));
-    let mut second = machine.client("run");
+    succeeds(&mut setup.client("status"));
+    let mut second = setup.client("run");
     second
         .arg("--state-dir")
-        .arg(machine.path("state"))
+        .arg(setup.path("state"))
         .arg("--cgroup")
-        .arg(machine.cgroup.path());
+        .arg(setup.cgroup.path());
     assert!(fails(&mut second).contains("another forefetch"));
 }
 
@@ -104,16 +99,16 @@ fn an_empty_table_that_was_pushed_is_not_trained_away() {
     if !needs_root() {
         return;
     }
-    let machine = Machine::new();
-    let mut service = machine.start();
-    machine.teach();
-    succeeds(machine.client("push").arg("--empty"));
-    machine.launch();
+    let setup = Setup::new();
+    let mut service = setup.start();
+    setup.teach();
+    succeeds(setup.client("push").arg("--empty"));
+    setup.launch();
     service.wait_for_log("a pushed table stays");
-    assert_eq!(json(&mut machine.client("status"))["table"]["files"], 0);
+    assert_eq!(json(&mut setup.client("status"))["table"]["files"], 0);
     service.signal(rustix::process::Signal::HUP);
     wait_until("its own table", || {
-        json(&mut machine.client("status"))["table"]["files"] != 0
+        json(&mut setup.client("status"))["table"]["files"] != 0
     });
 }
 
@@ -122,28 +117,26 @@ fn what_follows_a_login_is_warmed_at_the_next() {
     if !needs_root() {
         return;
     }
-    let machine = Machine::new();
-    machine.configure("warm_up = true");
+    let setup = Setup::new();
+    setup.configure("warm_up = true");
     let log_in = |uid: u32| {
-        let mut login = machine.cgroup.command("setpriv");
+        let mut login = setup.cgroup.command("setpriv");
         succeeds(login.arg(format!("--reuid={uid}")).arg("true"));
     };
-    let mut service = machine.start();
+    let mut service = setup.start();
     log_in(54_321);
-    machine.teach();
+    setup.teach();
     service.stop();
-    let table = store::table::load(&machine.path("state/table")).unwrap();
+    let table = store::table::load(&setup.path("state/table")).unwrap();
     assert!(
         table
             .startup
             .iter()
-            .any(|step| table.file(step.file).path.as_path() == machine.data())
+            .any(|step| table.file(step.file).path.as_path() == setup.data())
     );
 
-    evict(&machine.data());
-    let _service = machine.start();
+    evict(&setup.data());
+    let _service = setup.start();
     log_in(54_322);
-    wait_until("a warm-up", || {
-        !resident_pages(&machine.data()).contains(&false)
-    });
+    wait_until_loaded(&setup.data());
 }

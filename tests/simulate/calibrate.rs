@@ -2,7 +2,7 @@ use std::fs;
 use std::path::Path;
 use std::process::Command;
 
-use crate::common::{fails, forefetch, json, resident_pages, scratch, write_cold_file};
+use crate::common::{fails, forefetch, json, loaded_pages, scratch, write_cold_file};
 
 fn calibrate(path: &Path, profile: &Path) -> Command {
     let mut command = forefetch();
@@ -30,7 +30,7 @@ fn calibration_leaves_no_trace_but_a_profile_that_the_model_takes() {
     let report = json(&mut calibrate(data.path(), &profile));
 
     assert_eq!(times(), before);
-    assert!(!resident_pages(&file).contains(&true));
+    assert!(!loaded_pages(&file).contains(&true));
     assert_eq!(fs::read_dir(data.path()).unwrap().count(), 1);
     assert!(report["recommended_readahead_bytes"].as_u64().unwrap() >= 16 << 10);
     let saved = store::profile::load(&profile).unwrap();

@@ -1,11 +1,9 @@
 use std::process::Command;
 
-use crate::common::{fails, forefetch, json, succeeds};
+use crate::common::{fails, forefetch_in, json, succeeds};
 
 fn model(words: &str) -> Command {
-    let mut command = forefetch();
-    command.arg("model").args(words.split_whitespace());
-    command
+    forefetch_in(".", &format!("model {words}"))
 }
 
 #[test]

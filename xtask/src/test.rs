@@ -15,7 +15,7 @@ use crate::shell::{self, Run};
 const PACKAGES: &[&str] = &[
     // File systems that the probe and the agent are tried on.
     "mount", "e2fsprogs", "xfsprogs", "btrfs-progs", "fuse3",
-    // Tracers and packers whose output is imported.
+    // Tracers and compressors whose output is imported.
     "strace", "fatrace", "gzip", "bzip2", "xz-utils", "zstd",
     // Programs that are recorded, and a terminal for `top`.
     "gcc", "libc6-dev", "make", "python3", "python3-venv", "util-linux", "bsdutils", "tmux",
@@ -23,11 +23,6 @@ const PACKAGES: &[&str] = &[
 
 /// Another reader of Parquet, which must understand our traces.
 const PYTHON_PACKAGES: &[&str] = &["duckdb"];
-
-/// The test binaries that depend on what is in the page cache, and how many of the tests of one
-/// may fail once. More than that is no accident.
-const CACHE_TESTS: &[&str] = &["agent", "exact", "measure", "service", "simulate"];
-const MAX_RETRIES: usize = 2;
 
 /// Run all tests, after installing what they need
 #[derive(Debug, clap::Args)]
@@ -53,11 +48,6 @@ pub fn run(args: Args) -> Result<()> {
             eprintln!("xtask: running {} of its tests as root", outcome.left.len());
             failed += usize::from(!outcome.passed);
             outcome = binary.run(Rights::Root, &environment, &exactly(&outcome.left))?;
-        }
-        // The kernel may drop a page from the cache under the hands of a test that is about it.
-        if binary.watches_the_cache && (1..=MAX_RETRIES).contains(&outcome.failed.len()) {
-            eprintln!("xtask: SECOND TRY of {}", outcome.failed.join(", "));
-            outcome = binary.run(Rights::Root, &environment, &exactly(&outcome.failed))?;
         }
         failed += usize::from(!outcome.passed);
     }
@@ -99,7 +89,6 @@ fn environment() -> Result<Environment> {
 struct Binary {
     file: PathBuf,
     package: PathBuf,
-    watches_the_cache: bool,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -111,7 +100,6 @@ enum Rights {
 #[derive(Default)]
 struct Outcome {
     passed: bool,
-    failed: Vec<String>,
     /// The tests that said they could not run without root.
     left: Vec<String>,
 }
@@ -131,7 +119,6 @@ fn binaries(cargo_test: &mut Command) -> Result<Vec<Binary>> {
         let message: serde_json::Value = serde_json::from_str(line).ok()?;
         message["profile"]["test"].as_bool()?.then_some(())?;
         Some(Binary {
-            watches_the_cache: CACHE_TESTS.contains(&message["target"]["name"].as_str()?),
             file: message["executable"].as_str()?.into(),
             package: Path::new(message["manifest_path"].as_str()?)
                 .parent()?
@@ -171,7 +158,6 @@ impl Binary {
         let mut outcome = Outcome::default();
         for line in BufReader::new(output).split(b'\n') {
             let line = String::from_utf8_lossy(&line?).into_owned();
-            outcome.failed.extend(failure(&line).map(str::to_owned));
             match not_run(&line).filter(|_| !is_last_resort) {
                 Some(name) => outcome.left.push(name.to_owned()),
                 None => println!("{line}"),
@@ -182,11 +168,6 @@ impl Binary {
     }
 }
 
-/// The test whose captured output `line` is the heading of. Only a failed one has that.
-fn failure(line: &str) -> Option<&str> {
-    line.strip_prefix("---- ")?.strip_suffix(" stdout ----")
-}
-
 /// The test that `line` says was left out, in the words of `tests/common`.
 fn not_run(line: &str) -> Option<&str> {
     let (_, rest) = line.split_once("NOT RUN: ")?;
@@ -195,12 +176,6 @@ fn not_run(line: &str) -> Option<&str> {
 
 #[cfg(test)]
 mod tests {
-    #[test]
-    fn a_test_that_failed_is_recognised() {
-        assert_eq!(super::failure("---- a::b stdout ----"), Some("a::b"));
-        assert_eq!(super::failure("test a::b ... ok"), None);
-    }
-
     #[test]
     fn a_test_that_was_left_out_is_recognised() {
         let line = "NOT RUN: socket::only_root_can_push needs root; use `cargo xtask test`";

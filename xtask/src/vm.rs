@@ -27,12 +27,13 @@ const PACKAGES: [&str; 5] = [
 const KERNEL: &str = "linux-image-cloud-amd64";
 const MODULES: [&str; 4] = ["loop", "overlay", "xfs", "btrfs"];
 /// The rest of what the tests call comes from busybox.
-const PROGRAMS: [&str; 9] = [
+const PROGRAMS: [&str; 10] = [
     "busybox",
     "sh",
     "true",
     "cat",
     "cksum",
+    "install",
     "mount",
     "mkfs.ext4",
     "mkfs.xfs",
@@ -59,7 +60,7 @@ uname -srm
 #[derive(Debug, clap::Args)]
 pub struct Args {
     /// Test binaries under tests/, each as NAME or NAME:FILTER
-    #[arg(default_values = ["exact", "record:disposable", "service:disposable"])]
+    #[arg(default_values = ["exact", "record:whole_machine", "service:whole_machine"])]
     suites: Vec<String>,
 }
 

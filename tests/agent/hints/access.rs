@@ -4,26 +4,28 @@ use std::fs::{self, Permissions};
 use std::io::{BufRead, BufReader, Write};
 use std::os::unix::fs::{PermissionsExt, chown, symlink};
 use std::os::unix::net::UnixStream;
-use std::path::Path;
+
 use std::process::Command;
 
 use forefetch_hint::{Error, Hint};
 
-use super::{agent, connect, figure};
-use crate::common::{self, Mount, fails, needs, needs_root, succeeds, wait_until};
-use crate::hung_mount::Hung;
-use crate::rig::{MIB, Rig, cached_bytes, wait_until_cached};
+use crate::common::{
+    self, MIB, Mount, fails, loaded_bytes, needs_fuse, needs_root, succeeds, wait_until,
+    wait_until_loaded,
+};
+use crate::hung_mount::HungMount;
+use crate::setup::Setup;
 
 #[test]
 fn a_user_gets_only_the_files_that_the_user_can_read() {
     if !needs_root() || !common::needs_tool("setpriv") {
         return;
     }
-    let rig = Rig::new();
+    let setup = Setup::new();
     // Unlike the scratch folder, the socket's is within every user's reach.
-    let disk = Mount::image("ext4", 16, &rig.socket().with_file_name("disk"));
-    let binary = rig.socket().with_file_name("forefetch");
-    succeeds(Command::new("install").arg(common::binary()).arg(&binary));
+    let disk = Mount::image("ext4", 16, &setup.socket().with_file_name("disk"));
+    let binary = setup.socket().with_file_name("forefetch");
+    common::install(common::binary(), &binary);
     let at = |name: &str| disk.path().join(name);
     let set_mode =
         |name, mode| fs::set_permissions(at(name), Permissions::from_mode(mode)).unwrap();
@@ -42,13 +44,13 @@ fn a_user_gets_only_the_files_that_the_user_can_read() {
     chown(at("teams"), None, Some(4242)).unwrap();
     symlink("secret", at("link")).unwrap();
     succeeds(Command::new("mkfifo").arg("-m666").arg(at("fifo")));
-    let agent = agent(&rig);
+    let agent = setup.untrained_agent();
 
     let mut command = Command::new("setpriv");
     command
         .args(["--reuid=65534", "--regid=65534", "--groups=4242"])
         .arg(binary);
-    command.args(["hint", "--socket"]).arg(rig.socket());
+    command.args(["hint", "--socket"]).arg(setup.socket());
     command
         .args(files.map(|(name, _)| at(name)))
         .args(["link", "fifo"].map(at));
@@ -58,16 +60,16 @@ fn a_user_gets_only_the_files_that_the_user_can_read() {
         at("secret").display()
     ));
     assert!(fails(&mut command).contains("Permission denied"));
-    assert_eq!(figure(&rig, "fetched_bytes"), 2 * MIB);
-    wait_until_cached(&at("public"));
-    wait_until_cached(&at("teams"));
+    assert_eq!(setup.hint_counter("fetched_bytes"), 2 * MIB);
+    wait_until_loaded(&at("public"));
+    wait_until_loaded(&at("teams"));
     assert_eq!(
-        files.map(|(name, _)| cached_bytes(&at(name))),
+        files.map(|(name, _)| loaded_bytes(&at(name))),
         [0, 0, 0, MIB, MIB]
     );
 
-    succeeds(rig.command("hint").arg(at("link")));
-    wait_until_cached(&at("secret"));
+    succeeds(setup.command("hint").arg(at("link")));
+    wait_until_loaded(&at("secret"));
 }
 
 #[test]
@@ -75,12 +77,12 @@ fn a_users_streams_share_the_quotas_and_get_them_back() {
     if !needs_root() {
         return;
     }
-    let rig = Rig::new();
-    let _agent = agent(&rig);
+    let setup = Setup::new();
+    let _agent = setup.untrained_agent();
     // Too large for any horizon, and sparse, so that the hints after it stay unread.
-    let huge = rig.path("huge");
+    let huge = setup.path("huge");
     fs::File::create(&huge).unwrap().set_len(2 << 30).unwrap();
-    let (mut first, mut second) = (connect(&rig), connect(&rig));
+    let (mut first, mut second) = (setup.hint_stream(), setup.hint_stream());
     let refusal = |result| match result {
         Err(Error::Quota {
             accepted, reason, ..
@@ -97,35 +99,36 @@ fn a_users_streams_share_the_quotas_and_get_them_back() {
     );
     assert_eq!(refusal(second.extend([Hint::file("/b")])).0, 0);
     drop(first);
-    wait_until("the quota to come back", || {
-        second.extend([Hint::file("/b")]).is_ok()
+    wait_until("the first stream to end", || {
+        setup.hint_counter("streams") == 1
     });
+    second.extend([Hint::file("/b")]).unwrap();
 
     let long_names = (0..).map(|n| Hint::file(format!("/{n:04000}")));
     assert!(refusal(second.extend(long_names)).1.contains("32 MiB"));
     second.cancel().unwrap();
-    assert!(fails(rig.command("hint").arg(&huge)).contains("1024 MiB"));
+    assert!(fails(setup.command("hint").arg(&huge)).contains("1024 MiB"));
 }
 
 #[test]
 fn a_hung_mount_and_bad_clients_delay_neither_other_streams_nor_shutdown() {
-    if !needs_root() || !needs(Path::new("/dev/fuse").exists(), "FUSE") {
+    if !needs_root() || !needs_fuse() {
         return;
     }
-    let rig = Rig::new();
-    let healthy = rig.cold_file("healthy", MIB);
-    fs::create_dir(rig.path("hung")).unwrap();
-    symlink("hung", rig.path("link")).unwrap();
-    let hung = Hung::mount(rig.path("hung"));
-    let mut agent = agent(&rig);
+    let setup = Setup::new();
+    let healthy = setup.cold_file("healthy", MIB);
+    fs::create_dir(setup.path("hung")).unwrap();
+    symlink("hung", setup.path("link")).unwrap();
+    let hung = HungMount::mount(setup.path("hung"));
+    let mut agent = setup.untrained_agent();
 
-    let mut stuck = connect(&rig);
+    let mut stuck = setup.hint_stream();
     stuck
-        .extend((0..100).map(|n| Hint::file(rig.path(&format!("link/{n}")))))
+        .extend((0..100).map(|n| Hint::file(setup.path(&format!("link/{n}")))))
         .unwrap();
-    hung.wait_for_a_victim();
+    hung.wait_for_a_stuck_lookup();
     let [_stalled, malformed] = ["{\"op\":\"ad", "{\"op\":\"dance\"}\n"].map(|line| {
-        let mut socket = UnixStream::connect(rig.socket()).unwrap();
+        let mut socket = UnixStream::connect(setup.socket()).unwrap();
         write!(socket, "{{\"version\":1,\"request\":\"hint\"}}\n{line}").unwrap();
         socket
     });
@@ -138,12 +141,12 @@ fn a_hung_mount_and_bad_clients_delay_neither_other_streams_nor_shutdown() {
         "{answers:?}"
     );
 
-    let mut stream = connect(&rig);
+    let mut stream = setup.hint_stream();
     stream.extend([Hint::file(&healthy)]).unwrap();
-    wait_until_cached(&healthy);
+    wait_until_loaded(&healthy);
     drop(stuck);
     wait_until("only two streams to be left", || {
-        figure(&rig, "streams") == 2
+        setup.hint_counter("streams") == 2
     });
     agent.stop();
     assert!(matches!(stream.cancel(), Err(Error::Io(_))));

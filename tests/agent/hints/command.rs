@@ -6,14 +6,16 @@ use std::process::Stdio;
 
 use engine::event::{Comm, Event, Op};
 
-use super::agent;
-use crate::common::{self, fails, forefetch, needs_root, resident_pages, succeeds};
-use crate::rig::{MIB, Rig, cached_bytes, wait_until_cached};
+use crate::common::{
+    self, MIB, fails, forefetch, loaded_bytes, loaded_pages, needs_root, succeeds,
+    wait_until_loaded,
+};
+use crate::setup::Setup;
 
 #[test]
 fn without_an_agent_the_command_runs_and_that_is_said_once() {
-    let rig = Rig::new();
-    let mut command = rig.command("hint");
+    let setup = Setup::new();
+    let mut command = setup.command("hint");
     let output = command
         .args(["a", "b", "--", "sh", "-c", "echo ran; exit 7"])
         .output()
@@ -27,27 +29,27 @@ fn without_an_agent_the_command_runs_and_that_is_said_once() {
         said.lines().count() == 1 && said.contains("no agent"),
         "{said}"
     );
-    assert!(fails(rig.command("hint").arg("a")).contains("no agent"));
+    assert!(fails(setup.command("hint").arg("a")).contains("no agent"));
 }
 
 #[test]
 fn a_bad_list_is_refused_before_the_command_runs() {
-    let rig = Rig::new();
-    fs::write(rig.path("list"), "a\nb\t1\tmany\n").unwrap();
+    let setup = Setup::new();
+    fs::write(setup.path("list"), "a\nb\t1\tmany\n").unwrap();
     for (list, cause) in [
         ("list", "entry 2"),
         ("absent", "No such file"),
         ("", "folder"),
     ] {
-        let mut command = rig.command("hint");
+        let mut command = setup.command("hint");
         command
             .arg("--from")
-            .arg(rig.path(list))
+            .arg(setup.path(list))
             .args(["--", "touch"])
-            .arg(rig.path("ran"));
+            .arg(setup.path("ran"));
         assert!(fails(&mut command).contains(cause));
     }
-    assert!(!rig.path("ran").exists());
+    assert!(!setup.path("ran").exists());
 }
 
 #[test]
@@ -55,12 +57,12 @@ fn a_list_in_the_wrong_form_is_pointed_out_while_the_command_runs() {
     if !needs_root() {
         return;
     }
-    let rig = Rig::new();
-    let data = rig.cold_file("data", MIB);
-    fs::write(rig.path("list"), format!("{},0,4096\n", data.display())).unwrap();
-    let _agent = agent(&rig);
-    let mut command = rig.command("hint");
-    command.arg("--from").arg(rig.path("list"));
+    let setup = Setup::new();
+    let data = setup.cold_file("data", MIB);
+    fs::write(setup.path("list"), format!("{},0,4096\n", data.display())).unwrap();
+    let _agent = setup.untrained_agent();
+    let mut command = setup.command("hint");
+    command.arg("--from").arg(setup.path("list"));
     let mut hint = common::Running::start(command.args(["--", "cat"]).stdin(Stdio::piped()));
     hint.wait_for_log("data,0,4096`, does not exist");
     hint.child.stdin = None;
@@ -72,13 +74,13 @@ fn a_list_on_standard_input_is_fetched_as_it_grows() {
     if !needs_root() {
         return;
     }
-    let rig = Rig::new();
-    let files = ["first", "with\nnewline"].map(|name| rig.cold_file(name, MIB));
-    let _agent = agent(&rig);
-    let mut command = rig.command("hint");
+    let setup = Setup::new();
+    let files = ["first", "with\nnewline"].map(|name| setup.cold_file(name, MIB));
+    let _agent = setup.untrained_agent();
+    let mut command = setup.command("hint");
     command
         .args(["--from", "-", "--", "sleep", "600"])
-        .current_dir(rig.path(""));
+        .current_dir(setup.path(""));
     let mut hint = common::Running::start(command.stdin(Stdio::piped()));
     for (name, file) in ["first\0", "./with\nnewline\0"].into_iter().zip(&files) {
         hint.child
@@ -87,17 +89,9 @@ fn a_list_on_standard_input_is_fetched_as_it_grows() {
             .unwrap()
             .write_all(name.as_bytes())
             .unwrap();
-        wait_until_cached(file);
+        wait_until_loaded(file);
     }
-    let children = || {
-        procfs::process::all_processes()
-            .unwrap()
-            .flatten()
-            .filter_map(|it| it.stat().ok())
-    };
-    common::wait_until("the command", || {
-        children().any(|it| it.ppid as u32 == hint.pid())
-    });
+    common::wait_until("the command", || !hint.children().is_empty());
     hint.child.stdin = None;
     hint.signal(rustix::process::Signal::TERM);
     assert!(!hint.wait().success());
@@ -108,28 +102,29 @@ fn without_a_command_the_files_and_ranges_are_loaded_at_once() {
     if !needs_root() {
         return;
     }
-    let rig = Rig::new();
+    let setup = Setup::new();
     let [whole, part] =
-        [("whole", 70 * MIB), ("part", MIB)].map(|(name, bytes)| rig.cold_file(name, bytes));
+        [("whole", 70 * MIB), ("part", MIB)].map(|(name, bytes)| setup.cold_file(name, bytes));
     fs::write(
-        rig.path("list"),
+        setup.path("list"),
         format!("{}\t8192\t4097\n", part.display()),
     )
     .unwrap();
-    let _agent = agent(&rig);
+    let _agent = setup.untrained_agent();
     succeeds(
-        rig.command("hint")
+        setup
+            .command("hint")
             .arg(&whole)
             .arg("--from")
-            .arg(rig.path("list")),
+            .arg(setup.path("list")),
     );
-    assert_eq!(super::figure(&rig, "fetched_bytes"), 70 * MIB + 8192);
-    wait_until_cached(&whole);
+    assert_eq!(setup.hint_counter("fetched_bytes"), 70 * MIB + 8192);
+    wait_until_loaded(&whole);
     assert_eq!(
-        (&resident_pages(&part)[1..5], cached_bytes(&part)),
+        (&loaded_pages(&part)[1..5], loaded_bytes(&part)),
         (&[false, true, true, false][..], 8192)
     );
-    assert!(fails(rig.command("hint").arg(rig.path("typo"))).contains("typo"));
+    assert!(fails(setup.command("hint").arg(setup.path("typo"))).contains("typo"));
 }
 
 #[test]

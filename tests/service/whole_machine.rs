@@ -1,7 +1,7 @@
 //! The service on the whole machine. `cargo xtask vm` runs this.
 
-use crate::Machine;
 use crate::common::{Running, needs_disposable_machine};
+use crate::setup::Setup;
 
 #[test]
 #[ignore = "records the whole machine"]
@@ -9,10 +9,9 @@ fn with_no_scope_a_program_is_learned_and_prefetched_for() {
     if !needs_disposable_machine() {
         return;
     }
-    let machine = Machine::new();
-    let mut service = Running::start(&mut machine.run_everywhere());
-    service.wait_for_log("ready");
-    machine.teach();
-    machine.expect_prefetch();
+    let setup = Setup::new();
+    let mut service = Running::start_until(&mut setup.run_on_whole_machine(), "ready");
+    setup.teach();
+    setup.expect_prefetch();
     service.stop();
 }

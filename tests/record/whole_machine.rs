@@ -2,8 +2,8 @@
 
 use rustix::time::{ClockId, clock_gettime, clock_settime};
 
-use crate::Site;
 use crate::common::{Running, needs_disposable_machine};
+use crate::setup::Setup;
 
 fn step_clock(seconds: i64) {
     let mut time = clock_gettime(ClockId::Realtime);
@@ -17,19 +17,19 @@ fn clock_steps_do_not_reorder_a_trace_of_the_whole_machine() {
     if !needs_disposable_machine() {
         return;
     }
-    let site = Site::new();
-    let mut recorder = Running::start(&mut site.record());
-    recorder.wait_for_log("recording to");
+    let setup = Setup::new();
+    let mut recorder = Running::start_until(&mut setup.record(), "recording to");
     for (name, seconds) in [("a", -86_400), ("b", 2 * 86_400), ("c", -86_400)] {
-        site.touch(name);
-        site.wait_for_open(name);
+        setup.touch(name);
+        setup.wait_for_open(name);
         step_clock(seconds);
     }
-    site.touch("d");
+    setup.touch("d");
     recorder.stop();
-    assert_eq!(site.opened(), ["a", "b", "c", "d"]);
+    assert_eq!(setup.opened(), ["a", "b", "c", "d"]);
     assert!(
-        site.events()
+        setup
+            .events()
             .iter()
             .all(|event| event.pid != recorder.pid() || event.path.is_empty())
     );

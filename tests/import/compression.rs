@@ -4,7 +4,7 @@ use std::fs;
 use std::path::Path;
 use std::process::Command;
 
-use crate::common::{binary, fails, forefetch, json, needs_tool, read_trace, scratch, succeeds};
+use crate::common::{binary, fails, forefetch_in, json, needs_tool, read_trace, scratch, succeeds};
 
 fn shell(folder: &Path, script: &str) -> Command {
     let mut command = Command::new("sh");
@@ -12,12 +12,6 @@ fn shell(folder: &Path, script: &str) -> Command {
         .args(["-ec", script])
         .env("FOREFETCH", binary())
         .current_dir(folder);
-    command
-}
-
-fn import(folder: &Path, arguments: &[&str]) -> Command {
-    let mut command = forefetch();
-    command.arg("import").args(arguments).current_dir(folder);
     command
 }
 
@@ -33,11 +27,11 @@ fn write_run(folder: &Path) {
 }
 
 #[test]
-fn every_packing_gives_the_same_trace_and_a_cut_one_gives_none() {
+fn every_compression_gives_the_same_trace_and_a_cut_one_gives_none() {
     let scratch = scratch();
     let folder = scratch.path();
     write_run(folder);
-    let summary = json(&mut import(folder, &["run", "-o", "plain"]));
+    let summary = json(&mut forefetch_in(folder, "import run -o plain"));
     assert_eq!(summary["first_skipped_files"][0], "run/README");
     let plain = read_trace(&folder.join("plain"));
     assert_eq!((plain.len(), &plain[1].path), (501, &"/d/a".into()));
@@ -54,7 +48,7 @@ fn every_packing_gives_the_same_trace_and_a_cut_one_gives_none() {
         );
         succeeds(&mut shell(folder, &script));
         assert_eq!(read_trace(&folder.join(tool)), plain, "{tool}");
-        let message = fails(&mut import(folder, &["cut", "-o", "none"]));
+        let message = fails(&mut forefetch_in(folder, "import cut -o none"));
         assert!(
             message.contains("damaged or cut short"),
             "{tool}: {message}"
@@ -71,35 +65,26 @@ fn a_failed_import_leaves_the_trace_as_it_was() {
     fs::write(folder.join("bad.csv"), "path,pid\n/b,1\n/c,x\n").unwrap();
     fs::write(folder.join("clash.csv"), "path,host\n/b,new\n/c,good\n").unwrap();
     fs::write(folder.join("list"), "/d\n").unwrap();
-    succeeds(&mut import(folder, &["good.csv", "-o", "deep/trace"]));
+    succeeds(&mut forefetch_in(folder, "import good.csv -o deep/trace"));
     let listing = || succeeds(&mut shell(folder, "find . | sort"));
     let before = listing();
     for (arguments, wanted) in [
+        ("good.csv bad.csv -o new/trace", "bad.csv, line 3"),
+        ("good.csv -o deep/trace", "exists already"),
+        ("clash.csv -o deep/trace", "host=good exists already"),
+        ("list good.csv -o deep/trace", "one by one"),
+        ("list missing -o deep/trace", "cannot read missing"),
         (
-            &["good.csv", "bad.csv", "-o", "new/trace"][..],
-            "bad.csv, line 3",
-        ),
-        (&["good.csv", "-o", "deep/trace"], "exists already"),
-        (
-            &["clash.csv", "-o", "deep/trace"],
-            "host=good exists already",
-        ),
-        (&["list", "good.csv", "-o", "deep/trace"], "one by one"),
-        (
-            &["list", "missing", "-o", "deep/trace"],
-            "cannot read missing",
-        ),
-        (
-            &["list", "--format", "strace", "-o", "new"],
+            "list --format strace -o new",
             "line 1 of list is not strace's",
         ),
-        (&["list", "-o", "good.csv"], "a trace is a folder"),
+        ("list -o good.csv", "a trace is a folder"),
     ] {
-        let message = fails(&mut import(folder, arguments));
+        let message = fails(&mut forefetch_in(folder, &format!("import {arguments}")));
         assert!(message.contains(wanted), "{message}");
         assert_eq!(listing(), before);
     }
-    succeeds(&mut import(folder, &["list", "-o", "deep/trace"]));
+    succeeds(&mut forefetch_in(folder, "import list -o deep/trace"));
     assert_eq!(read_trace(&folder.join("deep/trace")).len(), 2);
 }
 

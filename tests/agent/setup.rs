@@ -7,39 +7,28 @@ use std::process::{Child, Command, Stdio};
 
 use engine::Pages;
 use engine::table::{Action, Builder, Episode, Micros, Start, Step, Table, Variant, Version};
+use forefetch_hint::Stream;
 use serde_json::Value;
 use tempfile::TempDir;
 
-use crate::common::{
-    self, Mount, Running, forefetch, json, resident_pages, succeeds, wait_for, wait_until,
-};
+use crate::common::{self, Running, install, json, socket_folder, wait_for, with_socket};
 
-pub const MIB: usize = 1 << 20;
-
-pub struct Rig {
+pub struct Setup {
     folder: TempDir,
-    /// Apart, since a socket's path must be short and within every user's reach.
     sockets: TempDir,
 }
 
 /// A shell that has started, and waits for a line before it runs its script.
 pub struct Launch(Child);
 
-impl Rig {
+impl Setup {
     pub fn new() -> Self {
-        let rig = Self {
+        let setup = Self {
             folder: common::scratch(),
-            sockets: TempDir::with_prefix_in("agent-", "/tmp").unwrap(),
+            sockets: socket_folder(),
         };
-        succeeds(Command::new("chmod").arg("755").arg(rig.sockets.path()));
-        // A copy made by this process could still be open in another test's child: "text file busy".
-        succeeds(
-            Command::new("cp")
-                .arg("-L")
-                .arg("/bin/sh")
-                .arg(rig.program()),
-        );
-        rig
+        install("/bin/sh", &setup.program());
+        setup
     }
 
     pub fn path(&self, name: &str) -> PathBuf {
@@ -57,6 +46,13 @@ impl Rig {
     pub fn cold_file(&self, name: &str, bytes: usize) -> PathBuf {
         common::write_cold_file(&self.path(name), bytes);
         self.path(name)
+    }
+
+    /// Cold files of `bytes` each, named by number from 0.
+    pub fn cold_files(&self, count: usize, bytes: usize) -> Vec<PathBuf> {
+        (0..count)
+            .map(|number| self.cold_file(&number.to_string(), bytes))
+            .collect()
     }
 
     /// Saves a table by which the program reads all of each file, as it is now.
@@ -95,15 +91,13 @@ impl Rig {
     }
 
     pub fn save(&self, name: &str, table: &Table) -> PathBuf {
-        store::table::save(&table, &self.path(name)).unwrap();
+        store::table::save(table, &self.path(name)).unwrap();
         self.path(name)
     }
 
     /// `forefetch SUBCOMMAND --socket ...`
     pub fn command(&self, subcommand: &str) -> Command {
-        let mut command = forefetch();
-        command.arg(subcommand).arg("--socket").arg(self.socket());
-        command
+        with_socket(subcommand, &self.socket())
     }
 
     pub fn agent_command(&self, table: &Path) -> Command {
@@ -123,21 +117,33 @@ impl Rig {
         start_agent(&mut self.agent_command(table))
     }
 
+    pub fn untrained_agent(&self) -> Running {
+        self.agent(&self.table("table", &[]))
+    }
+
+    pub fn hint_stream(&self) -> Stream {
+        Stream::connect_to(self.socket()).unwrap()
+    }
+
     pub fn status(&self) -> Value {
         json(&mut self.command("status"))
     }
 
-    pub fn figure(&self, key: &str) -> u64 {
+    pub fn hint_counter(&self, key: &str) -> usize {
+        self.status()["hints"][key].as_u64().unwrap() as usize
+    }
+
+    pub fn counter(&self, key: &str) -> u64 {
         self.status()[key].as_u64().unwrap()
     }
 
     /// Waits until the agent has seen so many triggers and has done all that it will about them.
     #[track_caller]
-    pub fn settled(&self, triggers: u64) -> Value {
-        let is_settled =
+    pub fn status_when_idle(&self, triggers: u64) -> Value {
+        let is_idle =
             |status: &Value| status["triggers"].as_u64() >= Some(triggers) && status["queued"] == 0;
-        wait_for("the agent to settle", || {
-            Some(self.status()).filter(is_settled)
+        wait_for("the agent to be idle", || {
+            Some(self.status()).filter(is_idle)
         })
     }
 
@@ -158,9 +164,7 @@ impl Rig {
 }
 
 pub fn start_agent(command: &mut Command) -> Running {
-    let mut agent = Running::start(command);
-    agent.wait_for_log("listening on");
-    agent
+    Running::start_until(command, "listening on")
 }
 
 impl Launch {
@@ -181,32 +185,4 @@ impl Drop for Launch {
         let _already_ended = self.0.kill();
         let _any_status = self.0.wait();
     }
-}
-
-/// Empties the cache of a [`Mount::image`], which nobody may be using.
-#[track_caller]
-pub fn remount(disk: &Mount) {
-    succeeds(Command::new("umount").arg(disk.path()));
-    let image = disk.path().with_added_extension("img");
-    succeeds(
-        Command::new("mount")
-            .args(["-o", "loop"])
-            .arg(image)
-            .arg(disk.path()),
-    );
-}
-
-pub fn cached_bytes(path: &Path) -> usize {
-    resident_pages(path)
-        .into_iter()
-        .filter(|&page| page)
-        .count()
-        * rustix::param::page_size()
-}
-
-#[track_caller]
-pub fn wait_until_cached(path: &Path) {
-    wait_until("the file to be prefetched", || {
-        !resident_pages(path).contains(&false)
-    });
 }

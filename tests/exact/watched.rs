@@ -45,14 +45,26 @@ pub fn drained(probe: &mut Probe) -> Vec<Event> {
     events
 }
 
-pub struct Stage(MutexGuard<'static, (PathBuf, Probe)>);
+/// The [`WatchedFolder`], or the end of a test that cannot run without root.
+macro_rules! watched_folder {
+    () => {
+        match $crate::watched::WatchedFolder::take() {
+            Some(watched) => watched,
+            None => return,
+        }
+    };
+}
+pub(crate) use watched_folder;
 
-impl Stage {
+/// An empty folder that a probe watches. One test has it at a time.
+pub struct WatchedFolder(MutexGuard<'static, (PathBuf, Probe)>);
+
+impl WatchedFolder {
     pub fn take() -> Option<Self> {
         needs_root().then(|| {
-            let stage = Self(SHARED.lock().unwrap_or_else(PoisonError::into_inner));
-            fs::create_dir(stage.folder()).unwrap();
-            stage
+            let watched = Self(SHARED.lock().unwrap_or_else(PoisonError::into_inner));
+            fs::create_dir(watched.folder()).unwrap();
+            watched
         })
     }
 
@@ -84,7 +96,7 @@ impl Stage {
 
     /// Does `action` in a child process whose working directory is the folder, and gives its id.
     #[track_caller]
-    pub fn act(&self, action: impl FnOnce()) -> u32 {
+    pub fn run(&self, action: impl FnOnce()) -> u32 {
         let folder = File::open(self.folder()).unwrap();
         in_child(|| {
             rustix::process::fchdir(&folder).unwrap();
@@ -96,15 +108,15 @@ impl Stage {
     #[track_caller]
     pub fn events(&mut self, action: impl FnOnce()) -> Vec<Event> {
         drained(self.probe());
-        self.act(action);
+        self.run(action);
         let events = drained(self.probe());
         assert!(events.iter().all(|event| event.op != Op::Lost));
         events
     }
 
-    /// The events of `action` that are one of `ops`, as [`Stage::lines`].
+    /// The events of `action` that are one of `ops`, as [`WatchedFolder::lines`].
     #[track_caller]
-    pub fn see(&mut self, ops: &[Op], action: impl FnOnce()) -> Vec<String> {
+    pub fn lines_of(&mut self, ops: &[Op], action: impl FnOnce()) -> Vec<String> {
         let events = self.events(action);
         self.lines(&events, ops)
     }
@@ -131,7 +143,7 @@ impl Stage {
     }
 }
 
-impl Drop for Stage {
+impl Drop for WatchedFolder {
     fn drop(&mut self) {
         fs::remove_dir_all(self.folder()).unwrap();
     }
@@ -140,7 +152,7 @@ impl Drop for Stage {
 /// Forks, does `action`, waits for its success, and gives the child's id.
 #[track_caller]
 pub fn in_child(action: impl FnOnce()) -> u32 {
-    // SAFETY: the other tests are waiting for the stage, so they hold no lock that the child needs.
+    // SAFETY: the other tests are waiting for the folder, so they hold no lock that the child needs.
     let pid = unsafe { libc::fork() };
     if pid == 0 {
         let outcome = catch_unwind(AssertUnwindSafe(action));
