@@ -1,0 +1,37 @@
+//! Subcommands, flags, their values and their defaults.
+
+use crate::common::{forefetch_in, succeeds};
+use crate::fixture;
+
+#[test]
+fn every_subcommand_flag_and_value_is_still_accepted() {
+    // Arguments are checked from the left, and `--help` ends that before anything is run.
+    for words in fixture::read("arguments.txt").lines() {
+        succeeds(forefetch_in(".", words).arg("--help"));
+    }
+}
+
+#[test]
+fn every_default_is_unchanged() {
+    for line in fixture::read("defaults.txt").lines() {
+        let [subcommand, flag, released] = line.split(' ').collect::<Vec<_>>()[..] else {
+            panic!("{line}");
+        };
+        let help = succeeds(forefetch_in(".", subcommand).arg("-h"));
+        assert_eq!(default(&help, flag).as_deref(), Some(released), "{line}");
+    }
+}
+
+/// The first word after `[default:` in the flag's entry.
+fn default(help: &str, flag: &str) -> Option<String> {
+    let help = help.replace("\n      --", "\n  --");
+    let mut entries = help.split("\n  -").skip(1).map(|entry| format!("-{entry}"));
+    let entry = entries.find(|entry| {
+        entry
+            .lines()
+            .take(1)
+            .any(|it| it.contains(&format!("{flag} <")))
+    })?;
+    let rest = entry.split_once("[default:")?.1.trim_start();
+    Some(rest.split([']', ',']).next()?.to_owned())
+}

@@ -1,0 +1,86 @@
+//! The service's state folder and configuration, and the metrics that it writes.
+
+use std::fs::{self, File};
+use std::path::Path;
+use std::time::UNIX_EPOCH;
+
+use serde_json::{Value, json};
+
+use crate::common::{forefetch_in, json, needs_root, scratch};
+use crate::fixture;
+use crate::service::Setup;
+
+/// Whether `found` equals `released`, but for keys that were added.
+fn includes(found: &Value, released: &Value) -> bool {
+    match (found, released) {
+        (Value::Object(found), Value::Object(released)) => (released.iter())
+            .all(|(key, value)| found.get(key).is_some_and(|it| includes(it, value))),
+        (Value::Array(found), Value::Array(released)) => {
+            found.len() == released.len() && found.iter().zip(released).all(|(a, b)| includes(a, b))
+        }
+        _ if found.is_f64() && released.is_f64() => {
+            (found.as_f64().unwrap() - released.as_f64().unwrap()).abs() < 1e-6
+        }
+        _ => found == released,
+    }
+}
+
+/// Expects `stats` and `explain` to find in `folder/state` what the released ones did.
+#[track_caller]
+fn assert_whole(folder: &Path) {
+    for line in fixture::read("contents.txt").lines() {
+        let (words, released) = line.split_once('\t').unwrap();
+        let found = json(&mut forefetch_in(folder, words));
+        let released = serde_json::from_str(released).unwrap();
+        assert!(includes(&found, &released), "{words}\n{found}\n{released}");
+    }
+}
+
+#[test]
+fn the_offline_commands_read_all_of_a_released_trace_and_table() {
+    let folder = scratch();
+    fixture::copy_state(folder.path());
+    assert_whole(folder.path());
+}
+
+#[test]
+fn the_service_goes_on_from_a_released_state_folder_and_configuration() {
+    if !needs_root() {
+        return;
+    }
+    let setup = Setup::new();
+    fixture::copy_state(setup.folder.path());
+    // A service that went by this time, and not by the bookmark, would learn the trace twice.
+    let table = File::open(setup.path("state/table")).unwrap();
+    table.set_modified(UNIX_EPOCH).unwrap();
+    let folder = setup.folder.path().to_str().unwrap();
+    setup.configure(&fixture::read("config.toml").replace("/var/lib/forefetch", folder));
+
+    let mut service = setup.start();
+    let status = json(&mut setup.client("status"));
+    let table = json!({"predictor": "auto", "files": 18, "episodes": 2});
+    let expected = json!({"table": table, "budget_bytes": 4 << 20});
+    assert!(includes(&status, &expected), "{status}");
+    service.stop();
+
+    assert!(!setup.path("state/set-aside").exists());
+    assert_whole(setup.folder.path());
+    assert!(setup.path("metrics.prom").exists());
+}
+
+#[test]
+fn every_metric_keeps_its_name_and_type() {
+    if !needs_root() {
+        return;
+    }
+    let setup = Setup::new();
+    setup.start().stop();
+    let text = fs::read_to_string(setup.path("state/metrics.prom")).unwrap();
+    let has_sample = |metric: &&str| {
+        let (name, _type) = metric.split_once(' ').unwrap();
+        text.contains(&format!("\n{name} "))
+    };
+    let metrics = text.lines().filter_map(|line| line.strip_prefix("# TYPE "));
+    let found = metrics.filter(has_sample).map(str::to_owned).collect();
+    fixture::assert_all_found("metrics.txt", &found);
+}
