@@ -8,13 +8,21 @@ use super::disk::{Disk, Handle, random_device};
 use crate::budget::Budget;
 use crate::event::{Event, Op};
 use crate::hints::{Coverage, Quotas, Stream};
+use crate::schedule::Operation;
 use crate::{Name, Pages};
 
 fn work(stream: &mut Stream<Handle>, disk: &mut Disk, random: &mut Rng, now_ns: i64) {
     stream.update(1, now_ns);
-    while let Some(command) = stream.next_command(now_ns) {
-        let (issued, last) = disk.execute(command.operation, random);
-        (issued.into_iter().chain([last])).for_each(|it| stream.complete(command.ticket, it));
+    while stream.has_command(now_ns) {
+        let under_way: Vec<_> = std::iter::from_fn(|| stream.next_command(now_ns)).collect();
+        let mut is_releasing = false;
+        for command in under_way {
+            is_releasing |= matches!(command.operation, Operation::Release(_));
+            let is_open = matches!(command.operation, Operation::Open(_));
+            assert!(!(is_releasing && is_open), "an open may overtake a release");
+            let (issued, last) = disk.execute(command.operation, random);
+            (issued.into_iter().chain([last])).for_each(|it| stream.complete(command.ticket, it));
+        }
     }
 }
 

@@ -54,11 +54,11 @@ impl<H> Queue<H> {
         let (operation, task) = match self.choose(predictions, now_ns)? {
             Choice::Close => (
                 Operation::Close(std::mem::take(&mut self.to_close)),
-                Task::Other,
+                Task::Close,
             ),
             Choice::Release => {
                 let parts = std::mem::take(&mut self.to_release);
-                (Operation::Release(parts), Task::Other)
+                (Operation::Release(parts), Task::Release)
             }
             Choice::ReadInodeTables(id, most_windows) => {
                 let operation = Operation::ReadInodeTables {
@@ -130,7 +130,8 @@ impl<H> Queue<H> {
         if flight.by_inode == 0 && room(by_inode, 0) > 0 {
             return self.prepare_open(by_inode?, predictions, Lookup::Inode);
         }
-        let may_open = room(by_path, flight.by_path) > 0;
+        // Pages that are about to be released would pass for cached.
+        let may_open = room(by_path, flight.by_path) > 0 && !flight.is_releasing;
         let reads = match flight.bytes < cost.flight_bytes() {
             true => room(piece, flight.requests),
             false => 0,

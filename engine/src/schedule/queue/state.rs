@@ -24,7 +24,8 @@ pub(super) enum Task {
     Open(OpenTask),
     ReadInodeTables(PredictionId),
     Read(ReadTask),
-    Other,
+    Release,
+    Close,
 }
 
 #[derive(Debug)]
@@ -54,6 +55,7 @@ pub(super) struct InFlight {
     pub by_inode: usize,
     pub requests: usize,
     pub bytes: u64,
+    pub is_releasing: bool,
 }
 
 #[derive(Debug)]
@@ -202,7 +204,8 @@ impl<H> Queue<H> {
                     flight.requests += read.requests;
                     flight.bytes += read.bytes;
                 }
-                Task::ReadInodeTables(_) | Task::Other => {}
+                Task::Release => flight.is_releasing = true,
+                Task::ReadInodeTables(_) | Task::Close => {}
             }
         }
         flight
