@@ -7,7 +7,6 @@ use crate::schedule::command::{Command, Lookup, Open, Operation, Ticket};
 use crate::schedule::cost::Cost;
 use crate::schedule::pieces::Key;
 use crate::schedule::want::Want;
-use crate::tuning::hints::SORTED_SEGMENTS;
 use crate::tuning::schedule::{
     FIRST_INODE_WINDOWS, INODE_TABLE_DEPTH, INODE_WINDOWS_PER_COMMAND, REQUESTS_PER_COMMAND,
 };
@@ -156,7 +155,7 @@ impl<H> Queue<H> {
         // Opening a want shapes its requests, and hints fill gaps as wide as the cost says.
         let awaits_cost = prediction.cause == Cause::Hint
             && !self.estimator.has_timed_reads()
-            && self.pieces.len() >= SORTED_SEGMENTS;
+            && self.in_flight().requests > 0;
         (!want.reads() || self.pieces.has_room_for(want.rank) && !awaits_cost)
             .then(|| Head::new(id, prediction, want, &self.cost()))
     }
