@@ -112,7 +112,7 @@ fn assert_all_is_fetched(host: &mut Host, programs: &[u32], devices: &[u64], see
     let mut unread: Vec<_> = programs.iter().flat_map(reads).collect();
     programs.iter().for_each(|&it| host.launch(it));
     while !unread.is_empty() {
-        host.wait(100);
+        host.wait(5);
         host.drain(devices);
         let mut has_read = false;
         for (program, (path, pages)) in std::mem::take(&mut unread) {
