@@ -3,11 +3,14 @@
 //! The horizon is as far as the reader could get, on cache hits alone, while one request is
 //! served. Fetching further ahead saves nothing and takes memory.
 
+use std::collections::BTreeMap;
+
 use super::cursors::Cursor;
 use super::list::{List, Position, length};
 use crate::schedule::Cost;
 use crate::tuning::hints::{
-    CALL_S, COPY_BYTES_PER_S, LIKELY_CURSOR, MAX_WINDOW_BYTES, MAX_WINDOW_SEGMENTS, REACTION_S,
+    CALL_S, COPY_BYTES_PER_S, LIKELY_CURSOR, MAX_WINDOW_BYTES, MAX_WINDOW_SEGMENTS,
+    NEIGHBOUR_PAGES, REACTION_S,
 };
 use crate::tuning::schedule::READAHEAD_PAGES;
 use crate::{Name, PAGE_BYTES, Pages};
@@ -26,6 +29,32 @@ pub struct Segment {
     pub probability: f32,
     /// Where it begins: 0 at the reader, and 1 at the horizon.
     pub depth: f64,
+}
+
+/// The small segments of a window, by their places in their files.
+pub struct Neighbours<'a>(BTreeMap<(u64, u32), &'a Segment>);
+
+impl<'a> Neighbours<'a> {
+    pub fn new(segments: impl Iterator<Item = &'a Segment>) -> Self {
+        let small = segments.filter(|it| it.pages.len() < READAHEAD_PAGES);
+        Self(
+            small
+                .map(|it| ((it.file.fingerprint(), it.pages.start), it))
+                .collect(),
+        )
+    }
+
+    /// `segment`, and those close enough to share its request, however much later they are needed.
+    pub fn take_around(&mut self, segment: &'a Segment) -> Vec<&'a Segment> {
+        let (file, Pages { start, end }) = (segment.file.fingerprint(), segment.pages);
+        if self.0.remove(&(file, start)).is_none() {
+            return vec![segment];
+        }
+        let near = (file, start.saturating_sub(NEIGHBOUR_PAGES))
+            ..=(file, end.saturating_add(NEIGHBOUR_PAGES));
+        let others = self.0.extract_if(near, |_, _| true).map(|(_, it)| it);
+        others.chain([segment]).collect()
+    }
 }
 
 /// The segments ahead of `cursors`, in order of need. They take about `room` bytes at most.

@@ -10,7 +10,7 @@ use super::want::{Folder, Rank, Want};
 use crate::Pages;
 use crate::budget::Grant;
 use crate::plan::PredictionId;
-use crate::tuning::schedule::{MAX_OPEN_PIECES, MAX_PIECES, READAHEAD_PAGES};
+use crate::tuning::schedule::{MAX_OPEN_PIECES, MAX_PIECES, READAHEAD_PAGES, WIDEST_BRIDGE_BYTES};
 
 /// Up to one request's worth of an open file.
 #[derive(Debug)]
@@ -35,8 +35,8 @@ pub struct Key {
 pub struct Pieces<H> {
     all: BTreeMap<Key, Piece<H>>,
     by_position: BTreeMap<u64, Key>,
-    /// A small piece is likely to get neighbours while its folder has more to open, and waits for
-    /// that. The others are ready.
+    /// A small piece at the edge of its file is likely to get neighbours while its folder has more
+    /// to open, and waits for that. The others are ready.
     waiting: HashMap<(PredictionId, Folder), Vec<Key>>,
     ready: BTreeSet<Key>,
     with_handles: usize,
@@ -71,7 +71,7 @@ impl<H> Pieces<H> {
         !self.is_full() || self.all.keys().next().is_some_and(is_sooner)
     }
 
-    pub fn insert(&mut self, piece: Piece<H>) {
+    pub fn insert(&mut self, piece: Piece<H>, file_bytes: u64) {
         self.serial += 1;
         let key = Key {
             is_early: piece.want.rank.is_early,
@@ -80,7 +80,10 @@ impl<H> Pieces<H> {
             serial: self.serial,
         };
         self.by_position.extend(key.position.map(|at| (at, key)));
-        if key.position.is_some() && piece.part.pages.len() < READAHEAD_PAGES {
+        let bytes = piece.part.pages.byte_range();
+        let to_edge = bytes.start.min(file_bytes.saturating_sub(bytes.end));
+        let may_join = key.position.is_some() && to_edge as f64 <= WIDEST_BRIDGE_BYTES;
+        if may_join && piece.part.pages.len() < READAHEAD_PAGES {
             let folder = (piece.prediction, piece.want.folder);
             self.waiting.entry(folder).or_default().push(key);
         } else {

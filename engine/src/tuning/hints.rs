@@ -50,6 +50,8 @@ pub const MAX_WINDOW_BYTES: u64 = 64 << 20;
 /// The window is topped up when less than this share of it has been asked for, so that
 /// neighbours come in together.
 pub const REFILL_DEPTH: f64 = 0.75;
+/// Small hints this close in a file are wanted together, so that one request can serve them.
+pub const NEIGHBOUR_PAGES: u32 = 16;
 /// Segments that are sorted by position together. The reader may have to wait for the last.
 pub const SORTED_SEGMENTS: usize = 32;
 

@@ -6,7 +6,7 @@ use super::state::{HINTS, Stream};
 use crate::hints::file::Opened;
 use crate::hints::quota::Refusal;
 use crate::hints::release;
-use crate::hints::window::Segment;
+use crate::hints::window::{Neighbours, Segment};
 use crate::schedule::{
     Command, Completion, Device, Estimator, Fetched, Found, Part, Report, Ticket, Want, Wanted,
 };
@@ -92,9 +92,10 @@ impl<H: Clone> Stream<H> {
         };
         let group_s = SORTED_SEGMENTS as f64 * self.queue.cost().occupancy_s;
         let mut wants: Vec<Want> = Vec::new();
+        let mut neighbours = Neighbours::new(window[first..].iter().filter(|it| is_new(it)));
         for group in window[first..].chunks(SORTED_SEGMENTS) {
             self.next_due_ns = after(self.next_due_ns, Duration::from_secs_f64(group_s));
-            for segment in group {
+            for segment in group.iter().flat_map(|it| neighbours.take_around(it)) {
                 let Some(file) = self.list.files.get_mut(&segment.file) else {
                     continue;
                 };

@@ -189,12 +189,15 @@ impl<H: Clone> Queue<H> {
                 pages: request.pages,
                 position: found.position(request.pages),
             };
-            self.pieces.insert(Piece {
-                prediction: id,
-                want,
-                part,
-                grant,
-            });
+            self.pieces.insert(
+                Piece {
+                    prediction: id,
+                    want,
+                    part,
+                    grant,
+                },
+                found.version.size,
+            );
         }
         // The pieces keep the file open now.
         found.handle.take_if(|_| self.pieces.len() > before);

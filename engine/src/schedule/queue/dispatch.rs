@@ -155,7 +155,10 @@ impl<H> Queue<H> {
         // Opening a want shapes its requests, and hints fill gaps as wide as the cost says.
         let awaits_cost = prediction.cause == Cause::Hint
             && !self.estimator.has_timed_reads()
-            && self.in_flight().requests > 0;
+            && self.tasks.values().any(|task| match task {
+                Task::Open(open) => open.want.file.path == want.file.path,
+                other => matches!(other, Task::Read(_)),
+            });
         (!want.reads() || self.pieces.has_room_for(want.rank) && !awaits_cost)
             .then(|| Head::new(id, prediction, want, &self.cost()))
     }
