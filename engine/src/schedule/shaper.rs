@@ -3,7 +3,9 @@
 use super::cost::Cost;
 use super::want::Wanted;
 use crate::Pages;
-use crate::tuning::schedule::{BRIDGE_PER_USE, GAP_PER_USE, MAX_GAP_CREDIT, WIDEST_BRIDGE_BYTES};
+use crate::tuning::schedule::{
+    BRIDGE_PER_USE, GAP_PER_USE, HINTED_GAP_SHARE, MAX_GAP_CREDIT, WIDEST_BRIDGE_BYTES,
+};
 
 /// Joins neighbouring ranges into fewer requests, at a bounded price in unused bytes.
 #[derive(Clone, Debug, Default)]
@@ -11,8 +13,7 @@ pub struct Shaper {
     /// The bytes that may still be read of gaps within files, and between them.
     gap_credit: f64,
     bridge_credit: f64,
-    /// Hinted reads can be so sparse that no credit would pay for a gap. They need none, for
-    /// gaps of half the width that breaks even in time, since gaps also take memory.
+    /// Hinted reads can be so sparse that no credit would pay for a gap. They need none.
     is_for_hints: bool,
 }
 
@@ -84,7 +85,7 @@ impl Shaper {
         for left in gaps {
             let bytes = gap(left) as f64;
             let widest = match self.is_for_hints {
-                true => cost.widest_gap_bytes() / 2.0,
+                true => cost.widest_gap_bytes() * HINTED_GAP_SHARE,
                 false => self.gap_credit.clamp(0.0, cost.widest_gap_bytes()),
             };
             if bytes > widest {

@@ -15,6 +15,9 @@ pub const WHOLE_FILE_BYTES: u64 = 64 << 20;
 /// files, and between them. Together they keep the waste below a fifth.
 pub const GAP_PER_USE: f64 = 0.17;
 pub const BRIDGE_PER_USE: f64 = 0.05;
+/// Between hints, gaps are read up to this share of the width that breaks even in time, since they
+/// also take memory.
+pub const HINTED_GAP_SHARE: f64 = 0.75;
 /// The credit for gaps between files does the most good on the narrowest.
 pub const WIDEST_BRIDGE_BYTES: f64 = 48.0 * 1024.0;
 /// Credit that is not spent is kept up to this, so that one launch cannot pay for another's waste.
