@@ -1,4 +1,4 @@
-//! The benchmarks' three disks: an image attached as a read-only block device of a given speed.
+//! The benchmarks' three disks: an image attached as a block device of a given speed.
 
 use std::path::Path;
 use std::process::{Command, Stdio};
@@ -43,18 +43,31 @@ pub struct Disk {
 }
 
 impl Disk {
+    /// Read-only.
     pub fn attach(speed: Speed, image: &Path) -> Result<Self> {
+        Self::attach_as(speed, image, false)
+    }
+
+    /// Writes change `image`, and are not delayed.
+    pub fn attach_writable(speed: Speed, image: &Path) -> Result<Self> {
+        Self::attach_as(speed, image, true)
+    }
+
+    fn attach_as(speed: Speed, image: &Path, writable: bool) -> Result<Self> {
+        let serve = |filters, settings| Server::start(image, writable, filters, settings);
         let server = match speed {
             Speed::Local => None,
-            Speed::Network => Some(Server::start(image, &[], &["rdelay=2ms", "rate=1000M"])?),
+            Speed::Network => Some(serve(&[], &["rdelay=2ms", "rate=1000M"])?),
             Speed::Hdd => {
                 let settings = ["rdelay=8ms", "rate=1200M", "serialize=all-requests"];
-                Some(Server::start(image, &["--filter=noparallel"], &settings)?)
+                Some(serve(&["--filter=noparallel"], &settings)?)
             }
         };
         let served = server.as_ref().map(|it| it.mount.path().join("disk"));
         let backing = served.as_deref().unwrap_or(image);
-        let device = Loop::attach(&["--read-only", "--direct-io=on"], backing)?;
+        let mut options = vec!["--direct-io=on"];
+        options.extend((!writable).then_some("--read-only"));
+        let device = Loop::attach(&options, backing)?;
         // 128 KiB, Linux's default. A loop device would take after the disk beneath it.
         Command::new("blockdev")
             .args(["--setra", "256"])
@@ -103,17 +116,20 @@ struct Server {
 }
 
 impl Server {
-    fn start(image: &Path, filters: &[&str], settings: &[&str]) -> Result<Self> {
+    fn start(image: &Path, writable: bool, filters: &[&str], settings: &[&str]) -> Result<Self> {
         shell::install(&["nbdkit", "libnbd-bin", "fuse3"])?;
         let scratch = Scratch::new()?;
         let (point, ready) = (scratch.join("fuse"), scratch.join("ready"));
         fs::create_dir(&point)?;
         let log = scratch.join("log");
+        let read_only = (!writable).then_some("--readonly");
         let mut process = Child::spawn(
             Command::new("nbdfuse")
-                .args(["--readonly", "--pidfile"])
+                .args(read_only)
+                .arg("--pidfile")
                 .args([&ready, &point.join("disk")])
-                .args(["--command", "nbdkit", "--single", "--readonly"])
+                .args(["--command", "nbdkit", "--single"])
+                .args(read_only)
                 .args(["--exit-with-parent", "--threads=32"])
                 .args(filters)
                 .args(["--filter=delay", "--filter=rate", "file"])

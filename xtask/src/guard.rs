@@ -4,6 +4,7 @@ use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, ExitStatus, Stdio};
 use std::sync::atomic::Ordering;
+use std::time::Duration;
 use std::{fs, io};
 
 use anyhow::{Context, Result};
@@ -147,7 +148,7 @@ impl Loop {
     }
 }
 
-/// A control group with a memory limit, of either cgroup version.
+/// A control group that limits memory, in either cgroup version, or counts processor time.
 pub struct Cgroup {
     path: PathBuf,
     _undo: Undo,
@@ -165,6 +166,30 @@ impl Cgroup {
         } else {
             (top.to_owned(), "memory.max")
         };
+        let group = Self::below(&parent)?;
+        fs::write(group.path.join(limit), bytes.to_string())
+            .context("cannot set a memory limit")?;
+        Ok(group)
+    }
+
+    /// A group of version 2, which counts processor time without any controller.
+    ///
+    /// Its members can be in the group `within` too: enter that one first.
+    pub fn for_processor_time(within: Option<&Self>) -> Result<Self> {
+        if let Some(outer) = within.filter(|it| it.path.join("cgroup.controllers").exists()) {
+            return Self::below(&outer.path);
+        }
+        let top = ["/sys/fs/cgroup", "/sys/fs/cgroup/unified"]
+            .map(Path::new)
+            .into_iter()
+            .find(|it| it.join("cgroup.controllers").exists())
+            .context("cannot count processor time: cgroup2 is not mounted")?;
+        let groups = fs::read_to_string("/proc/self/cgroup")?;
+        let own = groups.lines().find_map(|line| line.strip_prefix("0::/"));
+        Self::below(&top.join(own.unwrap_or("")))
+    }
+
+    fn below(parent: &Path) -> Result<Self> {
         let id = NEXT_ID.fetch_add(1, Ordering::Relaxed);
         let path = parent.join(format!("forefetch-{}-{id}", std::process::id()));
         fs::create_dir(&path).with_context(|| format!("cannot create {}", path.display()))?;
@@ -172,8 +197,19 @@ impl Cgroup {
         let _undo = Undo::new(move || {
             let _ = wait_until("a cgroup", GRACE, || Ok(fs::remove_dir(&folder).is_ok()));
         });
-        fs::write(path.join(limit), bytes.to_string()).context("cannot set a memory limit")?;
         Ok(Self { path, _undo })
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
+    /// Of all that have ever run in a group made by [`Self::for_processor_time`].
+    pub fn processor_time(&self) -> Result<Duration> {
+        let stat = fs::read_to_string(self.path.join("cpu.stat"))?;
+        let usage = stat.lines().find_map(|it| it.strip_prefix("usage_usec "));
+        let micros = usage.context("cpu.stat has no usage_usec")?.parse()?;
+        Ok(Duration::from_micros(micros))
     }
 
     /// The most memory that the group has had.

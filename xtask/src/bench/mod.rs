@@ -2,6 +2,8 @@
 
 mod agent;
 mod boot;
+mod cost;
+mod day;
 mod footprint;
 mod harm;
 mod hints;
@@ -35,6 +37,8 @@ pub struct Args {
 
 #[derive(Debug, clap::Subcommand)]
 enum Name {
+    Day(day::Args),
+    Cost(cost::Args),
     Sequence(sequence::Args),
     Harm(harm::Args),
     Hints(hints::Args),
@@ -57,6 +61,8 @@ pub fn run(args: Args) -> Result<()> {
         return launch::run(args.launch);
     };
     match name {
+        Name::Day(args) => day::run(args),
+        Name::Cost(args) => cost::run(args),
         Name::Sequence(args) => sequence::run(args),
         Name::Harm(args) => harm::run(args),
         Name::Hints(args) => hints::run(args),

@@ -17,14 +17,14 @@ use crate::report::{self, MIB};
 use crate::shell::Run;
 use crate::stats::Summary;
 
-/// The slowdown with everything cached, with a wrong table, and with too little memory
+/// The slowdown with a wrong table, and with too little memory
 #[derive(Debug, clap::Args)]
 pub struct Args {
     /// The cases to measure
-    #[arg(long, value_delimiter = ',', default_value = "cached,wrong,memory")]
+    #[arg(long, value_delimiter = ',', default_value = "wrong,memory")]
     cases: Vec<Case>,
 
-    /// The programs to launch [default: all for `cached`, else gcc, pdflatex and script]
+    /// The programs to launch [default: gcc, pdflatex and script]
     #[arg(long, value_delimiter = ',', value_parser = workloads::named)]
     workloads: Vec<&'static Workload>,
 
@@ -32,7 +32,7 @@ pub struct Args {
     #[arg(long, value_delimiter = ',')]
     disks: Vec<Speed>,
 
-    /// Rounds with and without the agent [default: 8 of 2 launches for `cached`, 2 on hdd, else 3]
+    /// Rounds with and without the agent [default: 2 on hdd, else 3]
     #[arg(long, value_parser = clap::value_parser!(u32).range(1..))]
     runs: Option<u32>,
 
@@ -43,8 +43,6 @@ pub struct Args {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum, Serialize)]
 #[serde(rename_all = "lowercase")]
 enum Case {
-    /// Everything is in the cache already
-    Cached,
     /// Every prediction names a file that is not needed
     Wrong,
     /// A memory limit leaves room for half of what the program reads
@@ -79,26 +77,17 @@ pub fn run(args: Args) -> Result<()> {
     let table = testbed.auto_table(&all)?;
     let mut outcomes = Vec::new();
     for case in args.cases {
-        let (table, workloads, disks) = match case {
-            Case::Cached => (table.clone(), &all, vec![Speed::Local]),
-            Case::Wrong => (
-                wrong(&testbed, &table)?,
-                &few,
-                vec![Speed::Network, Speed::Hdd],
-            ),
-            Case::Memory => (table.clone(), &few, vec![Speed::Network]),
+        let (table, disks) = match case {
+            Case::Wrong => (wrong(&testbed, &table)?, vec![Speed::Network, Speed::Hdd]),
+            Case::Memory => (table.clone(), vec![Speed::Network]),
         };
-        let as_given = !args.disks.is_empty() && case != Case::Cached;
+        let as_given = !args.disks.is_empty();
         for &speed in if as_given { &args.disks } else { &disks } {
-            let runs = args.runs.unwrap_or(match (case, speed) {
-                (Case::Cached, _) => 8,
-                (_, Speed::Hdd) => 2,
-                _ => 3,
-            });
+            let runs = args.runs.unwrap_or(if speed == Speed::Hdd { 2 } else { 3 });
             let trial = Trial {
                 testbed: &testbed,
                 table: &table,
-                workloads,
+                workloads: &few,
                 case,
                 speed,
                 runs,
@@ -134,7 +123,6 @@ impl Trial<'_> {
     fn run(&self) -> Result<Vec<Outcome>> {
         let drive = self.testbed.attach(self.speed)?;
         match self.case {
-            Case::Cached => self.cached(&drive),
             Case::Wrong => self.alternate(self.runs, |agent, index| {
                 self.cold(&drive, agent, index, None)
             }),
@@ -148,26 +136,13 @@ impl Trial<'_> {
         }
     }
 
-    fn cached(&self, drive: &Drive) -> Result<Vec<Outcome>> {
-        let root = drive.cold()?;
-        let launch = |agent: Option<&Agent>, index: usize| {
-            root.empty_tmp()?;
-            timed(agent, &mut root.command(&self.workloads[index].test()))
-        };
-        // The first round, with and without, fills the cache with all that either reads.
-        self.alternate(1, |agent, index| launch(agent, index))?;
-        self.alternate(self.runs, |agent, index| {
-            Ok([launch(agent, index)?, launch(agent, index)?].concat())
-        })
-    }
-
     fn cold(
         &self,
         drive: &Drive,
         agent: Option<&Agent>,
         index: usize,
         limit: Option<u64>,
-    ) -> Result<Vec<Timed>> {
+    ) -> Result<Timed> {
         let group = limit.map(Cgroup::with_memory_limit).transpose()?;
         let root = drive.cold()?;
         let mut command = root.command(&self.workloads[index].test());
@@ -184,7 +159,7 @@ impl Trial<'_> {
     fn alternate(
         &self,
         rounds: u32,
-        launch: impl Fn(Option<&Agent>, usize) -> Result<Vec<Timed>>,
+        launch: impl Fn(Option<&Agent>, usize) -> Result<Timed>,
     ) -> Result<Vec<Outcome>> {
         let mut times = vec![[Vec::new(), Vec::new()]; self.workloads.len()];
         for round in 0..rounds {
@@ -192,7 +167,7 @@ impl Trial<'_> {
                 let start = || Agent::start(self.testbed, self.table, Anticipation::Off);
                 let agent = with_agent.then(start).transpose()?;
                 for (index, times) in times.iter_mut().enumerate() {
-                    times[usize::from(with_agent)].extend(launch(agent.as_ref(), index)?);
+                    times[usize::from(with_agent)].push(launch(agent.as_ref(), index)?);
                 }
             }
         }
@@ -213,7 +188,7 @@ impl Trial<'_> {
     }
 }
 
-fn timed(agent: Option<&Agent>, command: &mut std::process::Command) -> Result<Vec<Timed>> {
+fn timed(agent: Option<&Agent>, command: &mut std::process::Command) -> Result<Timed> {
     let fetched = || agent.map_or(Ok(0), |it| it.settled().map(|it| it.fetched_bytes));
     let before = fetched()?;
     // The same rest before every launch, since a processor that has just been idle is slower.
@@ -221,7 +196,7 @@ fn timed(agent: Option<&Agent>, command: &mut std::process::Command) -> Result<V
         std::thread::sleep(Agent::SETTLING);
     }
     let seconds = command.time()?;
-    Ok(vec![(seconds, fetched()? - before)])
+    Ok((seconds, fetched()? - before))
 }
 
 /// A cold launch's peak use of memory, less half of what it reads.
@@ -238,7 +213,6 @@ fn tight_limit(drive: &Drive, workload: &Workload) -> Result<u64> {
 
 fn print(case: Case, speed: Speed, outcomes: &[Outcome]) {
     match case {
-        Case::Cached => println!("### Everything cached\n"),
         Case::Wrong => println!("### A wholly wrong table on `{speed}`\n"),
         Case::Memory => println!("### Too little memory on `{speed}`\n"),
     }
