@@ -15,12 +15,13 @@ use engine::table::Table;
 use engine::time::since;
 use engine::tuning::runtime::{
     BATCHES_PER_ROUND, DESCRIPTORS, EVENT_LOOP_NICENESS, EVENTS_PER_LOCK, POLL_FETCHING,
-    POLL_FOLLOWING, POLL_IDLE, POLL_WATCHING, READINGS_AGE,
+    POLL_FOLLOWING, POLL_IDLE, POLL_RESTING, POLL_WATCHING, READINGS_AGE,
 };
+use engine::watch::{Control, Watch};
 use engine::{Battery, Conditions};
 use fetch::device::Snapshot;
 use fetch::mounts::MountTable;
-use fetch::{memory, power};
+use fetch::{memory, power, usage};
 use rustix::event::{PollFd, PollFlags, Timespec};
 
 use crate::hints::Hints;
@@ -29,12 +30,14 @@ use crate::remote::{Message, Remote};
 use crate::settings::Settings;
 use crate::shared::Shared;
 
-/// Receives every batch of events, on the event loop's thread. It must not block.
-pub type Tap = Box<dyn FnMut(&[Event]) + Send>;
+/// Receives the events that are not worth recording, and then those that are, on the event loop's
+/// thread. It must not block.
+pub type Tap = Box<dyn FnMut(Vec<Event>, Vec<Event>) + Send>;
 
 struct EventLoop {
     shared: Arc<Shared>,
     probe: Probe,
+    watch: Watch,
     mount_table: MountTable,
     messages: mpsc::Receiver<Message>,
     waker: Arc<OwnedFd>,
@@ -61,6 +64,7 @@ pub fn start(
     let hints = Arc::new(Hints::new(Arc::clone(&shared), probe.scope(), &settings));
     let (remote, messages, waker) = Remote::new(Arc::clone(&hints))?;
     let mut event_loop = EventLoop {
+        watch: Watch::new(settings.watch, probe.now_ns()),
         probe,
         mount_table: MountTable::open()?,
         messages,
@@ -94,15 +98,24 @@ fn raise_descriptor_limit() {
 impl EventLoop {
     fn run(mut self) {
         // On Linux this applies to the one thread, and to those that it starts.
-        let _ = rustix::process::setpriority_process(None, EVENT_LOOP_NICENESS);
+        if let Err(error) = rustix::process::setpriority_process(None, EVENT_LOOP_NICENESS) {
+            log::warn!(
+                "cannot take priority {EVENT_LOOP_NICENESS}: {error}; on a busy machine prefetching will start late"
+            );
+        }
         let mut had_events = false;
         loop {
             if self.wait(had_events) {
                 self.follow_mounts();
             }
+            // A pause that has ended must not cost the launch that ends a rest.
+            if self.refreshed.elapsed() >= READINGS_AGE && self.shared.engine().is_paused() {
+                self.refresh();
+            }
             had_events = self.take_events();
-            self.tick();
-            if self.refreshed.elapsed() >= READINGS_AGE {
+            self.tick(false);
+            let is_idle = self.watch.is_resting() && self.refreshed.elapsed() < POLL_RESTING;
+            if self.refreshed.elapsed() >= READINGS_AGE && !is_idle {
                 self.refresh();
             }
             while let Ok(message) = self.messages.try_recv() {
@@ -121,13 +134,19 @@ impl EventLoop {
         let only_rules = table.episodes.is_empty() && !table.rules.is_empty();
         let is_cold = engine.is_following() && self.waited.elapsed() < READINGS_AGE;
         let (interval, wake) = match () {
-            () if engine.is_fetching(now_ns) || is_cold => (POLL_FETCHING, Wake::Launches),
+            () if engine.is_fetching(now_ns) => (POLL_FETCHING, Wake::Launches),
+            () if self.watch.is_resting() => (POLL_RESTING, Wake::Launches),
+            () if is_cold => (POLL_FETCHING, Wake::Launches),
             () if had_events && self.hints.is_following() => (POLL_FETCHING, Wake::Launches),
             () if had_events && engine.is_following() => (POLL_FOLLOWING, Wake::Launches),
             () if had_events => (POLL_WATCHING, Wake::Launches),
             () => (POLL_IDLE, Wake::Any),
         };
-        let until_deadline = engine.deadline_ns().map(|it| since(now_ns, it));
+        let deadlines = engine
+            .deadline_ns()
+            .into_iter()
+            .chain(self.watch.deadline_ns());
+        let until_deadline = deadlines.min().map(|it| since(now_ns, it));
         drop(engine);
         self.probe
             .set_wake(if only_rules { Wake::Any } else { wake });
@@ -155,15 +174,13 @@ impl EventLoop {
         let mut events = std::mem::take(&mut self.events);
         let mut any = false;
         for _ in 0..BATCHES_PER_ROUND {
-            events.clear();
             self.has_backlog = self.probe.drain(&mut events);
             self.shared.set_clock(self.probe.now_ns());
             events.retain(|event| (event.ppid, event.comm) != own_work);
             if !events.is_empty() {
                 any = true;
-                self.observe(&events);
                 self.hints.observe(&events);
-                self.tap.iter_mut().for_each(|tap| tap(&events));
+                self.observe(&mut events);
             }
             if !self.has_backlog {
                 break;
@@ -173,21 +190,57 @@ impl EventLoop {
         any
     }
 
-    fn observe(&mut self, events: &[Event]) {
+    /// Leaves `events` empty.
+    fn observe(&mut self, events: &mut Vec<Event>) {
         if events.iter().any(|it| it.flags.contains(Flags::WAITED)) {
             self.waited = Instant::now();
         }
-        for events in events.chunks(EVENTS_PER_LOCK) {
+        let mut events = events.drain(..);
+        while events.len() > 0 {
             let (mut engine, now_ns) = (self.shared.engine(), self.shared.now_ns());
-            events.iter().for_each(|it| engine.observe(it, now_ns));
+            for event in events.by_ref().take(EVENTS_PER_LOCK) {
+                self.watch.observe(&mut engine, event, now_ns);
+            }
             drop(engine);
             self.pools.wake();
+            self.control_probe();
+        }
+        self.pass_on();
+    }
+
+    fn tick(&mut self, needs_probe: bool) {
+        let needs_probe = needs_probe || self.hints.is_following();
+        let (mut engine, now_ns) = (self.shared.engine(), self.shared.now_ns());
+        engine.tick(now_ns);
+        self.watch.tick(&mut engine, needs_probe, now_ns);
+        drop(engine);
+        self.pools.wake();
+        self.control_probe();
+        self.pass_on();
+    }
+
+    /// Attaching may wait for the kernel, so the workers are woken first.
+    fn control_probe(&mut self) {
+        for control in std::mem::take(&mut self.watch.controls) {
+            self.probe.control(&control);
+            if control == Control::Attach {
+                self.watch.attached(self.shared.now_ns());
+            }
         }
     }
 
-    fn tick(&mut self) {
-        self.shared.engine().tick(self.shared.now_ns());
-        self.pools.wake();
+    fn pass_on(&mut self) {
+        let Watch {
+            unrecorded,
+            recorded,
+            ..
+        } = &mut self.watch;
+        if let Some(tap) = &mut self.tap {
+            // The copies are no larger than their events, which is what a recorder charges for.
+            tap(unrecorded.split_off(0), recorded.split_off(0));
+        }
+        unrecorded.clear();
+        recorded.clear();
     }
 
     fn follow_mounts(&mut self) {
@@ -218,6 +271,7 @@ impl EventLoop {
             anticipate: self.settings.anticipate,
             exclude: self.settings.exclusion(),
             battery: Some(self.settings.on_battery).filter(on_battery),
+            is_under_pressure: memory::is_under_pressure(Path::new("/")),
             spare_bytes: memory::spare_bytes(Path::new("/")),
         };
         self.shared.engine().set_conditions(conditions);
@@ -235,12 +289,17 @@ impl EventLoop {
                 let _has_gone = reply.send(old);
             }
             Message::Settings(settings) => {
+                self.watch.set_mode(settings.watch);
                 self.hints.set_settings(&settings);
                 self.settings = settings;
                 self.follow_mounts();
                 self.refresh();
             }
             Message::WarmUp => self.shared.engine().warm_up(now_ns),
+            Message::Watch(reply) => {
+                self.tick(true);
+                let _has_gone = reply.send(());
+            }
             Message::Status(reply) => drop(reply.send(self.status())),
             Message::Stop => {
                 self.hints.stop();
@@ -249,7 +308,7 @@ impl EventLoop {
                 return false;
             }
         }
-        self.pools.wake();
+        self.tick(false);
         true
     }
 
@@ -257,6 +316,10 @@ impl EventLoop {
         Status {
             pid: std::process::id(),
             uptime_s: self.shared.started.elapsed().as_secs_f64(),
+            watching: !self.watch.is_resting(),
+            watched_s: self.watch.watched(self.shared.now_ns()).as_secs_f64(),
+            cpu_s: usage::process_time().as_secs_f64(),
+            resident_bytes: usage::resident_bytes(),
             hints: self.hints.account(),
             ..self.shared.engine().status()
         }

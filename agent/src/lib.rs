@@ -16,6 +16,7 @@ mod socket;
 
 pub use engine::Battery;
 pub use engine::account::{Account, Program, Status, TableSummary};
+pub use engine::watch::WatchMode;
 
 pub use self::agent::{Agent, Error, Options};
 pub use self::event_loop::Tap;

@@ -17,6 +17,8 @@ pub enum Message {
     Table(Arc<IndexedTable>, mpsc::Sender<Arc<IndexedTable>>),
     Settings(Settings),
     WarmUp,
+    /// Answered when the whole probe is attached.
+    Watch(mpsc::Sender<()>),
     Status(mpsc::Sender<Status>),
     Stop,
 }
@@ -61,6 +63,13 @@ impl Remote {
         let taken = obsolete.recv().is_ok();
         collector::release_freed_memory();
         taken
+    }
+
+    /// Returns once reads are reported. That lasts a moment, and while any stream has hints.
+    pub fn watch(&self) {
+        let (reply, attached) = mpsc::channel();
+        self.send(Message::Watch(reply));
+        let _has_ended = attached.recv();
     }
 
     pub fn status(&self) -> Option<Status> {

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use engine::profile::Profile;
+use engine::watch::WatchMode;
 use engine::{Battery, Exclusion, Name};
 use globset::GlobSet;
 
@@ -13,6 +14,8 @@ pub struct Settings {
     /// Whether to fetch for programs that are expected to start.
     pub anticipate: bool,
     pub on_battery: Battery,
+    /// Anything but `Always` needs a probe that was attached for the service.
+    pub watch: WatchMode,
     /// Paths that are never fetched.
     pub exclude: GlobSet,
     /// What is known of devices before the agent has measured them itself.
@@ -25,6 +28,7 @@ impl Default for Settings {
             memory_budget: None,
             anticipate: true,
             on_battery: Battery::default(),
+            watch: WatchMode::Always,
             exclude: GlobSet::empty(),
             profiles: Vec::new(),
         }

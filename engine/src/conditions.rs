@@ -46,8 +46,11 @@ pub struct Conditions {
     pub exclude: Option<Exclusion>,
     /// The policy that applies, if the machine is on its battery.
     pub battery: Option<Battery>,
-    /// The memory that the page cache can grow into; none while tasks stall on memory.
+    /// The memory that the page cache can grow into.
     pub spare_bytes: u64,
+    /// Tasks stall on memory. Waiting for a page that was evicted counts as that, so a cold launch
+    /// on a slow disk causes it, and is no reason to stop helping the next.
+    pub is_under_pressure: bool,
 }
 
 impl Conditions {
@@ -61,7 +64,8 @@ impl Conditions {
     pub(crate) fn allow(&self, cause: Cause) -> bool {
         self.budget_bytes() > 0
             && (self.anticipate || cause != Cause::Follower)
-            && !(self.battery == Some(Battery::Launches) && cause.is_early())
+            && !(cause.is_early()
+                && (self.is_under_pressure || self.battery == Some(Battery::Launches)))
     }
 
     /// Why nothing is fetched, if that is so.
@@ -72,5 +76,27 @@ impl Conditions {
             0 if self.memory_budget == Some(0) => Some("the memory budget is 0"),
             0 => Some("memory is short"),
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn memory_pressure_stops_anticipation_and_not_launches() {
+        let allowed = |is_under_pressure| {
+            let conditions = Conditions {
+                anticipate: true,
+                spare_bytes: 1 << 30,
+                is_under_pressure,
+                ..Conditions::default()
+            };
+            [Cause::Episode, Cause::Follower].map(|cause| conditions.allow(cause))
+        };
+        assert_eq!(
+            [allowed(false), allowed(true)],
+            [[true, true], [true, false]]
+        );
     }
 }

@@ -1,6 +1,7 @@
 //! Joins the planner to the devices' queues and to the ledger.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use crate::Name;
 use crate::account::{Ledger, Status};
@@ -12,7 +13,9 @@ use crate::plan::{Advice, Backoff, Cause, IndexedTable, MissKind, Planner, Predi
 use crate::schedule::{Command, Completion, Device, DeviceId, Ticket, Want};
 use crate::table::{Step, Table};
 use crate::time::after;
-use crate::tuning::schedule::{FIRST_SAMPLES, LONGEST_SAMPLING, SAMPLING_QUIET};
+use crate::token_bucket::TokenBucket;
+use crate::tuning::plan::HEAD_STEPS;
+use crate::tuning::watch::{CHECK_BURST_S, CHECK_PER_WAIT_S, CHECK_SHARE};
 
 /// The prefetcher of one host. `H` is the executor's handle of an open file.
 pub struct Engine<H> {
@@ -22,10 +25,11 @@ pub struct Engine<H> {
     backoff: Backoff,
     budget: Arc<Budget>,
     conditions: Conditions,
-    /// Episodes that seem to be cached, oldest first. Samples can miss something, so the rest is
-    /// checked when anybody waits for a device, or when that no longer slows a start down.
-    sampled: Vec<PredictionId>,
-    latest_event_ns: i64,
+    /// The seconds of processor time that are left for checks which find nothing missing.
+    check_allowance: TokenBucket,
+    check_time: Duration,
+    /// Changes with the table, and when a follower is first fetched for or ends.
+    revision: u64,
 }
 
 impl<H: Clone> Engine<H> {
@@ -39,8 +43,9 @@ impl<H: Clone> Engine<H> {
             backoff: Backoff::default(),
             budget,
             conditions: Conditions::default(),
-            sampled: Vec::new(),
-            latest_event_ns: 0,
+            check_allowance: TokenBucket::new(CHECK_BURST_S, CHECK_SHARE),
+            check_time: Duration::ZERO,
+            revision: 0,
         }
     }
 
@@ -58,6 +63,7 @@ impl<H: Clone> Engine<H> {
     pub fn set_table(&mut self, table: Arc<IndexedTable>, now_ns: i64) -> Arc<IndexedTable> {
         // A new table is not to blame for the old one's predictions.
         self.backoff = Backoff::default();
+        self.revision += 1;
         let old = self.planner.set_table(table);
         self.take_advice(now_ns);
         old
@@ -84,46 +90,56 @@ impl<H: Clone> Engine<H> {
 
     /// Takes the next event, and acts on what is urgent. [`Self::tick`] does the rest.
     pub fn observe(&mut self, event: &Event, now_ns: i64) {
-        self.latest_event_ns = event.time_ns;
         if event.op == Op::Lost {
             self.ledger.totals.lost_events += event.length;
         }
         let predictions = &mut self.planner.predictions;
-        let latency_s =
-            || (self.devices.queue_of(&event.path)).map_or(0.0, |it| it.cost().latency_s);
-        let was_served = self.ledger.observe(event, predictions, latency_s);
-        if event.flags.contains(Flags::WAITED) {
-            if let Some(queue) = self.devices.queue_of(&event.path)
-                && !was_served
-                && queue.load(predictions) > 0
-            {
-                // Without prefetching, this read would have had the device to itself.
-                let queued_s = (event.latency_ns as f64 * 1e-9 - queue.cost().latency_s).max(0.0);
-                (self.ledger.totals).count(event.comm, |account| account.saved_s -= queued_s);
-            }
-            self.record_wait(&event.path, now_ns);
+        let value_s = |requests| {
+            (self.devices.queue_of(&event.path)).map_or(0.0, |it| it.estimator.value_s(requests))
+        };
+        let was_served = self.ledger.observe(event, predictions, value_s);
+        if event.flags.contains(Flags::WAITED)
+            && let Some(queue) = self.devices.queue_of(&event.path)
+            && !was_served
+            && queue.load(predictions) > 0
+        {
+            // Without prefetching, this read would have had the device to itself.
+            let queued_s = (event.latency_ns as f64 * 1e-9 - queue.cost().latency_s).max(0.0);
+            (self.ledger.totals).count(event.comm, |account| account.saved_s -= queued_s);
         }
         self.planner.observe(event);
+        if event.flags.contains(Flags::WAITED) {
+            self.record_wait(event.pid, &event.path, now_ns);
+        }
         self.take_advice(now_ns);
     }
 
-    /// Takes in that a program has had to wait for the device of `path`.
-    pub fn record_wait(&mut self, path: &Name, now_ns: i64) {
+    /// Takes in that the process `pid` has had to wait for the device of `path`.
+    pub fn record_wait(&mut self, pid: u32, path: &Name, now_ns: i64) {
+        self.planner.record_wait(pid);
+        // An overdraft must not keep a cold launch from finding that out.
+        let overdraft_s = self.check_allowance.tokens(now_ns).min(0.0);
+        self.spend_on_checks(overdraft_s - CHECK_PER_WAIT_S, now_ns);
         if let Some(queue) = self.devices.queue_of(path) {
             queue.record_wait(now_ns);
-            self.end_sampling();
         }
     }
 
     /// Acts on the events so far, and on the passing of time.
     pub fn tick(&mut self, now_ns: i64) {
+        // A launch under way needs the budget more than one that may never come.
+        let predictions = &self.planner.predictions;
+        if (self.devices.queues.values()).any(|it| it.has_refused_episode(predictions)) {
+            self.planner.give_up_follower();
+        }
         self.planner.tick(now_ns);
         self.take_advice(now_ns);
-        if self.sampling_ends_ns().is_some_and(|end| end <= now_ns) {
-            self.end_sampling();
-        }
+        self.spend_on_checks(0.0, now_ns);
         for queue in self.devices.queues.values_mut() {
             queue.update(&self.planner.predictions, now_ns);
+            self.ledger
+                .totals
+                .correct_saving(queue.estimator.revalue_s());
         }
     }
 
@@ -131,7 +147,6 @@ impl<H: Clone> Engine<H> {
     pub fn deadline_ns(&self) -> Option<i64> {
         let queues = self.devices.queues.values();
         (queues.filter_map(|queue| queue.deadline_ns(&self.planner.predictions)))
-            .chain(self.sampling_ends_ns())
             .chain(self.planner.deadline_ns())
             .min()
     }
@@ -162,9 +177,70 @@ impl<H: Clone> Engine<H> {
             return;
         };
         let predictions = &mut self.planner.predictions;
+        let check = match (&completion, queue.opening(ticket)) {
+            (Completion::Opened(_, cost), Some((_, id))) => Some((id, cost.processor_time)),
+            _ => None,
+        };
+        let before = check.and_then(|(id, _)| predictions.get(&id));
+        let before = before.map(|it| (it.miss, it.has_found_missing));
         for report in queue.complete(ticket, completion, predictions) {
             self.ledger.record(report, ticket, predictions, now_ns);
         }
+        if let Some(((id, time), (miss, had_found_missing))) = check.zip(before)
+            && let Some(prediction) = predictions.get_mut(&id)
+        {
+            let has_turned_cold = miss == MissKind::None && prediction.miss > miss;
+            if !prediction.has_found_missing {
+                prediction.check_time += time;
+                self.check_time += time;
+                self.spend_on_checks(time.as_secs_f64(), now_ns);
+            } else if !had_found_missing {
+                let refund = std::mem::take(&mut prediction.check_time);
+                self.revision += u64::from(prediction.cause == Cause::Follower);
+                self.check_time -= refund;
+                self.spend_on_checks(-refund.as_secs_f64(), now_ns);
+            }
+            if has_turned_cold {
+                self.planner.plan(id);
+                self.take_advice(now_ns);
+            }
+        }
+    }
+
+    /// All that has been fetched.
+    pub fn fetched_bytes(&self) -> u64 {
+        self.ledger.totals.fetched_bytes()
+    }
+
+    /// The processor time of all checks that have found nothing missing.
+    pub fn check_time(&self) -> Duration {
+        self.check_time
+    }
+
+    /// Changes whenever the table has, or [`Self::awaits`] may have.
+    pub fn revision(&self) -> u64 {
+        self.revision
+    }
+
+    /// Whether something has been fetched for `program` ahead of its start, and not used yet.
+    pub fn awaits(&self, program: &Name) -> bool {
+        self.planner.predictions.values().any(|it| {
+            it.cause == Cause::Follower
+                && it.trigger == *program
+                && it.has_found_missing
+                && it.used_bytes == 0
+        })
+    }
+
+    /// Whether an episode is under way that has found enough missing to be planned in full.
+    pub fn has_fetching_episode(&self) -> bool {
+        (self.planner.predictions.values()).any(|it| {
+            it.cause == Cause::Episode && it.miss > MissKind::None && it.has_found_missing
+        })
+    }
+
+    pub fn is_paused(&self) -> bool {
+        self.conditions.pause().is_some()
     }
 
     /// Whether any episode is under way.
@@ -192,18 +268,31 @@ impl<H: Clone> Engine<H> {
         }
     }
 
+    fn spend_on_checks(&mut self, seconds: f64, now_ns: i64) {
+        self.check_allowance.spend(seconds, now_ns);
+        let is_throttled = self.check_allowance.tokens(now_ns) < 0.0;
+        (self.devices.queues.values_mut()).for_each(|queue| queue.is_throttled = is_throttled);
+    }
+
     fn take_advice(&mut self, now_ns: i64) {
         for advice in std::mem::take(&mut self.planner.advice) {
             let queues = self.devices.queues.values_mut();
             match advice {
                 Advice::Begin(id) => self.admit(id),
                 Advice::Repeat(id) => self.count_trigger(id),
-                Advice::Fetch(id, table, steps) => self.add_wants(id, &table, &steps, now_ns),
+                Advice::Fetch(id, table, steps) => {
+                    self.add_wants(id, &table, &steps, false, now_ns)
+                }
+                Advice::Sample(id, table, steps) => {
+                    self.add_wants(id, &table, &steps, true, now_ns)
+                }
                 Advice::Hold(id) => queues.for_each(|queue| queue.hold(id)),
                 Advice::Cancel(id) => queues.for_each(|queue| queue.cancel(id)),
                 Advice::End(id, prediction) => {
                     queues.for_each(|queue| queue.cancel(id));
-                    self.sampled.retain(|&other| other != id);
+                    self.revision += u64::from(
+                        prediction.cause == Cause::Follower && prediction.has_found_missing,
+                    );
                     self.ledger.write_off(id, &prediction);
                     let (fetched, used) = (prediction.fetched_bytes, prediction.used_bytes);
                     (self.backoff).settle(
@@ -228,7 +317,6 @@ impl<H: Clone> Engine<H> {
             is_allowed && !self.backoff.admits(&prediction.trigger, cause.is_early());
         self.ledger.totals.suppressed_triggers += u64::from(is_suppressed);
         prediction.is_ignored = !is_allowed || is_suppressed;
-        self.sampled.extend((cause == Cause::Episode).then_some(id));
     }
 
     fn count_trigger(&mut self, id: PredictionId) {
@@ -238,7 +326,14 @@ impl<H: Clone> Engine<H> {
         }
     }
 
-    fn add_wants(&mut self, id: PredictionId, table: &Table, steps: &[Step], now_ns: i64) {
+    fn add_wants(
+        &mut self,
+        id: PredictionId,
+        table: &Table,
+        steps: &[Step],
+        is_sample: bool,
+        now_ns: i64,
+    ) {
         let prediction = self.planner.predictions.get(&id);
         let Some(prediction) = prediction.filter(|it| !it.is_ignored) else {
             return;
@@ -249,7 +344,7 @@ impl<H: Clone> Engine<H> {
         let mut steps: Vec<&Step> = steps.iter().collect();
         // The program itself goes before the links that lead to it, which the kernel is following.
         let is_program = |step: &&Step| is_trigger(step) && step.action.reads();
-        if let Some(own) = steps.iter().take(FIRST_SAMPLES).position(is_program) {
+        if let Some(own) = steps.iter().take(HEAD_STEPS).position(is_program) {
             steps[..=own].rotate_right(1);
         }
         let mut routed: Vec<(Device, Vec<Want>)> = Vec::new();
@@ -261,9 +356,15 @@ impl<H: Clone> Engine<H> {
                 continue;
             };
             // The planner's order stands, also where the due times of different launches disagree.
-            due_ns = after(prediction.triggered_ns, step.due.into()).max(due_ns.saturating_add(1));
+            let due = if is_sample {
+                Duration::ZERO
+            } else {
+                step.due.into()
+            };
+            due_ns = after(prediction.triggered_ns, due).max(due_ns.saturating_add(1));
             let want = Want {
                 is_trigger: is_trigger(step),
+                is_sample,
                 ..Want::of_step(file.clone(), step, due_ns)
             };
             match routed.iter_mut().find(|(other, _)| other.id == device.id) {
@@ -275,18 +376,6 @@ impl<H: Clone> Engine<H> {
             self.devices
                 .queue(device)
                 .add(id, prediction, wants, now_ns);
-        }
-    }
-
-    fn sampling_ends_ns(&self) -> Option<i64> {
-        let oldest = self.planner.predictions.get(self.sampled.first()?)?;
-        let latest_ns = after(oldest.triggered_ns, LONGEST_SAMPLING);
-        Some(latest_ns.min(after(self.latest_event_ns, SAMPLING_QUIET)))
-    }
-
-    fn end_sampling(&mut self) {
-        for id in self.sampled.drain(..) {
-            (self.planner.predictions.entry(id)).and_modify(|it| it.record_miss(MissKind::Data));
         }
     }
 }

@@ -32,10 +32,16 @@ pub enum Op {
     Exit,
     /// `length` events could not be recorded.
     Lost,
+    /// From here on only forks, execs, exits and misses are seen.
+    Rest,
+    /// From here on everything is seen again.
+    Watch,
+    /// During a rest, a thread needed the device for `path`. It is never stored.
+    Miss,
 }
 
 impl Op {
-    pub const ALL: [Self; 11] = [
+    pub const ALL: [Self; 13] = [
         Self::Open,
         Self::Launch,
         Self::Exec,
@@ -47,6 +53,8 @@ impl Op {
         Self::Fork,
         Self::Exit,
         Self::Lost,
+        Self::Rest,
+        Self::Watch,
     ];
 
     /// The value of the `op` column.
@@ -63,6 +71,9 @@ impl Op {
             Self::Fork => "fork",
             Self::Exit => "exit",
             Self::Lost => "lost",
+            Self::Rest => "rest",
+            Self::Watch => "watch",
+            Self::Miss => "miss",
         }
     }
 
@@ -124,6 +135,15 @@ impl fmt::Debug for Comm {
     }
 }
 
+/// Hashes by which a probe that may rest knows an exec again. They are never stored.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct ExecKeys {
+    /// Of the program's version.
+    pub program: u32,
+    /// Of that and the first argument.
+    pub command: u32,
+}
+
 /// One thing that one process did. Ids that the source did not give are 0.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Event {
@@ -135,7 +155,7 @@ pub struct Event {
     pub ppid: u32,
     pub uid: u32,
     pub comm: Comm,
-    /// Empty for `Fork`, `Exit` and `Lost`.
+    /// Empty for `Fork`, `Exit`, `Lost`, `Rest` and `Watch`.
     pub path: Name,
     pub offset: u64,
     pub length: u64,
@@ -149,6 +169,7 @@ pub struct Event {
     pub latency_ns: u64,
     pub errno: i32,
     pub flags: Flags,
+    pub keys: ExecKeys,
 }
 
 impl Event {

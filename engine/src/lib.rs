@@ -26,7 +26,9 @@ mod runs;
 pub mod schedule;
 pub mod table;
 pub mod time;
+mod token_bucket;
 pub mod tuning;
+pub mod watch;
 
 pub use self::conditions::{Battery, Conditions, Exclusion};
 pub use self::devices::Mount;

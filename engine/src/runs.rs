@@ -27,7 +27,7 @@ pub struct Run<T> {
 }
 
 impl<T> Run<T> {
-    fn ends_ns(&self) -> i64 {
+    pub fn ends_ns(&self) -> i64 {
         let quiet = match self.start {
             Start::Launch => LAUNCH_QUIET,
             Start::Burst => BURST_QUIET,
@@ -142,6 +142,19 @@ impl<T> Runs<T> {
     /// The runs that `pid` takes part in, outermost first. Some may have ended.
     pub fn of(&self, pid: u32) -> impl DoubleEndedIterator<Item = RunId> + use<T> {
         self.processes.get(&pid).copied().unwrap_or_default().runs()
+    }
+
+    /// Those of them that are under way.
+    pub fn live(&self, pid: u32) -> impl DoubleEndedIterator<Item = &Run<T>> {
+        self.of(pid).filter_map(|id| self.get(id))
+    }
+
+    pub fn values(&self) -> impl Iterator<Item = &Run<T>> {
+        self.runs.values().map(Box::as_ref)
+    }
+
+    pub fn values_mut(&mut self) -> impl Iterator<Item = &mut Run<T>> {
+        self.runs.values_mut().map(Box::as_mut)
     }
 
     pub fn get(&self, id: RunId) -> Option<&Run<T>> {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use engine::schedule::{
-    Completion, Device, DeviceId, Failure, Found, Lookup, MetadataRead, Open, Operation, Part,
+    Completion, Device, DeviceId, Failure, Found, Lookup, Open, OpenCost, Operation, Part,
 };
 use engine::table::File;
 use engine::{Exclusion, Name, PAGE_BYTES, Pages};
@@ -20,6 +20,7 @@ use crate::cache::open::{self, Resolved};
 use crate::cache::volume::Volume;
 use crate::device::{SharedSnapshot, Snapshot};
 use crate::mounts::Mount;
+use crate::usage::thread_time;
 
 /// An open file, as the engine keeps it between commands.
 pub type Handle = Arc<CachedFile>;
@@ -107,7 +108,7 @@ impl Executor {
     }
 
     fn open(&mut self, open: &Open, will_block: &dyn Fn()) -> Completion<Handle> {
-        let mut began = None;
+        let (mut began, processor_time) = (None, thread_time());
         let mut before_blocking = || {
             will_block();
             began.get_or_insert_with(|| (bytes_read(), Instant::now()));
@@ -129,12 +130,19 @@ impl Executor {
             before_blocking();
             folder.list();
         }
-        let metadata = began.map(|(bytes, began)| MetadataRead {
-            elapsed: began.elapsed(),
-            bytes: bytes_read().saturating_sub(bytes),
-        });
+        let metadata =
+            began.map(|(bytes, began)| (bytes_read().saturating_sub(bytes), began.elapsed()));
         let found = resolved.and_then(|it| self.check(it, open).ok_or(Failure::NotFound));
-        Completion::Opened(found, metadata.unwrap_or_default())
+        let (bytes, elapsed) = metadata.unwrap_or_default();
+        let processor_time = thread_time().saturating_sub(processor_time);
+        Completion::Opened(
+            found,
+            OpenCost {
+                bytes,
+                elapsed,
+                processor_time,
+            },
+        )
     }
 
     /// `may_block` is asked before anything is read from the device.

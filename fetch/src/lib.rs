@@ -15,6 +15,7 @@ mod sync;
 mod sysfs;
 #[cfg(test)]
 mod testing;
+pub mod usage;
 mod workers;
 
 pub use self::cache::evict::evict;

@@ -30,14 +30,16 @@ const V2: CgroupFiles = CgroupFiles {
 ///
 /// Prefetched pages are charged to the agent's own cgroup, so its limits count too.
 pub fn spare_bytes(root: &Path) -> u64 {
-    let groups = cgroups(root, "self").unwrap_or_default();
+    spare(root, &cgroups(root, "self").unwrap_or_default())
+}
+
+/// Whether tasks stall on memory, on the machine or within a limit that the agent is under.
+pub fn is_under_pressure(root: &Path) -> bool {
     let is_pressed = |(folder, files): &(PathBuf, &CgroupFiles)| {
         is_stalled(&folder.join("memory.pressure")) && spare_in_cgroup(folder, files).is_some()
     };
-    if is_stalled(&root.join("proc/pressure/memory")) || groups.iter().any(is_pressed) {
-        return 0;
-    }
-    spare(root, &groups)
+    is_stalled(&root.join("proc/pressure/memory"))
+        || cgroups(root, "self").iter().flatten().any(is_pressed)
 }
 
 /// The page cache that the limits of both the agent and process `pid` leave room for, unless that
@@ -147,13 +149,10 @@ mod tests {
     }
 
     #[test]
-    fn nothing_is_spare_while_tasks_stall_on_memory() {
-        let pressure = |text| spare_bytes(tree(&[PLENTY, ("proc/pressure/memory", text)]).path());
-        assert_eq!(pressure("some avg10=25.00 avg60=1.00\nfull avg10=0.00"), 0);
-        assert_eq!(
-            pressure("some avg10=0.50 avg60=30.00\nfull avg10=0.00"),
-            1600 << 10
-        );
+    fn pressure_is_judged_by_the_last_ten_seconds() {
+        let pressure = |text| is_under_pressure(tree(&[("proc/pressure/memory", text)]).path());
+        assert!(pressure("some avg10=25.00 avg60=1.00\nfull avg10=0.00"));
+        assert!(!pressure("some avg10=0.50 avg60=30.00\nfull avg10=0.00"));
     }
 
     #[test]

@@ -21,6 +21,8 @@ pub struct Config {
     pub filemap: u32,
     /// Whether calls of [`CAST_PLACEHOLDER`] have been pointed at `bpf_rdonly_cast`.
     pub direct_loads: u32,
+    /// Whether the collector may detach the system call and page fault tracepoints.
+    pub may_rest: u64,
     pub offsets: Offsets,
 }
 
@@ -36,11 +38,49 @@ pub mod request {
     pub const FOLLOW: u64 = 2;
 }
 
-/// Values of the `WAKE_MODE` map.
+/// What the collector changes while the programs run: the value of the `CONTROL` map.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[repr(C)]
+pub struct Control {
+    /// When the tracepoints were last attached after a rest, on `CLOCK_BOOTTIME`.
+    pub attached_ns: u64,
+    /// One of [`wake`].
+    pub wake: u64,
+}
+
+/// The `SILENT` map says what must not wake a resting collector.
+///
+/// Its keys are those of programs and commands, and process ids with [`PROCESS`](silence::PROCESS).
+/// A value is the time of the last check, which holds until a learned file loses a page.
+pub mod silence {
+    pub const ALWAYS: u64 = u64::MAX;
+    pub const PROCESS: u64 = 1 << 32;
+
+    /// In the `CHECKS` map: when a learned file last lost a page.
+    pub const EVICTED_NS: u32 = 0;
+    /// And the processor time of programs that no check has been charged to. An exec is not
+    /// checked again unless that is above zero.
+    pub const CREDIT_NS: u32 = 1;
+
+    /// The value of the `LEARNED` map: a Bloom filter of the inode numbers of the learned files.
+    pub type Inodes = [u64; 1 << 13];
+
+    /// The word and the bits that stand for an inode number.
+    #[inline(always)]
+    pub fn bits_of(inode: u32) -> (usize, u64) {
+        let hash = u64::from(inode).wrapping_mul(0x9e37_79b9_7f4a_7c15);
+        let bit = |shift: u32| 1 << ((hash >> shift) % 64);
+        ((hash >> 51) as usize, bit(45) | bit(39) | bit(33))
+    }
+}
+
+/// When the collector is woken.
 pub mod wake {
-    pub const BATCH: u32 = 0;
-    pub const LAUNCHES: u32 = 1;
-    pub const ANY: u32 = 2;
+    pub const BATCH: u64 = 0;
+    pub const LAUNCHES: u64 = 1;
+    pub const ANY: u64 = 2;
+    /// It rests, and wants to hear of misses and of execs that are not silenced.
+    pub const RESTING: u64 = 3;
 }
 
 /// Where a path lies relative to the watched folders: the values of the `UNDER` map.
@@ -55,7 +95,7 @@ pub mod place {
 }
 
 /// The programs that can count lost events, each in its own element of the `LOST` map's value.
-pub const HOOKS: usize = 9;
+pub const HOOKS: usize = 10;
 
 /// The offset of an optional member that this kernel does not have.
 pub const ABSENT: u32 = u32::MAX;
@@ -101,6 +141,7 @@ offsets! {
     task_minor_faults: "task_struct.min_flt",
     task_major_faults: "task_struct.maj_flt",
     task_faults_disabled: "task_struct.pagefault_disabled",
+    task_runtime: "task_struct.se.sum_exec_runtime",
     task_read_bytes: "task_struct.ioac.read_bytes|",
     cred_uid: "cred.uid",
     signal_live: "signal_struct.live",
@@ -125,6 +166,7 @@ offsets! {
     file_user_path: "backing_file.user_path|",
     inode_mode: "inode.i_mode",
     inode_number: "inode.i_ino",
+    inode_links: "inode.i_nlink",
     inode_size: "inode.i_size",
     inode_mtime: "inode.i_mtime_sec|inode.__i_mtime|inode.i_mtime",
     inode_mtime_ns: "inode.i_mtime_nsec|inode.__i_mtime.tv_nsec|inode.i_mtime.tv_nsec",
@@ -148,6 +190,9 @@ offsets! {
     mount_list_of_super: "mount.mnt_instance|",
     mm_tree: "mm_struct.mm_mt.ma_root",
     mm_program: "mm_struct.exe_file",
+    mm_code: "mm_struct.start_code",
+    mm_arguments: "mm_struct.arg_start",
+    mm_arguments_end: "mm_struct.arg_end",
     mm_auxv: "mm_struct.saved_auxv",
     maple_pivots: "maple_range_64.pivot",
     maple_slots: "maple_range_64.slot",
@@ -157,12 +202,14 @@ offsets! {
     vma_page: "vm_area_struct.vm_pgoff",
     vma_file: "vm_area_struct.vm_file",
     vma_shared: "vm_area_struct.shared.rb",
+    mapping_inode: "address_space.host",
     mapping_vmas: "address_space.i_mmap.rb_root.rb_node",
     mapping_pages: "address_space.i_pages.xa_head",
     xarray_shift: "xa_node.shift",
     xarray_slots: "xa_node.slots",
     folio_mapping: "folio.mapping",
     folio_index: "folio.index",
+    bio_operation: "bio.bi_opf|",
     binprm_file: "linux_binprm.file",
     binprm_name: "linux_binprm.filename",
     binprm_interpreter: "linux_binprm.interp",

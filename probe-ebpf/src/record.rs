@@ -20,11 +20,13 @@ pub mod kind {
     pub const LOOKUP: u8 = 4;
     pub const FORK: u8 = 5;
     pub const EXIT: u8 = 6;
+    /// While the collector rests, a thread needs the device: for a page of `file`, or for metadata.
+    pub const MISS: u8 = 7;
     // From here on come the kinds that give way when the ring is nearly full.
-    pub const READ: u8 = 7;
-    pub const FAULT: u8 = 8;
-    pub const MAP: u8 = 9;
-    pub const LIST: u8 = 10;
+    pub const READ: u8 = 8;
+    pub const FAULT: u8 = 9;
+    pub const MAP: u8 = 10;
+    pub const LIST: u8 = 11;
 }
 
 /// Bits of the `flags` of both records.
@@ -72,6 +74,7 @@ pub struct EventRecord {
     /// On `CLOCK_BOOTTIME`.
     pub time_ns: u64,
     pub latency_ns: u64,
+    /// For an exec that a resting collector may be told of: the keys of its program and its command.
     pub offset: u64,
     pub length: u64,
     pub size: u64,

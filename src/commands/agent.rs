@@ -72,6 +72,7 @@ async fn serve(args: Args) -> Result<ExitCode> {
         .transpose()?
         .unwrap_or_default();
     let settings = Settings {
+        watch: agent::WatchMode::Always,
         memory_budget: args.memory_budget.map(|size| size.as_u64()),
         anticipate: !args.no_anticipate,
         on_battery: args.on_battery,

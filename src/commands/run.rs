@@ -6,9 +6,12 @@ use std::time::Duration;
 
 use crate::scope::ScopeArgs;
 use crate::service::state::{self, State};
-use crate::service::{self, Options};
+use crate::service::{self, Fault, Options};
 use crate::socket::SocketArg;
 use crate::units::period;
+
+/// The unit restarts the service after this, but not after 1.
+const EX_SOFTWARE: u8 = 70;
 
 /// Run the service: record, learn and prefetch, with no configuration (needs root)
 ///
@@ -46,6 +49,11 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
     let runtime = tokio::runtime::Builder::new_current_thread()
         .enable_all()
         .build()?;
-    runtime.block_on(service::run(options))?;
-    Ok(ExitCode::SUCCESS)
+    match runtime.block_on(service::run(options)) {
+        Err(error) if error.is::<Fault>() => {
+            log::error!("{error}");
+            Ok(ExitCode::from(EX_SOFTWARE))
+        }
+        outcome => outcome.map(|()| ExitCode::SUCCESS),
+    }
 }

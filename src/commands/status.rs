@@ -81,6 +81,27 @@ fn rows(status: &Status) -> Vec<(&'static str, String)> {
                 seconds(total.waited_s)
             ),
         ),
+        (
+            "watched",
+            format!(
+                "{} ({} of the time); now {}",
+                seconds(status.watched_s),
+                percent((status.watched_s / status.uptime_s).min(1.0)),
+                if status.watching {
+                    "watching"
+                } else {
+                    "resting"
+                }
+            ),
+        ),
+        (
+            "cost",
+            format!(
+                "{} of processor time, {} of memory",
+                seconds(status.cpu_s),
+                bytes(status.resident_bytes)
+            ),
+        ),
     ];
     if status.hints != Default::default() {
         let hints = status.hints;

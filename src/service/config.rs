@@ -6,7 +6,7 @@ use std::io::{ErrorKind, Read};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use agent::Battery;
+use agent::{Battery, WatchMode};
 use analyzer::predictors::Spec;
 use anyhow::{Context, Result, anyhow, ensure};
 use collector::recorder::{self, Exclusions};
@@ -36,6 +36,7 @@ struct Written {
     anticipate: Option<bool>,
     warm_up: Option<bool>,
     on_battery: Option<Battery>,
+    watch: Option<WatchMode>,
     predictor: Option<Spanned<Value>>,
     train_every: Option<Spanned<Value>>,
     metrics: Option<Spanned<Value>>,
@@ -101,6 +102,7 @@ impl Config {
                 memory_budget: source.one(&written.memory_budget, budget)?,
                 anticipate: written.anticipate.unwrap_or(usual.anticipate),
                 on_battery: written.on_battery.unwrap_or(usual.on_battery),
+                watch: written.watch.unwrap_or_default(),
                 exclude: exclusions.paths.clone(),
                 ..usual
             },
@@ -193,7 +195,11 @@ mod tests {
             .replace("\n#", "\n");
         let sample = Config::parse(sample.as_bytes()).unwrap();
         let defaults = |config: &Config| {
-            let agent = (config.agent.anticipate, config.agent.on_battery);
+            let agent = (
+                config.agent.anticipate,
+                config.agent.on_battery,
+                config.agent.watch,
+            );
             (
                 config.max_size,
                 config.max_age,
@@ -223,6 +229,7 @@ mod tests {
             b"max_age = \"0s\"",
             b"warm_up = \"yes\"",
             b"on_battery = \"half\"",
+            b"watch = \"never\"",
             b"predictor = \"oracle\"",
             b"exclude = [\"/a[\"]",
             b"exclude = \"/a\"",

@@ -9,7 +9,11 @@ use std::path::Path;
 use agent::Status;
 use collector::recorder::Progress;
 
-pub fn render(status: &Status, recorded: Progress, tables: u64) -> String {
+/// A name, its help, and its value.
+type Metric = (&'static str, &'static str, f64);
+
+/// The figures that change only when the service has done something.
+fn work(status: &Status, recorded: Progress, tables: u64) -> String {
     let total = &status.total;
     let flag = |set: bool| f64::from(u8::from(set));
     #[rustfmt::skip]
@@ -21,17 +25,34 @@ pub fn render(status: &Status, recorded: Progress, tables: u64) -> String {
         ("tables_total", "Tables trained and swapped in.", tables as f64),
         ("table_files", "Files that the table knows.", status.table.files as f64),
         ("table_episodes", "Launches and bursts that the table knows.", status.table.episodes as f64),
-        ("triggers_total", "Launches, bursts and rules recognised.", total.triggers as f64),
         ("fetched_bytes_total", "Bytes prefetched from devices.", total.fetched_bytes as f64),
         ("used_bytes_total", "Prefetched bytes that were used.", total.used_bytes as f64),
         ("late_bytes_total", "Used bytes that came after their need.", total.late_bytes as f64),
         ("wasted_bytes_total", "Prefetched bytes that went unused.", total.wasted_bytes as f64),
         ("pending_bytes", "Prefetched bytes that await their use.", status.pending_bytes as f64),
-        ("budget_bytes", "The most bytes that may be pending.", status.budget_bytes as f64),
         ("saved_seconds_total", "Estimated waiting that programs were spared.", total.saved_s),
         ("waited_seconds_total", "Waiting for devices that programs still did.", total.waited_s),
         ("prefetching_paused", "1 while the agent holds back.", flag(status.paused.is_some())),
+        ("watching", "1 while every file access is traced.", flag(status.watching)),
     ];
+    render(&metrics)
+}
+
+/// The figures that drift while everything is cached. They are not worth waking a disk for.
+fn readings(status: &Status) -> String {
+    #[rustfmt::skip]
+    let metrics = [
+        ("triggers_total", "Launches, bursts and rules recognised.", status.total.triggers as f64),
+        ("budget_bytes", "The most bytes that may be pending.", status.budget_bytes as f64),
+        ("watched_seconds_total", "Time for which every file access was traced.", status.watched_s),
+        ("uptime_seconds_total", "Time since the service started.", status.uptime_s),
+        ("cpu_seconds_total", "Processor time of the service, without its probe.", status.cpu_s),
+        ("resident_bytes", "Resident memory of the service.", status.resident_bytes as f64),
+    ];
+    render(&metrics)
+}
+
+fn render(metrics: &[Metric]) -> String {
     let mut text = String::new();
     for (name, help, value) in metrics {
         let kind = if name.ends_with("_total") {
@@ -48,7 +69,7 @@ pub fn render(status: &Status, recorded: Progress, tables: u64) -> String {
     text
 }
 
-/// Writes only what has changed, and reports a lasting failure once.
+/// Writes only when the service has done something, and reports a lasting failure once.
 #[derive(Default)]
 pub struct TextFile {
     written: String,
@@ -56,11 +77,20 @@ pub struct TextFile {
 }
 
 impl TextFile {
-    pub fn update(&mut self, path: &Path, text: String, mode: u32) {
+    /// Returns whether the service has done something since the last call.
+    pub fn update(
+        &mut self,
+        path: &Path,
+        mode: u32,
+        status: &Status,
+        recorded: Progress,
+        tables: u64,
+    ) -> bool {
+        let text = work(status, recorded, tables);
         if text == self.written {
-            return;
+            return false;
         }
-        match write(path, &text, mode) {
+        match write(path, &(text.clone() + &readings(status)), mode) {
             Ok(()) => (self.written, self.failing) = (text, false),
             Err(_) if self.failing => {}
             Err(error) => {
@@ -68,6 +98,7 @@ impl TextFile {
                 self.failing = true;
             }
         }
+        true
     }
 }
 
@@ -85,4 +116,26 @@ fn write(path: &Path, text: &str, mode: u32) -> io::Result<()> {
         .set_permissions(Permissions::from_mode(mode))?;
     file.persist(path)?;
     Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_file_is_written_for_work_and_not_for_readings() {
+        let folder = tempfile::tempdir().unwrap();
+        let (path, mut file) = (folder.path().join("metrics"), TextFile::default());
+        let mut is_written = |status: &Status| {
+            file.update(&path, 0o600, status, Progress::default(), 0);
+            std::fs::remove_file(&path).is_ok()
+        };
+        let mut status = Status::default();
+        assert!(is_written(&status));
+        (status.uptime_s, status.cpu_s, status.watched_s) = (9.0, 1.0, 1.0);
+        (status.budget_bytes, status.resident_bytes) = (1, 1);
+        assert!(!is_written(&status));
+        status.total.fetched_bytes += 1;
+        assert!(is_written(&status));
+    }
 }

@@ -19,11 +19,10 @@ use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use agent::forget::{FolderId, Handler, Removed};
-use agent::{Agent, TableSummary};
-use anyhow::{Context, Result, anyhow};
+use agent::{Agent, TableSummary, WatchMode};
+use anyhow::Result;
 use collector::probe::{Probe, Scope};
 use collector::recorder::Recorder;
-use engine::event::Event;
 use engine::learn::prune;
 use engine::table::Table;
 use sd_notify::NotifyState;
@@ -37,9 +36,16 @@ use self::state::State;
 use self::training::Notice;
 use self::training_thread::TrainingThread;
 
+/// Enough for any launch, since the agent drains it every few milliseconds.
+const RING_BYTES: u32 = 2 << 20;
 const TICK: Duration = Duration::from_secs(15);
 /// A user's cron job looks like a login, and must not have the disk read everything each time.
 const MIN_WARM_UP_INTERVAL: Duration = Duration::from_secs(600);
+
+/// The service has failed while it ran. Unlike an error at its start, that may not happen again.
+#[derive(Debug, thiserror::Error)]
+#[error("{0} has failed; start the service again")]
+pub struct Fault(&'static str);
 
 pub struct Options {
     pub state: State,
@@ -82,7 +88,11 @@ pub async fn run(options: Options) -> Result<()> {
     let mut interrupt = signal(SignalKind::interrupt())?;
     let mut terminate = signal(SignalKind::terminate())?;
     let config = options.load_config()?;
-    let probe = Probe::attach(&options.scope)?;
+    let ring_bytes = match config.agent.watch {
+        WatchMode::Auto => RING_BYTES,
+        WatchMode::Always => Probe::DEFAULT_RING_BYTES,
+    };
+    let probe = Probe::attach_for_service(&options.scope, ring_bytes)?;
     let state = options.state.clone();
     let _lock = state.lock()?;
     let (mut table, bookmark) = state.load();
@@ -112,7 +122,7 @@ pub async fn run(options: Options) -> Result<()> {
             Some((prefixes, reply)) = forget_requests.recv() => service.forget(prefixes, reply),
             notice = notices.recv() => match notice {
                 Some(notice) => service.handle(notice),
-                None => break Err(anyhow!("training has failed; start the service again")),
+                None => break Err(Fault("training").into()),
             },
             _ = tick.tick() => if let Err(error) = service.housekeep() {
                 break Err(error);
@@ -174,7 +184,10 @@ impl Service {
                 socket: Some(options.socket.clone()),
                 settings: config.agent.clone(),
                 forget: Some(forget),
-                tap: Some(Box::new(move |events: &[Event]| sink.send(events.to_vec()))),
+                tap: Some(Box::new(move |unrecorded, recorded| {
+                    sink.skip(unrecorded);
+                    sink.send(recorded);
+                })),
             },
         )?;
         Ok(Self {
@@ -281,25 +294,26 @@ impl Service {
         if std::mem::replace(&mut self.reserved, reserved) != reserved {
             self.recorder.set_settings(self.config.recorder(reserved));
         }
-        self.write_metrics();
-        collector::release_freed_memory();
+        if self.write_metrics() {
+            collector::release_freed_memory();
+        }
         let is_running = self.agent.is_running() && self.recorder.is_running();
         is_running
             .then_some(())
-            .context("the agent or the recorder has failed; start the service again")
+            .ok_or(Fault("the agent or the recorder").into())
     }
 
-    fn write_metrics(&mut self) {
+    /// Returns whether there was anything new.
+    fn write_metrics(&mut self) -> bool {
         let Some(status) = self.agent.status() else {
-            return;
+            return false;
         };
-        let text = metrics::render(&status, self.recorder.progress(), self.tables);
         // A file outside the state folder is there for a collector, which runs as another user.
         let (path, mode) = match &self.config.metrics {
             Some(path) => (path.clone(), 0o644),
             None => (self.options.state.metrics(), 0o600),
         };
-        self.metrics.update(&path, text, mode);
+        (self.metrics).update(&path, mode, &status, self.recorder.progress(), self.tables)
     }
 
     /// Each part hands its last work to the next.

@@ -10,7 +10,7 @@ use anyhow::Result;
 use engine::learn::{RetrainTrigger, StartupLearner, prune};
 use engine::table::Table;
 use engine::tuning::learn::MAX_TRAINER_REFERENCES;
-use rustix::time::{ClockId, clock_gettime};
+use fetch::usage::thread_time;
 use store::trace::Trace;
 use tokio::sync::mpsc::UnboundedSender;
 use tokio::sync::oneshot;
@@ -185,7 +185,7 @@ impl Training {
     }
 
     fn publish(&mut self) {
-        let before = cpu_time();
+        let before = thread_time();
         let mut table = self.table();
         self.trigger.note_table(&table);
         if self.trainer.references() >= MAX_TRAINER_REFERENCES {
@@ -203,7 +203,7 @@ impl Training {
                 .unwrap_or_else(|error| log::warn!("{error:#}"));
         }
         self.trigger
-            .note_cpu_time(cpu_time() - before, self.started.elapsed());
+            .note_cpu_time(thread_time() - before, self.started.elapsed());
     }
 
     fn save(&mut self, table: &Table) -> Result<()> {
@@ -219,10 +219,4 @@ impl Training {
     fn notify(&self, notice: Notice) {
         let _the_service_is_stopping = self.notices.send(notice);
     }
-}
-
-fn cpu_time() -> Duration {
-    clock_gettime(ClockId::ThreadCPUTime)
-        .try_into()
-        .unwrap_or_default()
 }

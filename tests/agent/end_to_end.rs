@@ -149,18 +149,17 @@ fn a_table_outlives_a_remount_and_the_idle_agent_does_not_prevent_it() {
 }
 
 #[test]
-fn one_cold_file_among_many_cached_ones_is_still_fetched() {
+fn a_cold_quarter_among_cached_files_is_fetched() {
     if !needs_root() {
         return;
     }
     let setup = Setup::new();
     let files = setup.cold_files(60, 4096);
-    let others = files.iter().filter(|&file| *file != files[50]);
-    let _cached: Vec<_> = others.map(|file| Pinned::file(file)).collect();
+    let _cached: Vec<_> = files[..45].iter().map(|file| Pinned::file(file)).collect();
     let paths: Vec<_> = files.iter().map(PathBuf::as_path).collect();
     let _agent = setup.agent(&setup.table("table", &paths));
     let _launch = setup.launch("");
-    wait_until_loaded(&files[50]);
+    files[45..].iter().for_each(|it| wait_until_loaded(it));
 }
 
 #[test]

@@ -7,7 +7,7 @@ use std::process::{Command, Stdio};
 use tempfile::TempDir;
 
 use crate::common::{
-    self, Cgroup, Running, evict, install, scratch, socket_folder, succeeds, wait_until,
+    self, Cgroup, Running, evict, install, json, scratch, socket_folder, succeeds, wait_until,
     wait_until_loaded, with_socket,
 };
 
@@ -88,16 +88,26 @@ impl Setup {
 
     /// Launches the program once, and waits until the service has learned from that.
     pub fn teach(&self) {
-        self.launch();
+        // It would be over before the probe is attached.
+        self.launch_after(|| {
+            wait_until("the probe", || {
+                json(&mut self.client("status"))["watching"] == true
+            });
+        });
         wait_until("a table", || self.has_saved(&self.data()));
     }
 
     /// Launches the program cold, and expects its data in memory before it may read any.
     pub fn expect_prefetch(&self) {
         evict(&self.data());
+        self.launch_after(|| wait_until_loaded(&self.data()));
+    }
+
+    /// Starts the program, and lets it read only when `wait` has returned.
+    fn launch_after(&self, wait: impl FnOnce()) {
         let mut program = self.cgroup.command(self.path("program"));
         let mut program = Running::start(program.stdin(Stdio::piped()).stdout(Stdio::null()));
-        wait_until_loaded(&self.data());
+        wait();
         drop(program.child.stdin.take());
         assert!(program.wait().success());
     }

@@ -4,6 +4,7 @@ use std::io::{self, BufReader};
 use std::net::Shutdown;
 use std::os::unix::net::UnixStream;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError};
 use std::time::Duration;
 
@@ -12,7 +13,7 @@ use rustix::event::{PollFd, PollFlags, Timespec};
 use rustix::net::UCred;
 
 use super::driver::Driver;
-use super::protocol::{self, Answer};
+use super::protocol::{self, Answer, Request};
 use super::registry::{Hints, Link, Message};
 
 /// How long a client may leave its answers unread.
@@ -21,13 +22,14 @@ const WRITE_TIME: Duration = Duration::from_secs(5);
 const HANG_UP_CHECK: Duration = Duration::from_millis(50);
 
 /// Answers the first line of `socket`, which has been read, and serves the stream to its end.
-pub fn serve(socket: &UnixStream, credentials: UCred, hints: &Arc<Hints>) {
+/// `watch` returns when the probe reports reads.
+pub fn serve(socket: &UnixStream, credentials: UCred, hints: &Arc<Hints>, watch: &dyn Fn()) {
     let opened = (socket.set_read_timeout(None))
         .and_then(|()| socket.set_write_timeout(Some(WRITE_TIME)))
         .and_then(|()| open(socket, credentials, hints));
     let _client_has_gone = match opened {
         Ok(link) => {
-            let ended = exchange(socket, &link);
+            let ended = exchange(socket, &link, watch);
             let _already_ended = link.inbox.send(Message::End);
             ended
         }
@@ -82,11 +84,14 @@ impl Drop for Registration {
     }
 }
 
-fn exchange(socket: &UnixStream, link: &Link) -> io::Result<()> {
+fn exchange(socket: &UnixStream, link: &Link, watch: &dyn Fn()) -> io::Result<()> {
     Answer::ok().send(socket)?;
     let mut input = BufReader::new(socket);
     while let Some(request) = protocol::receive(&mut input) {
         let (reply, answer) = mpsc::channel();
+        if matches!(request, Ok(Request::Add { .. })) && !link.has_hints.load(Relaxed) {
+            watch();
+        }
         match request {
             Ok(request) => drop(link.inbox.send(Message::Request(request, reply))),
             Err(refusal) => return refusal.send(socket),

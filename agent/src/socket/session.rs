@@ -25,7 +25,9 @@ pub fn serve(stream: UnixStream, peer: UCred, remote: &Remote, handler: Option<&
         Ok(Request::Status) => status(peer, remote),
         Ok(Request::Push { bytes }) => push(&stream, bytes, peer, remote),
         Ok(Request::Forget { bytes, state }) => forget(&stream, bytes, state, peer, handler),
-        Ok(Request::Hint) => return crate::hints::serve(&stream, peer, &remote.hints),
+        Ok(Request::Hint) => {
+            return crate::hints::serve(&stream, peer, &remote.hints, &|| remote.watch());
+        }
         Err(error) => Err(error),
     };
     match outcome {

@@ -123,6 +123,7 @@ impl Row {
         let [pid, tid, ppid, uid] = self.ids;
         let [offset, length, latency_ns] = self.amounts;
         Event {
+            keys: Default::default(),
             time_ns: self.time_ns,
             op: Op::ALL[self.op],
             pid,

@@ -138,6 +138,9 @@ impl Collector {
             self.stats.lost_events = self.stats.lost_events.saturating_add(event.length);
             return;
         }
+        if matches!(event.op, Op::Rest | Op::Watch) {
+            return;
+        }
         self.follow_process(event, timed);
         if event.path.is_empty() {
             return;

@@ -35,6 +35,10 @@ impl Clock {
     }
 }
 
+pub(super) fn since_boot_ns() -> u64 {
+    read(ClockId::Boottime) as u64
+}
+
 /// When the machine booted, by the wall clock. A pause between the readings makes it earlier.
 fn boot_ns() -> i64 {
     read(ClockId::Realtime) - read(ClockId::Boottime)

@@ -1,6 +1,6 @@
 //! From the records in the ring to events.
 
-use engine::event::{Comm, Event, Flags, Op};
+use engine::event::{Comm, Event, ExecKeys, Flags, Op};
 use probe_ebpf::{EventRecord, NameRecord, PATH_MAX, flag, kind};
 
 use super::clock::Clock;
@@ -102,13 +102,22 @@ fn without_path(record: &EventRecord, clock: &Clock) -> Option<Event> {
         kind::LOOKUP => Op::Lookup,
         kind::FORK => Op::Fork,
         kind::EXIT => Op::Exit,
+        kind::MISS => Op::Miss,
         kind::READ => Op::Read,
         kind::FAULT => Op::Fault,
         kind::MAP => Op::Map,
         kind::LIST => Op::List,
         _ => return None,
     };
+    let (offset, keys) = match op {
+        Op::Exec => (0, record.offset),
+        _ => (record.offset, 0),
+    };
     Some(Event {
+        keys: ExecKeys {
+            program: keys as u32,
+            command: (keys >> 32) as u32,
+        },
         time_ns: clock.since_epoch(record.time_ns),
         op,
         pid: record.pid,
@@ -116,7 +125,7 @@ fn without_path(record: &EventRecord, clock: &Clock) -> Option<Event> {
         ppid: record.ppid,
         uid: record.uid,
         comm: Comm::new(record.comm.map(u64::to_ne_bytes).as_flattened()),
-        offset: record.offset,
+        offset,
         length: record.length,
         latency_ns: record.latency_ns,
         errno: match record.errno {

@@ -9,7 +9,7 @@ use super::btf::Btf;
 
 const BTF_PATH: &str = "/sys/kernel/btf/vmlinux";
 
-const REQUIRED: [&str; 8] = [
+const REQUIRED: [&str; 9] = [
     "sys_enter",
     "sys_exit",
     "sched_process_fork",
@@ -18,6 +18,7 @@ const REQUIRED: [&str; 8] = [
     "page_fault_user",
     "page_fault_kernel",
     "mm_filemap_add_to_page_cache",
+    EVICTION,
 ];
 /// These work only together.
 const FILEMAP: [&str; 2] = ["mm_filemap_fault", "mm_filemap_map_pages"];
@@ -25,6 +26,21 @@ pub(super) const WITHOUT_FILEMAP: &str = "faults are worked out from addresses, 
     page-cache insertions: they have no latency, and pages that mlock reads are missed";
 const URING: &str = "io_uring_complete";
 const WITHOUT_URING: &str = "reads through io_uring, if the kernel has it, are missed";
+
+/// Only a probe that may rest uses these.
+pub(super) const FOR_REST: [&str; 2] = [EVICTION, BLOCK];
+const EVICTION: &str = "mm_filemap_delete_from_page_cache";
+const BLOCK: &str = "block_bio_queue";
+const WITHOUT_BLOCK: &str = "a resting service notices a wait for data, but not one for metadata";
+/// These stay attached during a rest.
+pub(super) const AT_REST: [&str; 6] = [
+    "sched_process_fork",
+    "sched_process_exec",
+    "sched_process_exit",
+    "mm_filemap_add_to_page_cache",
+    EVICTION,
+    BLOCK,
+];
 
 /// `DCACHE_MOUNTED` for as long as it was a macro, which BTF does not show.
 const OLD_MOUNTED_FLAG: u32 = 1 << 16;
@@ -86,7 +102,7 @@ fn tracepoints(btf: &Btf<'_>) -> Vec<Tracepoint> {
     let required = REQUIRED.map(|name| (name, None));
     let filemap = FILEMAP.map(|name| (name, Some(WITHOUT_FILEMAP)));
     let all = required.into_iter().chain(filemap);
-    all.chain([(URING, Some(WITHOUT_URING))])
+    all.chain([(URING, Some(WITHOUT_URING)), (BLOCK, Some(WITHOUT_BLOCK))])
         .map(|(name, without)| Tracepoint {
             name,
             present: btf.has_tracepoint(name),
@@ -128,6 +144,9 @@ impl Kernel {
         ];
         if btf.has_tracepoint(URING) && !uring.contains(&ABSENT) {
             programs.push(URING);
+        }
+        if btf.has_tracepoint(BLOCK) && offsets.bio_operation != ABSENT {
+            programs.push(BLOCK);
         }
         Ok(Self {
             offsets,

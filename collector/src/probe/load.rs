@@ -7,45 +7,49 @@ use std::{io, iter};
 
 use aya::maps::lpm_trie::{Key, LpmTrie};
 use aya::maps::{Array, Map, MapData, PerCpuArray, RingBuf};
-use aya::programs::BtfTracePoint;
 use aya::{Ebpf, EbpfLoader, Pod};
 use aya_log::EbpfLogger;
-use probe_ebpf::{CAST_PLACEHOLDER, Config, HOOKS, place};
+use probe_ebpf::{CAST_PLACEHOLDER, Config, Control, HOOKS, place};
 
-use super::kernel::{self, Kernel, WITHOUT_FILEMAP};
+use super::kernel::{self, FOR_REST, Kernel, WITHOUT_FILEMAP};
+use super::programs::{Failure, Programs};
+use super::silences::Silences;
 use super::{Error, Scope};
 
 /// Built by `cargo xtask probe`.
 static OBJECT: &[u8] = include_bytes!("../../../probe-ebpf/probe.o");
 const LOG_RING_BYTES: u32 = 16 << 10;
 
-type Failure = Box<dyn std::error::Error>;
-
 pub(super) struct Loaded {
-    /// Owns the programs and their links.
-    _programs: Ebpf,
+    pub(super) programs: Programs,
     pub(super) token: u64,
     pub(super) events: RingBuf<MapData>,
     pub(super) waker: RingBuf<MapData>,
-    pub(super) wake: Array<MapData, u32>,
+    pub(super) control: Array<MapData, Plain<Control>>,
+    pub(super) silences: Silences,
     pub(super) lost: PerCpuArray<MapData, [u64; HOOKS]>,
     pub(super) logger: EbpfLogger<&'static dyn log::Log>,
 }
 
 #[derive(Clone, Copy)]
 #[repr(transparent)]
-struct Constants(Config);
+pub(super) struct Plain<T>(pub(super) T);
 
-// SAFETY: `Config` is `repr(C)` and holds only integers.
-unsafe impl Pod for Constants {}
+// SAFETY: it is `repr(C)` and holds only integers.
+unsafe impl Pod for Plain<Config> {}
+// SAFETY: the same.
+unsafe impl Pod for Plain<Control> {}
 
-pub(super) fn attach(scope: &Scope, ring_bytes: u32) -> Result<Loaded, Error> {
+pub(super) fn attach(scope: &Scope, ring_bytes: u32, may_rest: bool) -> Result<Loaded, Error> {
     let prefixes = scope.prefixes()?;
     let (cgroup_id, cgroup_hierarchy) = scope.cgroup_ids()?;
     if !kernel::permitted() {
         return Err(Error::NotPermitted);
     }
-    let kernel = kernel::with_btf(Kernel::new)?;
+    let mut kernel = kernel::with_btf(Kernel::new)?;
+    kernel
+        .programs
+        .retain(|name| may_rest || !FOR_REST.contains(name));
     if !kernel.filemap {
         // `measure` attaches many times.
         static SAID: Once = Once::new();
@@ -64,12 +68,13 @@ pub(super) fn attach(scope: &Scope, ring_bytes: u32) -> Result<Loaded, Error> {
         descendants_only: scope.descendants_only.into(),
         filemap: kernel.filemap.into(),
         direct_loads: 0,
+        may_rest: may_rest.into(),
         offsets: kernel.offsets,
     };
-    let load = |cast| attach_programs(create(cast, config, &prefixes)?, &kernel.programs);
+    let load = |cast| Programs::attach(create(cast, config, &prefixes)?, &kernel.programs);
     // Since Linux 6.17 a program can load from any address without calling a helper. Only the
     // verifier can tell whether this kernel allows it.
-    let ebpf = match load(kernel.cast) {
+    let programs = match load(kernel.cast) {
         Err(failure) if kernel.cast.is_some() => {
             log::debug!("the probe reads through helpers, since: {failure}");
             load(None)
@@ -78,19 +83,8 @@ pub(super) fn attach(scope: &Scope, ring_bytes: u32) -> Result<Loaded, Error> {
     };
     // Parsing the kernel's types takes tens of megabytes.
     crate::release_freed_memory();
-    let loaded = ebpf.and_then(|ebpf| take_maps(ebpf, config.token));
+    let loaded = programs.and_then(|programs| take_maps(programs, config.token));
     loaded.map_err(|failure| explain(&*failure))
-}
-
-fn attach_programs(mut ebpf: Ebpf, names: &[&str]) -> Result<Ebpf, Failure> {
-    let btf = aya::Btf::from_sys_fs()?;
-    for name in names {
-        let program = ebpf.program_mut(name).ok_or("a program is missing")?;
-        let program: &mut BtfTracePoint = program.try_into()?;
-        program.load(name, &btf)?;
-        program.attach()?;
-    }
-    Ok(ebpf)
 }
 
 /// Makes the maps, and gets the programs ready to load.
@@ -107,7 +101,7 @@ fn create(
     let mut ebpf = EbpfLoader::new()
         .btf(None)
         .allow_unsupported_maps()
-        .override_global("CONFIG", &Constants(config), true)
+        .override_global("CONFIG", &Plain(config), true)
         .map_max_entries("EVENTS", config.ring_bytes as u32)
         .map_max_entries("AYA_LOGS", LOG_RING_BYTES)
         .map_max_entries("UNDER", prefixes.len().max(1) as u32)
@@ -134,22 +128,28 @@ fn link_cast(object: &mut [u8], function: u32) {
     }
 }
 
-fn take_maps(mut ebpf: Ebpf, token: u64) -> Result<Loaded, Failure> {
-    let logger = EbpfLogger::init(&mut ebpf)?;
+fn take_maps(mut programs: Programs, token: u64) -> Result<Loaded, Failure> {
+    let ebpf = &mut programs.ebpf;
+    let logger = EbpfLogger::init(ebpf)?;
     let mut take = |name| -> Result<Map, &str> { ebpf.take_map(name).ok_or("a map is missing") };
     Ok(Loaded {
         token,
         events: take("EVENTS")?.try_into()?,
         waker: take("WAKER")?.try_into()?,
-        wake: take("WAKE_MODE")?.try_into()?,
+        control: take("CONTROL")?.try_into()?,
+        silences: Silences {
+            silent: take("SILENT")?.try_into()?,
+            checks: take("CHECKS")?.try_into()?,
+            learned: take("LEARNED")?.try_into()?,
+        },
         lost: take("LOST")?.try_into()?,
         logger,
-        _programs: ebpf,
+        programs,
     })
 }
 
 /// Reduces a failure to a line. The verifier's whole output goes to the debug log.
-fn explain(failure: &(dyn std::error::Error + 'static)) -> Error {
+pub(super) fn explain(failure: &(dyn std::error::Error + 'static)) -> Error {
     let causes = || iter::successors(Some(failure), |cause| cause.source());
     let mut system = causes().filter_map(|cause| cause.downcast_ref::<io::Error>());
     let system = system.next();

@@ -10,7 +10,9 @@ mod error;
 mod kernel;
 mod load;
 mod names;
+mod programs;
 mod scope;
+mod silences;
 
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
@@ -20,10 +22,12 @@ use std::process::{Child, Command};
 use clock::Clock;
 use decode::Decoder;
 use engine::event::{Event, Op};
+use engine::watch::Control;
 pub use error::Error;
 pub use kernel::{Support, Tracepoint, support};
-use load::Loaded;
+use load::{Loaded, Plain};
 use probe_ebpf::{request, wake};
+use programs::Failure;
 pub use scope::Scope;
 
 /// The most records that one [`Probe::drain`] takes.
@@ -52,6 +56,9 @@ pub struct Probe {
     spawner: Spawner,
     scope: Scope,
     wake: Wake,
+    is_resting: bool,
+    /// When the last rest ended, since the boot.
+    attached_ns: u64,
     reported_lost: u64,
 }
 
@@ -65,8 +72,17 @@ impl Probe {
 
     /// `ring_bytes` is rounded up to a power of two, and to at least 64 KiB.
     pub fn attach_with_ring(scope: &Scope, ring_bytes: u32) -> Result<Self, Error> {
+        Self::load(scope, ring_bytes, false)
+    }
+
+    /// A probe that takes [controls](Self::control). It cannot follow a command.
+    pub fn attach_for_service(scope: &Scope, ring_bytes: u32) -> Result<Self, Error> {
+        Self::load(scope, ring_bytes, true)
+    }
+
+    fn load(scope: &Scope, ring_bytes: u32, may_rest: bool) -> Result<Self, Error> {
         let ring_bytes = ring_bytes.clamp(1 << 16, 1 << 30).next_power_of_two();
-        let mut loaded = load::attach(scope, ring_bytes)?;
+        let mut loaded = load::attach(scope, ring_bytes, may_rest)?;
         ask(loaded.token, request::START);
         if loaded.waker.next().is_none() {
             return Err(Error::Silent);
@@ -80,6 +96,8 @@ impl Probe {
             decoder: Decoder::default(),
             clock: Clock::new(),
             wake: Wake::default(),
+            is_resting: false,
+            attached_ns: 0,
             reported_lost: 0,
         })
     }
@@ -105,18 +123,54 @@ impl Probe {
 
     /// Holds for later events, so drain after asking to be woken more often.
     pub fn set_wake(&mut self, wake: Wake) {
-        if wake == self.wake {
-            return;
+        if std::mem::replace(&mut self.wake, wake) != wake
+            && let Err(error) = self.publish()
+        {
+            log::warn!("cannot tell the probe when to wake: {error}");
         }
-        let value = match wake {
+    }
+
+    pub fn control(&mut self, control: &Control) {
+        if let Err(failure) = self.carry_out(control) {
+            log::warn!("cannot control the probe: {}", load::explain(&*failure));
+        }
+    }
+
+    fn carry_out(&mut self, control: &Control) -> Result<(), Failure> {
+        let silences = &mut self.loaded.silences;
+        match *control {
+            Control::Attach => {
+                // Misses are signalled for as long as the tracepoints cannot report them.
+                self.attached_ns = clock::since_boot_ns();
+                self.publish()?;
+                let attached = self.loaded.programs.attach_all();
+                self.is_resting = false;
+                attached.and(self.publish())?;
+            }
+            Control::Detach => {
+                self.is_resting = true;
+                self.publish()?;
+                self.loaded.programs.rest()?;
+            }
+            Control::SilenceExecs(key, silence) => silences.set_execs(key, silence)?,
+            Control::SilenceMisses(pid, is_silent) => silences.set_misses(pid, is_silent)?,
+            Control::Learned(ref inodes) => silences.set_learned(inodes)?,
+            Control::Charge(time) => silences.charge(Some(time))?,
+            Control::RestoreCredit => silences.charge(None)?,
+        }
+        Ok(())
+    }
+
+    fn publish(&mut self) -> Result<(), Failure> {
+        let wake = match self.wake {
+            _ if self.is_resting => wake::RESTING,
             Wake::Batch => wake::BATCH,
             Wake::Launches => wake::LAUNCHES,
             Wake::Any => wake::ANY,
         };
-        match self.loaded.wake.set(0, value, 0) {
-            Ok(()) => self.wake = wake,
-            Err(error) => log::warn!("cannot tell the probe when to wake: {error}"),
-        }
+        let attached_ns = self.attached_ns;
+        let control = probe_ebpf::Control { attached_ns, wake };
+        Ok(self.loaded.control.set(0, Plain(control), 0)?)
     }
 
     /// Appends a bounded batch of events without blocking, and says whether more are waiting.

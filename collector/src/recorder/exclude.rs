@@ -93,10 +93,17 @@ impl ExclusionFilter {
     }
 
     pub fn admits(&mut self, event: &Event) -> bool {
-        event.op == Op::Lost
+        matches!(event.op, Op::Lost | Op::Rest | Op::Watch)
             || !(self.hides_program(event)
                 || self.rules.uids.contains(&event.uid)
                 || self.hides_path(&event.path))
+    }
+
+    /// Takes note of the processes that `events` begin and end.
+    pub fn follow(&mut self, events: &[Event]) {
+        for event in events {
+            self.hides_program(event);
+        }
     }
 
     fn hides_program(&mut self, event: &Event) -> bool {

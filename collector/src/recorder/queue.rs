@@ -21,6 +21,8 @@ pub(super) type ForgetReply = oneshot::Sender<Result<Forgotten, trace::Error>>;
 pub(super) enum Message {
     /// With the memory that they take.
     Events(Vec<Event>, usize),
+    /// Events that only show which processes are excluded.
+    Skip(Vec<Event>),
     Settings(Settings),
     Forget(Name, ForgetReply),
     Finish,
@@ -86,6 +88,13 @@ impl Sink {
             let bytes = events.capacity() * size_of::<Event>() + names;
             self.backlog.bytes.fetch_add(bytes, Relaxed);
             self.post(Message::Events(events, bytes));
+        }
+    }
+
+    /// Takes forks, execs and exits that are not to be written. The exclusion of programs needs them.
+    pub fn skip(&self, events: Vec<Event>) {
+        if !events.is_empty() {
+            self.post(Message::Skip(events));
         }
     }
 

@@ -52,6 +52,7 @@ impl Schedule {
                 let waited = self.waiters.remove(&event.pid).is_some();
                 self.launch_ended |= waited && !self.waiters.contains_key(&event.ppid);
             }
+            Op::Rest => self.launch_ended |= self.notable.is_some(),
             Op::Exec => {}
             _ => return,
         }

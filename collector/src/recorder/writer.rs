@@ -80,6 +80,7 @@ impl WriterThread {
                         std::thread::sleep(GATHER);
                     }
                 }
+                Some(Message::Skip(events)) => self.filter.follow(&events),
                 Some(Message::Settings(settings)) => {
                     self.filter.set_rules(settings.exclusions.clone());
                     self.settings = settings;

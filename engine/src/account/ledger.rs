@@ -1,5 +1,7 @@
 //! Follows fetched pages until they are used or given up on, and estimates the waiting saved.
 
+use std::time::Duration;
+
 use foldhash::HashMap;
 
 use super::totals::Totals;
@@ -7,7 +9,7 @@ use crate::budget::Grant;
 use crate::event::{Comm, Event, Flags, Op};
 use crate::plan::{Prediction, PredictionId, Predictions};
 use crate::schedule::{Fetched, Report, Ticket};
-use crate::time::since;
+use crate::time::{after, since};
 use crate::tuning::schedule::READAHEAD_PAGES;
 use crate::{Name, PageSet, Pages};
 
@@ -51,9 +53,20 @@ impl Entry {
 
     /// How many requests the program would have made to get `pages`.
     fn demand(&mut self, pages: Pages, op: Op) -> u64 {
+        // A fault maps all the cached pages around the one that it needs, and that one is unknown.
+        let needless = match op {
+            Op::Fault => pages.len().min(READAHEAD_PAGES) / 2,
+            _ => 0,
+        };
         let mut requests = 0;
         loop {
-            let Some(gap) = self.demanded.missing(pages).next() else {
+            let missing: u32 = self.demanded.missing(pages).map(|it| it.len()).sum();
+            let Some(gap) = self
+                .demanded
+                .missing(pages)
+                .next()
+                .filter(|_| missing > needless)
+            else {
                 return requests;
             };
             // A fault reads around its page; a read, ahead of it.
@@ -73,6 +86,8 @@ impl Entry {
 #[derive(Debug, Default)]
 pub struct Ledger {
     files: HashMap<Name, Entry>,
+    /// The end of the latest wait that has been taken off the saving.
+    waited_until_ns: i64,
     pub totals: Totals,
 }
 
@@ -183,12 +198,12 @@ impl Ledger {
 
     /// Takes in what a program did. Returns whether that used anything fetched.
     ///
-    /// `latency_s` gives the latency of the event's device.
+    /// `value_s` gives the wait for so many requests to the event's device.
     pub fn observe(
         &mut self,
         event: &Event,
         predictions: &mut Predictions,
-        latency_s: impl FnOnce() -> f64,
+        value_s: impl FnOnce(u64) -> f64,
     ) -> bool {
         let waited_s = if event.flags.contains(Flags::WAITED) {
             event.latency_ns as f64 * 1e-9
@@ -234,10 +249,15 @@ impl Ledger {
             let wait_s = if requests == 0 {
                 0.0
             } else {
-                requests as f64 * latency_s()
+                value_s(requests)
             };
-            self.totals
-                .count(program, |account| account.saved_s += wait_s - waited_s);
+            // Threads that wait at the same time lose that time once.
+            let end_ns = after(event.time_ns, Duration::from_secs_f64(waited_s));
+            let lost = since(event.time_ns.max(self.waited_until_ns), end_ns);
+            if waited_s > 0.0 {
+                self.waited_until_ns = self.waited_until_ns.max(end_ns);
+            }
+            (self.totals).count(program, |it| it.saved_s += wait_s - lost.as_secs_f64());
         }
         spared.is_some()
     }

@@ -79,6 +79,13 @@ pub struct HintAccount {
 pub struct Status {
     pub pid: u32,
     pub uptime_s: f64,
+    /// Whether the system call and page fault tracepoints are attached, and for how long they
+    /// have been in all.
+    pub watching: bool,
+    pub watched_s: f64,
+    /// What the process itself has cost.
+    pub cpu_s: f64,
+    pub resident_bytes: u64,
     pub table: TableSummary,
     #[serde(flatten)]
     pub total: Account,

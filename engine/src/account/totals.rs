@@ -29,6 +29,8 @@ impl Entry {
 #[derive(Debug, Default)]
 pub struct Totals {
     total: Account,
+    /// A counter must never fall, so a loss is taken out of later savings.
+    most_saved_s: f64,
     programs: HashMap<Comm, Entry>,
     latencies: VecDeque<Duration>,
     pub stale_files: u64,
@@ -40,7 +42,17 @@ impl Totals {
     /// Applies `change` to the total and to `program`'s account.
     pub fn count(&mut self, program: Comm, change: impl Fn(&mut Account)) {
         change(&mut self.total);
+        self.most_saved_s = self.most_saved_s.max(self.total.saved_s);
         change(&mut self.entry(program).account);
+    }
+
+    /// Corrects the estimate of earlier savings, whichever programs had them.
+    pub fn correct_saving(&mut self, seconds: f64) {
+        self.total.saved_s += seconds;
+    }
+
+    pub fn fetched_bytes(&self) -> u64 {
+        self.total.fetched_bytes
     }
 
     pub fn fetched_for(&mut self, program: Comm, path: &Name) {
@@ -77,7 +89,10 @@ impl Totals {
                 .map_or(0, |it| it.as_micros() as u64)
         };
         Status {
-            total: shown(self.total),
+            total: Account {
+                saved_s: self.most_saved_s,
+                ..self.total
+            },
             pending_bytes: self.total.fetched_bytes
                 - self.total.used_bytes
                 - self.total.wasted_bytes,
@@ -108,5 +123,20 @@ impl Totals {
             }
         }
         self.programs.entry(program).or_default()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_loss_is_taken_out_of_later_savings_so_that_the_total_never_falls() {
+        let mut totals = Totals::default();
+        let shown = [3.0, -2.0, 1.0, 4.0].map(|seconds| {
+            totals.count(Comm::new(b"program"), |account| account.saved_s += seconds);
+            totals.status().total.saved_s
+        });
+        assert_eq!(shown, [3.0, 3.0, 3.0, 6.0]);
     }
 }

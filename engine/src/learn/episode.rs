@@ -1,5 +1,6 @@
 //! All that is known of one episode: its variants, and how a new observation changes them.
 
+use super::gaps::Gaps;
 use super::step::LearnedStep;
 use super::variant::{Match, VariantModel};
 use crate::Name;
@@ -62,6 +63,20 @@ impl EpisodeModel {
             self.sampled_ns = now_ns;
         }
         wanted
+    }
+
+    /// Fills the gaps of an observation from the variant that it then resembles most.
+    pub fn complete(&self, steps: Vec<LearnedStep>, gaps: &Gaps) -> Vec<LearnedStep> {
+        let candidates = self
+            .variants
+            .iter()
+            .filter(|_| !gaps.is_empty())
+            .map(|variant| {
+                let filled = VariantModel::new(0, 1.0, 0, gaps.fill(&steps, &variant.steps));
+                (variant.difference(&filled), variant.weight, filled.steps)
+            });
+        let best = candidates.min_by(|a, b| a.0.total_cmp(&b.0).then(b.1.total_cmp(&a.1)));
+        best.map_or(steps, |(.., filled)| filled)
     }
 
     /// Adds an observation to the variant that it resembles, or as a new one numbered from `serial`.

@@ -7,6 +7,7 @@
 mod episode;
 mod export;
 mod followers;
+mod gaps;
 mod merge;
 mod observation;
 pub mod prune;
@@ -27,7 +28,7 @@ pub use self::startup::StartupLearner;
 use crate::Name;
 use crate::event::{Event, Op};
 use crate::runs::{Run, Runs};
-use crate::table::{Builder, Start, Table};
+use crate::table::{Builder, Micros, Start, Table};
 use crate::tuning::learn::{
     MAX_LEARNED_STEPS, MAX_OBSERVED_BYTES, MAX_TRACKED_PROCESSES, MIN_BURST_STEPS,
 };
@@ -53,6 +54,7 @@ pub struct Learner {
     /// The last number given to a variant.
     serial: u64,
     step_count: usize,
+    is_resting: bool,
 }
 
 impl Learner {
@@ -77,6 +79,9 @@ impl Learner {
         if event.path.is_empty() {
             if event.op == Op::Exit {
                 self.entering.remove(&event.pid);
+            } else if matches!(event.op, Op::Rest | Op::Watch) {
+                self.is_resting = event.op == Op::Rest;
+                (self.runs.values_mut()).for_each(|it| it.state.observation.observe_marker(event));
             }
             return;
         }
@@ -108,6 +113,7 @@ impl Learner {
         self.runs.end_all();
         self.learn_ended();
         self.entering.clear();
+        self.is_resting = false;
         self.timelines = Timelines::default();
     }
 
@@ -130,13 +136,16 @@ impl Learner {
         {
             return;
         }
-        let mut enclosing = self.runs.of(event.pid).filter_map(|id| self.runs.get(id));
-        let group = match enclosing.any(|run| run.pid != event.pid) {
+        let is_nested = self.runs.live(event.pid).any(|run| run.pid != event.pid);
+        let group = match is_nested {
             true => LaunchGroup::ChildrenOf(event.ppid),
             false => LaunchGroup::TopLevel,
         };
         let alias = asked.filter(|asked| *asked != event.path);
         let mut observation = Observation::new(event.time_ns, Limit::Total(MAX_OBSERVED_BYTES));
+        if self.is_resting {
+            observation.gaps.open(Micros(0));
+        }
         if let Some(path) = &alias {
             observation.observe(&Event {
                 time_ns: event.time_ns,
@@ -168,15 +177,20 @@ impl Learner {
             trigger,
             alias,
             group,
-            observation,
+            mut observation,
         } = run.state;
+        let (gaps, was_watched) = (
+            std::mem::take(&mut observation.gaps),
+            observation.was_watched,
+        );
         let steps = observation.into_steps();
-        if run.start == Start::Burst && steps.len() < MIN_BURST_STEPS {
+        if !was_watched || run.start == Start::Burst && steps.len() < MIN_BURST_STEPS {
             return;
         }
         let key = (run.start, trigger);
         let episode = self.episodes.entry(key.clone()).or_default();
         self.step_count -= episode.step_count();
+        let steps = episode.complete(steps, &gaps);
         let matched = episode.learn(steps, alias, run.active_ns, &mut self.serial);
         self.step_count += episode.step_count();
         if run.start == Start::Launch {

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use foldhash::HashMap;
 
+use super::gaps::Gaps;
 use super::step::LearnedStep;
 use crate::event::{Event, Flags, Op};
 use crate::table::{Action, Micros, Version};
@@ -51,6 +52,9 @@ pub struct Observation {
     running_ns: u64,
     /// Up to here, time has been counted as running or as waiting.
     counted_ns: i64,
+    pub gaps: Gaps,
+    /// Whether anything has been used outside the gaps.
+    pub was_watched: bool,
 }
 
 impl Observation {
@@ -63,12 +67,15 @@ impl Observation {
             has_reads: false,
             running_ns: 0,
             counted_ns: began_ns,
+            gaps: Gaps::default(),
+            was_watched: false,
         }
     }
 
     /// Returns whether `event` used anything for the first time.
     pub fn observe(&mut self, event: &Event) -> bool {
         let due = self.advance(event);
+        self.was_watched |= !self.gaps.is_open();
         if self.steps.len() >= MAX_OBSERVED_STEPS
             || matches!(self.limit, Limit::Total(most) if self.bytes >= most)
         {
@@ -138,6 +145,15 @@ impl Observation {
         }
         file.pages.insert(pages);
         is_new
+    }
+
+    /// Takes a [`Op::Rest`] or a [`Op::Watch`].
+    pub fn observe_marker(&mut self, marker: &Event) {
+        let at = self.advance(marker);
+        match marker.op {
+            Op::Rest => self.gaps.open(at),
+            _ => self.gaps.close(at),
+        }
     }
 
     pub fn is_empty(&self) -> bool {

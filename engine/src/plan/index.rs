@@ -2,8 +2,9 @@
 
 use foldhash::HashMap;
 
+use super::samples;
 use crate::Name;
-use crate::table::{Episode, FileId, Micros, Start, Table};
+use crate::table::{Episode, FileId, Micros, Start, Step, Table};
 
 /// A file's part in one variant of an episode.
 #[derive(Clone, Copy, Debug)]
@@ -22,6 +23,8 @@ pub struct IndexedTable {
     triggers: HashMap<(Start, FileId), u32>,
     /// For each episode, sorted by file and variant.
     members: Vec<Box<[Member]>>,
+    /// For each episode and variant, the positions of some of its steps.
+    samples: Vec<Box<[Box<[u32]>]>>,
     rules: HashMap<Box<[FileId]>, u32>,
     longest_context: usize,
 }
@@ -51,11 +54,18 @@ impl IndexedTable {
             }
         }
         let members = table.episodes.iter().map(members).collect();
+        let samples_of = |it: &Episode| {
+            it.variants
+                .iter()
+                .map(|it| samples::choose(&table, it))
+                .collect()
+        };
         let contexts = table.rules.iter().map(|rule| rule.context.as_slice());
         Self {
             files: files.collect(),
             triggers,
             members,
+            samples: table.episodes.iter().map(samples_of).collect(),
             rules: contexts.clone().map(Box::from).zip(0..).collect(),
             longest_context: contexts.map(<[FileId]>::len).max().unwrap_or(0),
             table,
@@ -64,6 +74,21 @@ impl IndexedTable {
 
     pub fn find(&self, path: &Name) -> Option<FileId> {
         self.files.get(&path.fingerprint()).copied()
+    }
+
+    /// The launch of `program`, and its number.
+    pub fn launch_of(&self, program: &Name) -> Option<(u32, &Episode)> {
+        let number = self.episode(Start::Launch, self.find(program)?)?;
+        Some((number, &self.episodes[number as usize]))
+    }
+
+    /// The steps that tell whether a variant is cached.
+    pub fn samples(&self, episode: u32, variant: usize) -> Vec<Step> {
+        let steps = &self.episodes[episode as usize].variants[variant].steps;
+        let positions = self.samples[episode as usize][variant].iter();
+        positions
+            .map(|&at| samples::narrowed(&steps[at as usize]))
+            .collect()
     }
 
     pub fn rule(&self, context: &[FileId]) -> Option<u32> {

@@ -10,6 +10,7 @@ mod planner;
 mod prediction;
 mod progress;
 mod rules;
+mod samples;
 #[cfg(test)]
 mod tests;
 

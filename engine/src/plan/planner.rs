@@ -6,16 +6,16 @@ use std::sync::Arc;
 
 use super::followers;
 use super::index::IndexedTable;
-use super::prediction::{Cause, Prediction, PredictionId, Predictions};
+use super::prediction::{Cause, MissKind, Prediction, PredictionId, Predictions};
 use super::progress::Progress;
 use super::rules::Contexts;
 use crate::Name;
 use crate::event::{Event, Op};
 use crate::runs::Runs;
 use crate::table::{FileId, Start, Step};
-use crate::time::after;
+use crate::time::{after, since};
 use crate::tuning::plan::{
-    AHEAD_BYTES, EARLY_LIFE, FOLLOWER_DELAY, HEAD_STEPS, OLD_TABLES, RULE_LIFE,
+    COLD_WAITS, EARLY_LIFE, FOLLOWER_DELAY, HEAD_STEPS, OLD_TABLES, RULE_LIFE,
 };
 
 /// What has changed about a prediction.
@@ -27,6 +27,8 @@ pub enum Advice {
     Repeat(PredictionId),
     /// It wants these steps, whose probabilities are as they stand after the events so far.
     Fetch(PredictionId, Arc<IndexedTable>, Vec<Step>),
+    /// It wants to know whether these are cached.
+    Sample(PredictionId, Arc<IndexedTable>, Vec<Step>),
     /// Its program has left it, and may come back.
     Hold(PredictionId),
     /// It takes back the steps that have not reached the device.
@@ -85,7 +87,7 @@ impl Planner {
             kept.extend(own.filter(|own| !kept.contains(own) && kept.len() < OLD_TABLES));
             if table.is_empty() || own.is_some_and(|own| !kept.contains(&own)) {
                 // Its pages may still be used, so it is not settled before its time.
-                prediction.progress = None;
+                (prediction.progress, prediction.unplanned) = (None, None);
                 self.advice.push(Advice::Cancel(id));
             }
         }
@@ -122,7 +124,16 @@ impl Planner {
         }
         while let Some(&(_, id)) = self.expiries.first().filter(|it| it.0 <= now_ns) {
             self.expiries.pop_first();
-            self.end(id);
+            let early = self.predictions.get(&id).filter(|it| it.cause.is_early());
+            match early
+                .filter(|it| it.has_found_missing && since(it.triggered_ns, now_ns) < EARLY_LIFE)
+            {
+                Some(it) => drop(
+                    self.expiries
+                        .insert((after(it.triggered_ns, EARLY_LIFE), id)),
+                ),
+                None => self.end(id),
+            }
         }
         self.runs.expire(now_ns);
         self.end_runs();
@@ -131,12 +142,46 @@ impl Planner {
         }
     }
 
-    /// When [`Self::tick`] should next be called if no event comes first.
+    /// When [`Self::tick`] should next be called if no event comes first. Predictions that belong
+    /// to no run are not worth a wake-up, and end at the next call after their time.
     pub fn deadline_ns(&self) -> Option<i64> {
         (self.predecessors.iter().map(|it| it.due_ns))
-            .chain(self.expiries.first().map(|it| it.0))
             .chain(self.runs.deadline_ns())
             .min()
+    }
+
+    /// Asks for all that a prediction wants, now that something has been found missing.
+    pub fn plan(&mut self, id: PredictionId) {
+        self.ask(id, usize::MAX);
+    }
+
+    /// Takes in that the process `pid` has had to wait for a device.
+    pub fn record_wait(&mut self, pid: u32) {
+        for run in self.runs.live(pid) {
+            if let Some(prediction) = self.predictions.get_mut(&run.state) {
+                prediction.waits = prediction.waits.saturating_add(1);
+                if prediction.waits == COLD_WAITS {
+                    prediction.record_miss(MissKind::Data);
+                    self.changed.insert(run.state);
+                }
+            }
+        }
+    }
+
+    /// Gives up on the oldest follower that has pages pending and has not started.
+    pub fn give_up_follower(&mut self) {
+        let all = || self.predictions.iter();
+        let has_started = |trigger: &Name| {
+            all().any(|(_, it)| it.cause == Cause::Episode && it.trigger == *trigger)
+        };
+        let waiting = all().filter(|(_, it)| {
+            it.cause == Cause::Follower
+                && it.fetched_bytes > it.used_bytes
+                && !has_started(&it.trigger)
+        });
+        if let Some(&id) = waiting.map(|(id, _)| id).min() {
+            self.end(id);
+        }
     }
 
     /// Asks for what the table expects after a boot.
@@ -150,7 +195,7 @@ impl Planner {
     /// Forgets which programs were expected next, as when their disk may have gone.
     pub fn drop_expectations(&mut self) {
         self.predecessors.clear();
-        (self.advice).extend(self.expected.drain(..).map(Advice::Cancel));
+        self.cancel_expected();
     }
 
     fn begin(&mut self, cause: Cause, trigger: Name, now_ns: i64) -> PredictionId {
@@ -159,12 +204,7 @@ impl Planner {
         let prediction = Prediction::new(cause, trigger, now_ns);
         self.predictions.insert(id, Box::new(prediction));
         if cause != Cause::Episode {
-            let life = if cause.is_early() {
-                EARLY_LIFE
-            } else {
-                RULE_LIFE
-            };
-            self.expiries.insert((after(now_ns, life), id));
+            self.expiries.insert((after(now_ns, RULE_LIFE), id));
         }
         self.advice.push(Advice::Begin(id));
         id
@@ -182,7 +222,7 @@ impl Planner {
             return;
         };
         let trigger = trigger_of(&table, episode);
-        let enclosing = || self.runs.of(event.pid).filter_map(|id| self.runs.get(id));
+        let enclosing = || self.runs.live(event.pid);
         // One execve is seen twice, at its entry and at its end.
         let own = enclosing().next_back().filter(|run| run.pid == event.pid);
         let own = own.and_then(|run| self.predictions.get(&run.state));
@@ -191,13 +231,19 @@ impl Planner {
         }) {
             return;
         }
-        let outer = enclosing().map(|run| run.state).collect();
+        let outer: Vec<PredictionId> = enclosing().map(|run| run.state).collect();
+        // What an outer episode is fetching would pass for cached.
+        let mut outers = outer.iter().filter_map(|id| self.predictions.get(id));
+        let is_cold = outers.any(|it| it.has_found_missing);
         let id = self.begin(Cause::Episode, trigger, event.time_ns);
         let mut progress = Progress::new(&table, episode);
         progress.entering = event.op == Op::Launch;
         (self.predictions.entry(id))
             .and_modify(|it| (it.progress, it.outer) = (Some(progress), outer));
         self.runs.begin(event, start, id);
+        if is_cold {
+            (self.predictions.entry(id)).and_modify(|it| it.record_miss(MissKind::Data));
+        }
         self.ask(id, HEAD_STEPS);
         self.changed.insert(id);
     }
@@ -259,25 +305,28 @@ impl Planner {
     }
 
     fn anticipate(&mut self, predecessor: &Predecessor, now_ns: i64) {
-        (self.advice).extend(self.expected.drain(..).map(Advice::Cancel));
+        self.cancel_expected();
         let table = &predecessor.table;
         let variants = &table.episodes[predecessor.episode as usize].variants;
-        let mut bytes = 0;
         for follower in followers::likely(&variants[predecessor.variant]) {
-            let steps = followers::steps(table, follower).take_while(|step| {
-                bytes += step.action.bytes();
-                bytes <= AHEAD_BYTES
-            });
-            let steps = steps.collect();
-            let trigger = trigger_of(table, follower.episode);
-            let id = self.begin(Cause::Follower, trigger, now_ns);
+            let id = self.begin(Cause::Follower, trigger_of(table, follower.episode), now_ns);
+            let unplanned = Some((Arc::clone(table), *follower));
+            (self.predictions.entry(id)).and_modify(|it| it.unplanned = unplanned);
+            let samples = table.samples(follower.episode, follower.variant as usize);
             self.advice
-                .push(Advice::Fetch(id, Arc::clone(table), steps));
+                .push(Advice::Sample(id, Arc::clone(table), samples));
             self.expected.push(id);
         }
     }
 
-    /// Asks for up to `most` further steps of an episode.
+    fn cancel_expected(&mut self) {
+        for id in self.expected.drain(..) {
+            (self.predictions.entry(id)).and_modify(|it| it.unplanned = None);
+            self.advice.push(Advice::Cancel(id));
+        }
+    }
+
+    /// Asks for up to `most` further steps, or past the first ones for samples while all is cached.
     fn ask(&mut self, id: PredictionId, most: usize) {
         // It is taken out, so that it can change while the outer ones are read.
         let Some(mut prediction) = self.predictions.remove(&id) else {
@@ -293,11 +342,25 @@ impl Planner {
                 .filter_map(|outer| outer.progress.as_ref())
                 .filter(|outer| Arc::ptr_eq(&outer.table, &progress.table) && !outer.is_held())
                 .collect();
-            let (steps, table) = (progress.ask(&outer, most), &progress.table);
+            let is_cached = prediction.miss == MissKind::None && most > HEAD_STEPS;
+            if let Some(samples) = is_cached.then(|| progress.new_samples()).flatten() {
+                (self.advice).push(Advice::Sample(id, Arc::clone(&progress.table), samples));
+            }
+            let steps = if is_cached {
+                Vec::new()
+            } else {
+                progress.ask(&outer, most)
+            };
+            let table = &progress.table;
             if !steps.is_empty() {
                 self.advice
                     .push(Advice::Fetch(id, Arc::clone(table), steps));
             }
+        }
+        let is_cold = prediction.miss > MissKind::None;
+        if let Some((table, follower)) = prediction.unplanned.take_if(|_| is_cold) {
+            let steps = followers::steps(&table, &follower).collect();
+            self.advice.push(Advice::Fetch(id, table, steps));
         }
         self.predictions.insert(id, prediction);
     }

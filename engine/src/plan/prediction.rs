@@ -1,10 +1,15 @@
 //! All that is known of one prediction, from its trigger until it is settled.
 
+use std::sync::Arc;
+use std::time::Duration;
+
 use foldhash::HashMap;
 
+use super::index::IndexedTable;
 use super::progress::Progress;
 use crate::Name;
 use crate::event::Comm;
+use crate::table::Follower;
 
 /// Ids rise in the order of the triggers.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -36,7 +41,7 @@ impl Cause {
 /// What has been found missing from the kernel's caches. Each kind includes those before it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum MissKind {
-    /// Nothing so far, so only samples are checked.
+    /// Nothing so far, so only its first steps and samples are asked for.
     None,
     Data,
     /// Directories or inodes.
@@ -50,6 +55,8 @@ pub struct Prediction {
     pub triggered_ns: i64,
     /// Only an episode has this.
     pub progress: Option<Progress>,
+    /// A follower has this until its samples show that it is not cached.
+    pub unplanned: Option<(Arc<IndexedTable>, Follower)>,
     /// The episodes that it began within.
     pub outer: Vec<PredictionId>,
     /// Nothing is fetched for it.
@@ -57,6 +64,12 @@ pub struct Prediction {
     /// The trigger has proved to be the very file that was learned.
     pub is_verified: bool,
     pub miss: MissKind,
+    /// How often its program has waited for a device.
+    pub waits: u8,
+    /// Whether anything at all has had to come from the device, and the processor time of its
+    /// checks before that.
+    pub has_found_missing: bool,
+    pub check_time: Duration,
     /// The windows of inode tables that have been read for it.
     pub inode_windows: u32,
     pub fetched_bytes: u64,
@@ -72,14 +85,18 @@ impl Prediction {
             trigger,
             triggered_ns: now_ns,
             progress: None,
+            unplanned: None,
             outer: Vec::new(),
             is_ignored: false,
             is_verified: false,
             miss: match cause {
-                Cause::Episode => MissKind::None,
+                Cause::Episode | Cause::Follower => MissKind::None,
                 Cause::Hint => MissKind::Metadata,
                 _ => MissKind::Data,
             },
+            waits: 0,
+            has_found_missing: false,
+            check_time: Duration::ZERO,
             inode_windows: 0,
             fetched_bytes: 0,
             used_bytes: 0,

@@ -45,6 +45,8 @@ pub struct Progress {
     /// The next step to consider, of the likeliest variant and of the runner-up.
     cursors: [usize; 2],
     exhausted: bool,
+    /// The variants that have been sampled, a bit each.
+    sampled: u64,
     /// The variant that was sure enough for its own files to be asked for.
     chosen: Option<usize>,
     files: HashMap<FileId, FileProgress>,
@@ -68,6 +70,7 @@ impl Progress {
             belief,
             cursors: [0; 2],
             exhausted: false,
+            sampled: 0,
             chosen: None,
             files: HashMap::default(),
             unpredicted: HashSet::default(),
@@ -94,6 +97,15 @@ impl Progress {
     /// The variant that is under way, as far as can be told.
     pub fn variant(&self) -> Option<usize> {
         self.belief.likeliest(None).filter(|_| !self.is_held())
+    }
+
+    /// The samples of the variant under way, the first time that it is that.
+    pub fn new_samples(&mut self) -> Option<Vec<Step>> {
+        let variant = self.variant()?;
+        let bit = 1 << (variant % 64);
+        let is_new = self.sampled & bit == 0;
+        self.sampled |= bit;
+        is_new.then(|| self.table.samples(self.episode, variant))
     }
 
     /// Takes in an event of a member process. Returns whether it used anything for the first time.

@@ -43,7 +43,23 @@ impl Driver {
 
     fn wait(&mut self, millis: i64) -> String {
         self.now_ns += millis * 1_000_000;
-        self.planner.tick(self.now_ns);
+        // Nothing is cached here, so samples find something missing.
+        for _ in 0..2 {
+            self.planner.tick(self.now_ns);
+            let cached = self
+                .planner
+                .predictions
+                .iter()
+                .filter(|it| it.1.miss == MissKind::None);
+            for id in cached.map(|it| *it.0).collect::<Vec<_>>() {
+                self.planner
+                    .predictions
+                    .get_mut(&id)
+                    .unwrap()
+                    .record_miss(MissKind::Data);
+                self.planner.plan(id);
+            }
+        }
         let advice = std::mem::take(&mut self.planner.advice);
         let words = advice.into_iter().flat_map(|advice| match advice {
             Advice::Fetch(_, table, steps) => {
@@ -52,7 +68,7 @@ impl Driver {
             }
             Advice::Hold(_) => vec!["HOLD".into()],
             Advice::Cancel(_) | Advice::End(..) => vec!["CANCEL".into()],
-            Advice::Begin(_) | Advice::Repeat(_) => vec![],
+            Advice::Begin(_) | Advice::Repeat(_) | Advice::Sample(..) => vec![],
         });
         words.collect::<Vec<_>>().join(" ")
     }

@@ -9,8 +9,7 @@ use foldhash::HashMap;
 
 use crate::profile::{NAMES, Profile};
 use crate::schedule::{
-    Completion, Cost, Device, DeviceId, Extent, Failure, Found, Lookup, MetadataRead, Open,
-    Operation,
+    Completion, Cost, Device, DeviceId, Extent, Failure, Found, Lookup, Open, OpenCost, Operation,
 };
 use crate::table::Version;
 use crate::{Name, PageSet, Pages};
@@ -76,7 +75,14 @@ impl Disk {
                 let found = self.open(&open, random);
                 (
                     None,
-                    Completion::Opened(found, MetadataRead { bytes, elapsed }),
+                    Completion::Opened(
+                        found,
+                        OpenCost {
+                            bytes,
+                            elapsed,
+                            ..OpenCost::default()
+                        },
+                    ),
                 )
             }
             Operation::ReadInodeTables {

@@ -158,3 +158,21 @@ fn no_device_starves_beside_one_that_hangs() {
         host.drain(&[0]);
     }
 }
+
+#[test]
+fn a_follower_that_never_starts_gives_its_memory_to_a_launch() {
+    for seed in SEEDS {
+        let mut host = Host::new(seed);
+        host.set_budget(2 << 20);
+        assert_all_is_fetched(&mut host, &[2], &[0, 1], seed);
+        host.exit(2);
+        for _ in 0..3 {
+            host.wait(1000);
+            host.drain(&[0, 1]);
+        }
+        let held_bytes = host.engine.status().pending_bytes;
+        assert!(held_bytes > 0, "seed {seed}");
+        assert_all_is_fetched(&mut host, &[0], &[0, 1], seed);
+        assert_eq!(host.engine.status().pending_bytes, 0, "seed {seed}");
+    }
+}

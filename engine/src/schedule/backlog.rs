@@ -8,7 +8,6 @@ use super::command::Inode;
 use super::want::{Folder, Want, Wanted};
 use super::wants::Wants;
 use crate::plan::MissKind;
-use crate::tuning::schedule::{FIRST_SAMPLES, SAMPLE_PAGES};
 
 #[derive(Debug, Default)]
 pub struct Backlog {
@@ -16,8 +15,6 @@ pub struct Backlog {
     /// A cold path takes a dozen requests in a row, and the device would idle meanwhile. So these
     /// are opened by inode number, and their paths are looked up on the side.
     pub by_inode: Wants,
-    /// Wants that wait, since all the samples so far have been cached.
-    deferred: Vec<Want>,
     opens_by_inode: bool,
     /// In order of need, until their inode tables are read.
     pub inodes: Vec<Inode>,
@@ -26,38 +23,30 @@ pub struct Backlog {
 }
 
 impl Backlog {
-    /// Deferred wants do not count.
     pub fn len(&self) -> usize {
         self.by_path.len() + self.by_inode.len()
-    }
-
-    pub fn deferred(&self) -> usize {
-        self.deferred.len()
     }
 
     pub fn has_reads_in(&self, folder: Folder) -> bool {
         self.by_path.has_reads_in(folder) || self.by_inode.has_reads_in(folder)
     }
 
-    /// `wants` are in order of need, and `miss` is their prediction's.
-    pub fn add(&mut self, wants: impl Iterator<Item = Want>, miss: MissKind) {
+    /// `wants` are in order of need.
+    pub fn add(&mut self, wants: impl Iterator<Item = Want>) {
         self.refused = None;
-        let (mut folders, mut sampled) = (HashSet::default(), HashSet::default());
-        for (number, mut want) in wants.enumerate() {
+        let mut folders = HashSet::default();
+        for mut want in wants {
             want.leads_folder = folders.insert(want.folder) && !want.rank.is_early;
-            self.inodes.extend(want.file.inode.map(|number| Inode {
-                path: want.file.path.clone(),
-                number,
-            }));
-            let pages = want.ranges.iter().map(|range| range.pages.len());
-            let is_due = miss > MissKind::None
-                || number < FIRST_SAMPLES
-                || pages.fold(0, u32::saturating_add) >= SAMPLE_PAGES
-                || want.reads() && sampled.insert(want.folder);
-            match is_due {
-                true => self.insert(want),
-                false => self.deferred.push(want),
-            }
+            self.inodes.extend(
+                want.file
+                    .inode
+                    .filter(|_| !want.is_sample)
+                    .map(|number| Inode {
+                        path: want.file.path.clone(),
+                        number,
+                    }),
+            );
+            self.insert(want);
         }
     }
 
@@ -80,10 +69,6 @@ impl Backlog {
         let did = std::mem::replace(&mut self.opens_by_inode, opens_by_inode);
         if opens_by_inode && !did {
             self.by_path.take_all().for_each(|want| self.insert(want));
-        }
-        if miss > MissKind::None {
-            let deferred = std::mem::take(&mut self.deferred);
-            deferred.into_iter().for_each(|want| self.insert(want));
         }
     }
 

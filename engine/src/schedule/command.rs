@@ -88,7 +88,7 @@ pub struct Part<H> {
 
 #[derive(Debug)]
 pub enum Completion<H> {
-    Opened(Result<Found<H>, Failure>, MetadataRead),
+    Opened(Result<Found<H>, Failure>, OpenCost),
     InodeTablesRead {
         /// The inodes that were not got to.
         rest: Vec<Inode>,
@@ -140,11 +140,12 @@ pub struct Extent {
     pub length: u64,
 }
 
-/// What a look-up took of the device.
+/// What a look-up took of the device, and the whole command of the processor.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct MetadataRead {
+pub struct OpenCost {
     pub bytes: u64,
     pub elapsed: Duration,
+    pub processor_time: Duration,
 }
 
 impl<H> Found<H> {

@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::cost::{Cost, Device};
 use crate::tuning::schedule::{
     FIRST_BYTES_PER_S, FIRST_LATENCY_S, LATENCY_SAMPLES, LONE_LATENCY_SAMPLES, MAX_DEPTH,
-    OCCUPANCY_RATE,
+    MAX_UNSURE_LATENCY_S, OCCUPANCY_RATE,
 };
 
 #[derive(Debug)]
@@ -17,6 +17,8 @@ pub struct Estimator {
     interval_s: Option<f64>,
     latencies: VecDeque<f64>,
     lone_latencies: VecDeque<f64>,
+    /// The requests that have been valued before the latency was sure, and at how many seconds.
+    provisional: (u64, f64),
 }
 
 impl Estimator {
@@ -33,6 +35,7 @@ impl Estimator {
             interval_s: device.profile.map(|it| it.occupancy_s),
             latencies: samples(),
             lone_latencies: samples(),
+            provisional: (0, 0.0),
         }
     }
 
@@ -52,6 +55,37 @@ impl Estimator {
     /// Whether its occupancy has been measured. Until then it is only as good as one latency.
     pub fn has_timed_reads(&self) -> bool {
         self.interval_s.is_some()
+    }
+
+    /// How long a program would have waited for so many requests, one after the other.
+    pub fn value_s(&mut self, requests: u64) -> f64 {
+        let seconds = requests as f64 * self.valued_latency_s();
+        self.provisional = (self.provisional.0 + requests, self.provisional.1 + seconds);
+        seconds
+    }
+
+    /// By how much the values so far were too low. The first latencies are mostly those of a busy
+    /// device, so values stay open to correction until there are enough samples.
+    pub fn revalue_s(&mut self) -> f64 {
+        let (requests, before_s) = std::mem::take(&mut self.provisional);
+        let now_s = requests as f64 * self.valued_latency_s();
+        if !self.is_sure() {
+            self.provisional = (requests, now_s);
+        }
+        now_s - before_s
+    }
+
+    fn is_sure(&self) -> bool {
+        self.device.profile.is_some() || self.lone_latencies.len() >= LONE_LATENCY_SAMPLES.0
+    }
+
+    fn valued_latency_s(&self) -> f64 {
+        let most_s = if self.is_sure() {
+            f64::MAX
+        } else {
+            MAX_UNSURE_LATENCY_S
+        };
+        self.cost.latency_s.min(most_s)
     }
 
     /// Takes in that a request for `bytes` took `elapsed`, with `in_flight` at the device in all.
@@ -129,6 +163,17 @@ mod tests {
             (0..20).for_each(|_| estimator.record_latency(Duration::from_millis(100), false));
         }
         assert_eq!(estimator.cost().latency_s, 0.008);
+    }
+
+    #[test]
+    fn early_values_follow_the_latency_until_that_is_sure() {
+        let mut estimator = calibrated(6);
+        let mut total_s = estimator.value_s(1000);
+        for millis in [[2; 64], [9; 64]].concat() {
+            estimator.record_latency(Duration::from_millis(millis), true);
+            total_s += estimator.revalue_s();
+        }
+        assert!((total_s - 2.0).abs() < 1e-9, "{total_s}");
     }
 
     #[test]

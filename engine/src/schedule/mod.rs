@@ -16,7 +16,7 @@ mod want;
 mod wants;
 
 pub use self::command::{
-    Command, Completion, Extent, Failure, Found, Identity, Inode, Lookup, MetadataRead, Open,
+    Command, Completion, Extent, Failure, Found, Identity, Inode, Lookup, Open, OpenCost,
     Operation, Part, Ticket,
 };
 pub use self::cost::{Cost, Device, DeviceId};

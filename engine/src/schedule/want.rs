@@ -51,6 +51,8 @@ pub struct Want {
     pub list: bool,
     /// It is for the very program that is starting.
     pub is_trigger: bool,
+    /// It only asks whether its pages are cached.
+    pub is_sample: bool,
     /// It is the first for its folder among those that came with it.
     pub leads_folder: bool,
 }
@@ -67,6 +69,7 @@ impl Want {
             ranges,
             list: false,
             is_trigger: false,
+            is_sample: false,
             leads_folder: false,
         }
     }
@@ -83,7 +86,7 @@ impl Want {
     }
 
     pub fn reads(&self) -> bool {
-        !self.ranges.is_empty()
+        !self.ranges.is_empty() && !self.is_sample
     }
 
     pub fn pages(&self) -> PageSet {

@@ -163,6 +163,13 @@ pub struct Episode {
     pub variants: Vec<Variant>,
 }
 
+impl Episode {
+    /// How often it was seen, with older observations counting for less.
+    pub fn weight(&self) -> f32 {
+        self.variants.iter().map(|variant| variant.weight).sum()
+    }
+}
+
 /// One way that an episode has gone, such as one script of an interpreter.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Variant {

@@ -24,6 +24,10 @@ pub const SAMPLE_EVERY: u32 = 16;
 pub const SAMPLE_GAP_NS: u64 = 1_000_000_000;
 /// Bounds each set of pids, since some traces record no exits.
 pub const MAX_TRACKED_PROCESSES: usize = 4096;
+/// One launch runs at another pace than the next. So a step counts as unwatched if it is due within
+/// this factor and this time of a rest.
+pub const GAP_MARGIN: f32 = 1.5;
+pub const GAP_SLACK: Micros = Micros(1000);
 
 // Variants
 
@@ -91,8 +95,8 @@ pub const MIN_STARTUP_PROBABILITY: f32 = 0.2;
 
 // Retraining
 
-/// A program's first three launches each change its episode enough for a new table.
-pub const WELL_KNOWN_WEIGHT: f32 = 2.5;
+/// Files that the table lacks are remembered up to this many, so that each is news only once.
+pub const MAX_NEW_FILES: usize = 100_000;
 /// Programs have waited this long for a device, so there is something to gain.
 pub const WAIT_WORTH_LEARNING_NS: u64 = 20_000_000;
 /// A fault has no latency of its own, but has taken a request.

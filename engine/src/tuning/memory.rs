@@ -4,7 +4,8 @@
 pub const BUDGET_DIVISOR: u64 = 4;
 /// One part in this many of a limit never counts as spare, since reclaim starts before it is hit.
 pub const RESERVE_DIVISOR: u64 = 20;
-/// Tasks that stall on memory for more than this percentage of the time need all there is.
+/// Tasks that stall on memory for more than this percentage of the time have none for programs
+/// that may never start.
 pub const STALLED_PERCENT: f64 = 10.0;
 /// The price of the budget's last byte, in seconds: what reading it again from a quick disk takes.
 pub const TOP_PRICE_S: f64 = 1e-9;

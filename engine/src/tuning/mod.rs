@@ -6,3 +6,4 @@ pub mod memory;
 pub mod plan;
 pub mod runtime;
 pub mod schedule;
+pub mod watch;

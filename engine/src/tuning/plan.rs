@@ -16,6 +16,14 @@ pub const MAX_PROCESSES: usize = 1 << 15;
 
 /// The steps that go out with the trigger itself, so that the device starts while the rest is planned.
 pub const HEAD_STEPS: usize = 8;
+/// Until something proves to be missing, only so many further steps of a variant are checked, since
+/// checking all costs more than a cached program takes. They find a cold third 24 times out of 25.
+pub const SAMPLES: usize = 8;
+/// And one in each of so many folders. Together they take about half a millisecond.
+pub const SAMPLED_FOLDERS: usize = 16;
+/// The samples can miss something, so this many waits of its program also prove a prediction cold.
+/// One may be a stray.
+pub const COLD_WAITS: u8 = 2;
 /// The most that a prediction asks for beyond what its program has used. It bounds the loss if
 /// the program stops early.
 pub const AHEAD_BYTES: u64 = 256 << 20;
@@ -53,8 +61,8 @@ pub const FOLLOWER_DELAY: Duration = Duration::from_millis(150);
 pub const LIKELY_FOLLOWER: f32 = 0.5;
 pub const FOLLOWER_WEIGHT: f32 = 1.5;
 
-/// How long predictions stand that no episode's end settles. A rule predicts the next opens, and
-/// an early prediction has to outlast a user's pause.
+/// How long predictions stand that no episode's end settles. A rule predicts the next opens. An
+/// early prediction has to outlast a user's pause, unless it finds nothing missing in a rule's time.
 pub const RULE_LIFE: Duration = Duration::from_secs(5);
 pub const EARLY_LIFE: Duration = Duration::from_secs(20 * 60);
 /// Replaced tables that stay in memory for the launches that began with them.

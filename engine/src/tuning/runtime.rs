@@ -8,6 +8,8 @@ pub const POLL_FETCHING: Duration = Duration::from_millis(1);
 pub const POLL_FOLLOWING: Duration = Duration::from_millis(5);
 pub const POLL_WATCHING: Duration = Duration::from_millis(20);
 pub const POLL_IDLE: Duration = Duration::from_secs(5);
+/// During a rest the probe wakes the agent for all that matters. This is for the disks' standby.
+pub const POLL_RESTING: Duration = Duration::from_secs(30);
 /// How old the readings of memory and battery may be while things happen.
 pub const READINGS_AGE: Duration = Duration::from_millis(250);
 /// A launch cannot wait for the event loop's turn on a busy machine, and that work is brief.

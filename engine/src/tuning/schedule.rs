@@ -54,14 +54,6 @@ pub const MAX_WANTS: usize = 50_000;
 pub const MAX_PIECES: usize = 4096;
 pub const MAX_OPEN_PIECES: usize = 512;
 
-/// Until something proves to be missing, only samples are checked, since checking everything
-/// slows a cached program down: the first wants, the large ones, and one of each folder.
-pub const FIRST_SAMPLES: usize = 12;
-pub const SAMPLE_PAGES: u32 = 192;
-/// The rest is checked when the start is over: after this much quiet, or this long at the latest.
-pub const SAMPLING_QUIET: Duration = Duration::from_millis(50);
-pub const LONGEST_SAMPLING: Duration = Duration::from_secs(1);
-
 /// A prediction that may not have this many requests in flight has its inodes read one by one.
 pub const INODE_TABLE_DEPTH: usize = 4;
 /// The windows of inode tables that an episode may read at first; each hit doubles them.
@@ -85,5 +77,7 @@ pub const LATENCY_SAMPLES: (usize, usize) = (1024, 100);
 /// The same for requests that had no prefetch ahead of them. On a disk arm most of those still
 /// wait for one of the program's.
 pub const LONE_LATENCY_SAMPLES: (usize, usize) = (64, 24);
+/// Until there are that many, a saved request is valued at no more than a hard disk takes.
+pub const MAX_UNSURE_LATENCY_S: f64 = 0.01;
 /// How far each request moves the estimate of the time between completions.
 pub const OCCUPANCY_RATE: f64 = 0.1;

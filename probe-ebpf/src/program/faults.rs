@@ -13,7 +13,7 @@ use forefetch_probe::{flag, kind};
 use crate::exec;
 use crate::folios::{HUGE, mapped_with};
 use crate::kernel::{PAGE, Task, address_argument, now, read};
-use crate::maps::{Hook, thread_of};
+use crate::maps::{Hook, attached_ns, is_resting, thread_of};
 use crate::objects::File;
 use crate::report::Report;
 use crate::state::{Fault, Snapshot, Thread};
@@ -146,7 +146,7 @@ fn mapped(task: Task, thread: &Thread, mapping: u64) -> Option<(Vma, File)> {
 pub fn inserted(context: &Context) -> Option<()> {
     let task = Task::current();
     let thread = thread_of(task, false)?;
-    if thread.launch_pending {
+    if thread.launch_pending && thread.began.time_ns >= attached_ns() && !is_resting() {
         exec::launch(Hook::INSERT, task, thread);
     }
     if config!(filemap) != 0 {

@@ -32,15 +32,23 @@ extern "C" fn local_number(pid: u64) -> u32 {
 pub fn identify(task: Task, event: &mut EventRecord) {
     event.comm = [task.get(at!(task_comm)), task.get(at!(task_comm) + 8)];
     event.uid = read(task.address(at!(task_cred)), at!(cred_uid));
+    event.pid = process_id(task);
     let parent = task.address(at!(task_parent));
     if shared().pid_level == 0 {
         event.tid = task.get(at!(task_pid));
-        event.pid = task.get(at!(task_tgid));
         event.ppid = read(parent, at!(task_tgid));
     } else {
         event.ppid = local_number(read(read(parent, at!(task_leader)), at!(task_thread_pid)));
-        event.pid = local_number(read(task.address(at!(task_leader)), at!(task_thread_pid)));
         event.tid = local_number(task.address(at!(task_thread_pid)));
+    }
+}
+
+/// The id by which the collector knows `task`'s process.
+#[inline(always)]
+pub fn process_id(task: Task) -> u32 {
+    match shared().pid_level {
+        0 => task.get(at!(task_tgid)),
+        _ => local_number(read(task.address(at!(task_leader)), at!(task_thread_pid))),
     }
 }
 

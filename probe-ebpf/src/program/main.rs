@@ -22,10 +22,12 @@ mod faults;
 mod folios;
 mod identity;
 mod maps;
+mod misses;
 mod names;
 mod objects;
 mod process;
 mod report;
+mod silence;
 mod state;
 mod syscalls;
 mod thread;
@@ -89,7 +91,20 @@ fn mm_filemap_fault(context: Context) {
 
 #[btf_tracepoint(function = "mm_filemap_add_to_page_cache")]
 fn mm_filemap_add_to_page_cache(context: Context) {
+    if config!(may_rest) != 0 {
+        misses::inserted(address_argument(&context, 0));
+    }
     faults::inserted(&context);
+}
+
+#[btf_tracepoint(function = "mm_filemap_delete_from_page_cache")]
+fn mm_filemap_delete_from_page_cache(context: Context) {
+    silence::removed(address_argument(&context, 0));
+}
+
+#[btf_tracepoint(function = "block_bio_queue")]
+fn block_bio_queue(context: Context) {
+    misses::requested(address_argument(&context, 0));
 }
 
 #[btf_tracepoint(function = "io_uring_complete")]

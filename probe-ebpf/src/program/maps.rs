@@ -7,7 +7,7 @@ use aya_ebpf::bindings::{BPF_F_NO_PREALLOC, BPF_LOCAL_STORAGE_GET_F_CREATE};
 use aya_ebpf::helpers::generated::{bpf_ringbuf_output, bpf_task_storage_get};
 use aya_ebpf::macros::{btf_map, map};
 use aya_ebpf::maps::{Array, HashMap, LpmTrie, PerCpuArray, RingBuf};
-use forefetch_probe::{EventRecord, HOOKS, NAME_SLOTS, PATH_MAX, place};
+use forefetch_probe::{Control, EventRecord, HOOKS, NAME_SLOTS, PATH_MAX, place, silence, wake};
 
 use crate::kernel::{Task, read_once};
 use crate::objects::Location;
@@ -25,7 +25,36 @@ pub static EVENTS: RingBuf = RingBuf::with_byte_size(4096, 0);
 pub static WAKER: RingBuf = RingBuf::with_byte_size(4096, 0);
 
 #[map]
-pub static WAKE_MODE: Array<u32> = Array::with_max_entries(1, 0);
+static CONTROL: Array<Control> = Array::with_max_entries(1, 0);
+
+/// See [`forefetch_probe::silence`].
+#[map]
+pub static SILENT: HashMap<u64, u64> = HashMap::with_max_entries(1 << 14, BPF_F_NO_PREALLOC);
+
+#[map]
+pub static CHECKS: Array<i64> = Array::with_max_entries(2, 0);
+
+#[map]
+pub static LEARNED: Array<silence::Inodes> = Array::with_max_entries(1, 0);
+
+#[inline(always)]
+pub fn control() -> Control {
+    CONTROL.get(0).copied().unwrap_or_default()
+}
+
+#[inline(always)]
+pub fn is_resting() -> bool {
+    config!(may_rest) != 0 && control().wake == wake::RESTING
+}
+
+/// What a thread began before this moment, the tracepoints may not have seen to its end.
+#[inline(always)]
+pub fn attached_ns() -> u64 {
+    match config!(may_rest) {
+        0 => 0,
+        _ => control().attached_ns,
+    }
+}
 
 #[map]
 static LOST: PerCpuArray<[u64; HOOKS]> = PerCpuArray::with_max_entries(1, 0);
@@ -148,6 +177,7 @@ impl Hook {
     pub const FAULT_AROUND: Self = Self(6);
     pub const INSERT: Self = Self(7);
     pub const URING: Self = Self(8);
+    pub const BLOCK: Self = Self(9);
 
     #[inline(always)]
     pub fn scratch(self) -> Option<&'static mut Scratch> {

@@ -2,7 +2,7 @@
 //!
 //! An id is a hash of the dentry, its name, parent, inode and mount, and of a salt. The salt
 //! changes with every rename, rmdir and mount on the machine, so no id outlives the path that it
-//! stands for. It also changes each second, for what is renamed without a system call here, as on
+//! stands for. It also changes after a rest, and each second, for what is renamed unseen, as on
 //! a network file system. The low two bits of an id are the path's [`place`].
 
 use aya_ebpf::bindings::BPF_RB_NO_WAKEUP;
@@ -10,7 +10,7 @@ use aya_ebpf::maps::lpm_trie;
 use forefetch_probe::{NameRecord, flag, kind, name_slot, place};
 
 use crate::kernel::{copy, now, read, read_once};
-use crate::maps::{EVENTS, Hook, Key, PATH_END, Scratch, UNDER, output, shared};
+use crate::maps::{EVENTS, Hook, Key, PATH_END, Scratch, UNDER, attached_ns, output, shared};
 use crate::objects::{Dentry, Location, Mount};
 use crate::walk::locate;
 
@@ -32,13 +32,16 @@ pub fn forget_all() {
 #[inline(always)]
 pub fn salt(now_ns: u64) -> u64 {
     mix(
-        mix(config!(token), read_once(&shared().generation)),
+        mix(
+            config!(token),
+            read_once(&shared().generation) ^ attached_ns(),
+        ),
         now_ns >> 30,
     )
 }
 
 #[inline(always)]
-fn mix(hash: u64, word: u64) -> u64 {
+pub fn mix(hash: u64, word: u64) -> u64 {
     let product = (hash ^ word).wrapping_mul(0x9e37_79b9_7f4a_7c15);
     product ^ (product >> 32)
 }

@@ -8,7 +8,7 @@ use forefetch_probe::{EventRecord, PATH_MAX, flag, kind, wake};
 
 use crate::asked::anchor;
 use crate::kernel::{Task, Text, read_once};
-use crate::maps::{EVENTS, Hook, Scratch, WAKE_MODE, WAKER, output};
+use crate::maps::{EVENTS, Hook, Scratch, WAKER, control, output};
 use crate::objects::{File, Location};
 use crate::state::Thread;
 use crate::{identity, names};
@@ -166,11 +166,11 @@ fn submit(hook: Hook, scratch: &Scratch) -> bool {
     if !sent {
         hook.count_lost();
     }
-    let urgent = match WAKE_MODE.get(0) {
-        Some(&wake::ANY) => true,
-        Some(&wake::LAUNCHES) => {
-            matches!(scratch.event.kind, kind::LAUNCH | kind::EXEC | kind::EXIT)
-        }
+    let urgent = match control().wake {
+        wake::ANY => true,
+        wake::LAUNCHES => matches!(scratch.event.kind, kind::LAUNCH | kind::EXEC | kind::EXIT),
+        // A launch is reported only for an exec that has missed, or that is not silenced.
+        wake::RESTING => matches!(scratch.event.kind, kind::LAUNCH | kind::MISS),
         _ => false,
     };
     if urgent || scratch.backlog >= config!(ring_bytes) / 8 {

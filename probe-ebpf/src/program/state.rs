@@ -28,6 +28,8 @@ pub struct Thread {
     pub quota_used: [u32; 2],
     pub fault: Fault,
     pub membership: Membership,
+    /// The file, by its mapping, that it last needed the device for, and when.
+    pub missed: (u64, u64),
     /// The program and the loader that an exec replaces.
     pub old_image: [File; 2],
 }

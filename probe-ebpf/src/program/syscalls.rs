@@ -8,7 +8,7 @@ use forefetch_probe::{flag, kind};
 use crate::asked::AT_FDCWD;
 use crate::calls::{self, CWD, Call, Kind};
 use crate::kernel::{Register, Registers, Task, now, read_user};
-use crate::maps::{Hook, thread_of};
+use crate::maps::{Hook, attached_ns, thread_of};
 use crate::objects::File;
 use crate::report::Report;
 use crate::state::{Snapshot, Thread};
@@ -31,7 +31,7 @@ fn is_32_bit(task: Task) -> bool {
 
 /// The call that the current thread is making, if it is one that is reported, or that changes names.
 #[inline(always)]
-fn classify(registers: Registers, number: u64) -> Option<(Task, Call)> {
+pub fn classify(registers: Registers, number: u64) -> Option<(Task, Call)> {
     let calls = calls::numbered(number)?;
     // This is how glibc spells `fstat`. To a 32-bit process the number means nothing of interest.
     if number == FSTATAT && registers.get(Register::R10) == AT_EMPTY_PATH {
@@ -68,18 +68,24 @@ pub fn enter(registers: Registers, number: u64) -> Option<()> {
         _ => {}
     }
     let thread = watched(task)?;
+    note_call(task, thread, call, registers);
+    if thread.call.kind == Kind::Exec {
+        exec::entered(Hook::ENTER, task, thread);
+    }
+    None
+}
+
+/// Notes that the thread is in `call` from now on.
+#[inline(always)]
+pub fn note_call(task: Task, thread: &mut Thread, call: Call, registers: Registers) {
     thread.call = call;
     save_arguments(thread, registers, is_32_bit(task));
     if call.kind == Kind::Map && !fills_mapping(thread.arguments[3]) {
         thread.call.kind = Kind::Other;
-        return None;
+        return;
     }
     thread.faulting_ns = 0;
     thread.began = Snapshot::new(task, now());
-    if thread.call.kind == Kind::Exec {
-        exec::entered(task, thread);
-    }
-    None
 }
 
 #[inline(always)]
@@ -126,6 +132,13 @@ pub fn exit(registers: Registers, result: i64) -> Option<()> {
         return None;
     }
     let thread = watched(task)?;
+    // What is noted may be of an earlier call. The registers still hold this one's arguments.
+    if thread.began.time_ns < attached_ns() {
+        note_call(task, thread, call, registers);
+        if call.kind == Kind::Exec && result == 0 {
+            thread.call.kind = Kind::Other;
+        }
+    }
     let entered = core::mem::replace(&mut thread.call.kind, Kind::Other);
     if entered != call.kind {
         return None;

@@ -41,11 +41,10 @@ impl Runner {
     pub fn recorded(&self) -> Result<Vec<Event>> {
         let (sender, batches) = mpsc::channel();
         let mut seen = 0;
-        let tap = move |batch: &[Event]| {
-            if seen <= MAX_EVENTS {
-                let _nobody_listens = sender.send(batch.to_vec());
-            }
+        let tap = move |_, batch: Vec<Event>| {
+            let has_room = seen <= MAX_EVENTS && !batch.is_empty();
             seen += batch.len();
+            let _nobody_listens = has_room.then(|| sender.send(batch));
         };
         let (agent, spawner) = watch(Table::default(), Some(Box::new(tap)))?;
         self.time("learning", |command| spawner.spawn(command))?;

@@ -183,6 +183,7 @@ impl Iterator for Group {
         ] = &self.numbers;
         let exact = self.exact_paths.get(row).filter(|path| !path.is_empty());
         Some(Event {
+            keys: Default::default(),
             time_ns: number(time),
             op: (*self.ops.get(row)?)?,
             pid: number(pid) as u32,

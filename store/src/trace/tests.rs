@@ -20,6 +20,7 @@ pub(super) const NOON: i64 = 1_767_268_800_000_000_000;
 pub(super) fn sample(count: usize) -> Vec<Event> {
     let paths: [&[u8]; 4] = [b"/usr/bin/cc", b"", b"/a\nb", b"/caf\xe9"];
     let event = |n: usize| Event {
+        keys: Default::default(),
         time_ns: NOON + 1000 * n as i64,
         op: Op::ALL[n % 11],
         pid: 100 + n as u32 / 8,

@@ -123,7 +123,12 @@ pub(super) fn read(lines: &mut Lines, sink: &mut Sink) -> Result<(), Error> {
             continue;
         }
         let (event, timed) = event(&cells, &columns, sink).map_err(refuse)?;
-        if event.path.is_empty() && !matches!(event.op, Op::Fork | Op::Exit | Op::Lost) {
+        if event.path.is_empty()
+            && !matches!(
+                event.op,
+                Op::Fork | Op::Exit | Op::Lost | Op::Rest | Op::Watch
+            )
+        {
             sink.skip_at(file, line, "a row without a path");
         } else if timed {
             sink.push(event)?;

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use engine::event::{Event, Flags, Op};
 use engine::schedule::{
-    Command, Completion, Extent, Failure, Found, Lookup, MetadataRead, Open, Operation, Part,
+    Command, Completion, Extent, Failure, Found, Lookup, Open, OpenCost, Operation, Part,
 };
 use engine::table::Version;
 use engine::{Name, PageSet, Pages};
@@ -117,7 +117,7 @@ impl Machine<'_> {
         let elapsed = |began: Nanos| Duration::from_nanos((now - began).0);
         let completion = match &mut work {
             Work::Open { open, .. } if open.lookup == Lookup::Cached && !self.is_cached(open) => {
-                Completion::Opened(Err(Failure::Uncached), MetadataRead::default())
+                Completion::Opened(Err(Failure::Uncached), OpenCost::default())
             }
             Work::Open { open, began, bytes } => {
                 let stuck = self.walker(false).and_then(|(names, walker)| {
@@ -132,9 +132,10 @@ impl Machine<'_> {
                 if let Some(request) = stuck {
                     return agent.blocked.push((request, ticket, work));
                 }
-                let metadata = MetadataRead {
+                let metadata = OpenCost {
                     bytes: *bytes,
                     elapsed: elapsed(*began),
+                    ..OpenCost::default()
                 };
                 Completion::Opened(Ok(self.check(agent, open)), metadata)
             }

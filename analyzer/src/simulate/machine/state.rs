@@ -262,7 +262,9 @@ impl<'a> Machine<'a> {
                 self.counts.metadata_wait += wait;
             }
             if let Some(agent) = &mut self.agent {
-                agent.engine.record_wait(&waiter.path, self.now.ns());
+                agent
+                    .engine
+                    .record_wait(waiter.thread.0, &waiter.path, self.now.ns());
             }
             self.shift = self.shift.max(self.now - waiter.at);
             false

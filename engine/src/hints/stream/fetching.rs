@@ -58,7 +58,7 @@ impl<H: Clone> Stream<H> {
 
     pub fn complete(&mut self, ticket: Ticket, completion: Completion<H>) {
         if let Completion::Opened(found, _) = &completion
-            && let Some(name) = self.queue.opening(ticket).cloned()
+            && let Some(name) = self.queue.opening(ticket).map(|(name, _)| name.clone())
         {
             self.opened(&name, found.as_ref().ok());
         }

@@ -3,7 +3,7 @@
 use super::state::{OpenTask, Queue, ReadTask, Task};
 use crate::budget::Grant;
 use crate::plan::{MissKind, Prediction, PredictionId, Predictions};
-use crate::schedule::command::{Completion, Failure, Found, Lookup, MetadataRead, Part, Ticket};
+use crate::schedule::command::{Completion, Failure, Found, Lookup, OpenCost, Part, Ticket};
 use crate::schedule::pieces::Piece;
 use crate::schedule::want::{Want, Wanted};
 use crate::table::Action;
@@ -76,7 +76,7 @@ impl<H: Clone> Queue<H> {
         reports
     }
 
-    fn time_lookup(&mut self, task: &OpenTask, metadata: MetadataRead) {
+    fn time_lookup(&mut self, task: &OpenTask, metadata: OpenCost) {
         // More than one block may have been several requests. Once inode tables are being read,
         // an open by inode waits behind those.
         if (1..=PAGE_BYTES).contains(&metadata.bytes)
@@ -91,10 +91,11 @@ impl<H: Clone> Queue<H> {
         task: OpenTask,
         prediction: &mut Prediction,
         found: &mut Result<Found<H>, Failure>,
-        metadata: MetadataRead,
+        metadata: OpenCost,
         reports: &mut Vec<Report>,
     ) {
         let (id, mut want) = (task.prediction, task.want);
+        prediction.has_found_missing |= metadata.bytes > 0;
         if metadata.bytes > 0 && task.lookup != Lookup::Inode {
             prediction.record_miss(MissKind::Metadata);
             // Folders are read a block at a time.
@@ -106,7 +107,10 @@ impl<H: Clone> Queue<H> {
             Ok(found) => found,
             Err(Failure::Uncached) => {
                 prediction.record_miss(MissKind::Metadata);
-                return self.retry(id, want);
+                if !want.is_sample {
+                    self.retry(id, want);
+                }
+                return;
             }
             Err(Failure::NotFound) if task.lookup == Lookup::Inode => {
                 want.file.inode = None;
@@ -115,7 +119,8 @@ impl<H: Clone> Queue<H> {
             Err(Failure::NotFound) => return reports.extend(want.reads().then_some(Report::Stale)),
         };
         match want.file.version.map(|it| it.matches(found.version)) {
-            _ if !want.reads() => return,
+            _ if want.ranges.is_empty() => return,
+            Some(false) if want.is_sample => return,
             Some(true) => prediction.is_verified |= want.is_trigger,
             Some(false) => {
                 reports.push(Report::Stale);
@@ -123,20 +128,24 @@ impl<H: Clone> Queue<H> {
             }
             None => {}
         }
-        // The look-up may have shown the device to be slower, or have outlasted new wants.
-        let (ranges, window) = (want.ranges.len(), self.cost().merge_window());
-        if let Some(backlog) = self.backlogs.get_mut(&id).filter(|_| metadata.bytes > 0) {
-            backlog.gather(&mut want, window, 0);
-        }
-        if want.ranges.len() > ranges || self.pauses(prediction) {
-            return self.retry(id, want);
-        }
         let missing = want.ranges_among(found.missing.iter().copied().collect());
         let all = PageSet::from_iter([Pages::covering(0, found.version.size)]);
         // A few pages are always missing: those that were mapped along with others, and never read.
         if !missing.is_empty() && likely_pages(&missing) > likely_pages(&want.ranges_among(all)) / 2
         {
             prediction.record_miss(MissKind::Data);
+        }
+        if want.is_sample {
+            return;
+        }
+        prediction.has_found_missing |= !missing.is_empty();
+        // The look-up may have shown the device to be slower, or have outlasted new wants.
+        let (ranges, window) = (want.ranges.len(), self.cost().merge_window());
+        if let Some(backlog) = self.backlogs.get_mut(&id).filter(|_| metadata.bytes > 0) {
+            backlog.gather(&mut want, window, 0);
+        }
+        if want.ranges.len() > ranges || !missing.is_empty() && self.pauses(prediction) {
+            return self.retry(id, want);
         }
         self.add_pieces(id, prediction, want.narrowed(missing), found);
     }

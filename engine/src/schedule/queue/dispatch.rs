@@ -26,6 +26,7 @@ enum Choice {
 struct Head {
     prediction: PredictionId,
     is_early: bool,
+    is_sample: bool,
     /// How many requests may be in flight for its sake.
     depth: usize,
 }
@@ -35,8 +36,10 @@ impl Head {
         Self {
             prediction: id,
             is_early: want.rank.is_early,
+            is_sample: want.is_sample,
             depth: match prediction.hits() {
-                _ if want.is_trigger => cost.sure_depth(),
+                // A sample takes nothing of the device.
+                _ if want.is_trigger || want.is_sample => cost.sure_depth(),
                 Some(hits) => cost.episode_depth(hits, prediction.is_verified),
                 None => cost.depth(),
             },
@@ -93,7 +96,7 @@ impl<H> Queue<H> {
                 let benefit_s = cost.benefit_s(bytes, refused.probability).max(0.0);
                 Self::admits(&self.budget, prediction, bytes, benefit_s)
             });
-            backlog.len() + backlog.deferred() > 0
+            backlog.len() > 0
         });
     }
 
@@ -187,6 +190,7 @@ impl<H> Queue<H> {
         let windows = allowed.saturating_sub(prediction.inode_windows);
         let reads_tables = windows > 0
             && prediction.miss == MissKind::Metadata
+            && !head.is_sample
             && head.depth >= INODE_TABLE_DEPTH
             && self.estimator.device.has_volume
             && self.estimator.is_calibrated()
@@ -217,13 +221,16 @@ impl<H> Queue<H> {
                 lookup = Lookup::Cached;
             }
         }
+        if want.is_sample {
+            lookup = Lookup::Cached;
+        }
         let open = Open {
             file: want.file.clone(),
             lookup,
-            list: want.list,
+            list: want.list && !want.is_sample,
             pages: want.pages(),
             // A quick device gains less from joined requests than finding the neighbours costs.
-            with_extents: !cost.is_quick(),
+            with_extents: !cost.is_quick() && !want.is_sample,
         };
         let task = OpenTask {
             prediction: id,

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use foldhash::HashMap;
 
 use crate::budget::{Budget, Grant};
-use crate::plan::{Prediction, PredictionId, Predictions};
+use crate::plan::{Cause, Prediction, PredictionId, Predictions};
 use crate::schedule::backlog::Backlog;
 use crate::schedule::command::{Lookup, Part, Ticket};
 use crate::schedule::cost::Cost;
@@ -73,6 +73,8 @@ pub struct Queue<H> {
     pub(super) serial: u64,
     /// Early predictions give way to programs that wait for the device, until then.
     pub(super) yields_until_ns: Option<i64>,
+    /// Predictions that have found nothing missing have used up their processor time, for now.
+    pub is_throttled: bool,
     /// When work last came in or went out.
     pub(super) moved_ns: i64,
 }
@@ -96,6 +98,7 @@ impl<H> Queue<H> {
             tasks: HashMap::default(),
             serial: 0,
             yields_until_ns: None,
+            is_throttled: false,
             moved_ns: 0,
         }
     }
@@ -118,14 +121,14 @@ impl<H> Queue<H> {
         wants: Vec<Want>,
         now_ns: i64,
     ) {
-        let held = self.backlogs.values().map(|it| it.len() + it.deferred());
+        let held = self.backlogs.values().map(|it| it.len());
         let room = MAX_WANTS.saturating_sub(held.sum());
         let ranked = wants.into_iter().take(room).map(|mut want| {
             self.serial += 1;
             (want.rank.is_early, want.rank.serial) = (prediction.cause.is_early(), self.serial);
             want
         });
-        (self.backlogs.entry(id).or_default()).add(ranked, prediction.miss);
+        (self.backlogs.entry(id).or_default()).add(ranked);
         self.moved_ns = now_ns;
     }
 
@@ -183,13 +186,23 @@ impl<H> Queue<H> {
     pub fn is_drained(&self) -> bool {
         let flight = self.in_flight();
         flight.by_path + flight.by_inode + self.pieces.len() == 0
-            && (self.backlogs.values()).all(|it| it.len() + it.deferred() == 0)
+            && (self.backlogs.values()).all(|it| it.len() == 0)
     }
 
-    /// The path that the command `ticket` is opening.
-    pub fn opening(&self, ticket: Ticket) -> Option<&Name> {
+    /// Whether an episode waits for room in the budget.
+    pub fn has_refused_episode(&self, predictions: &Predictions) -> bool {
+        let is_episode = |id| {
+            predictions
+                .get(id)
+                .is_some_and(|it| it.cause == Cause::Episode)
+        };
+        (self.backlogs.iter()).any(|(id, it)| it.refused.is_some() && is_episode(id))
+    }
+
+    /// The path that the command `ticket` is opening, and for which prediction.
+    pub fn opening(&self, ticket: Ticket) -> Option<(&Name, PredictionId)> {
         match self.tasks.get(&ticket)? {
-            Task::Open(open) => Some(&open.want.file.path),
+            Task::Open(open) => Some((&open.want.file.path, open.prediction)),
             _ => None,
         }
     }
@@ -223,7 +236,9 @@ impl<H> Queue<H> {
     }
 
     pub(super) fn pauses(&self, prediction: &Prediction) -> bool {
-        prediction.is_held() || prediction.cause.is_early() && self.yields_until_ns.is_some()
+        prediction.is_held()
+            || prediction.cause.is_early() && self.yields_until_ns.is_some()
+            || self.is_throttled && !prediction.has_found_missing
     }
 
     /// Whether the budget has `bytes` for `prediction`, at a price of no more than `benefit_s`.
