@@ -8,6 +8,9 @@ check "it may read the disk, and not write it" \
     'in_service head -c 1 /dev/vda >/dev/null && ! in_service sh -c ": 3<>/dev/vda" 2>/dev/null'
 check "man pages and completions are there" \
     '[ -s /usr/share/man/man1/forefetch-run.1.gz -a -s /usr/share/bash-completion/completions/forefetch ]'
+check "nothing waits for it to be ready" '[ $(service Type) = exec ]'
+check "its event loop has the priority that it asks for" \
+    'cut -d " " -f 19 /proc/$(service MainPID)/task/*/stat | grep -qx -- -5'
 systemd-analyze security forefetch | tail -n 1
 
 # So that after the reboot nothing but a launch can explain a prefetch.

@@ -1,4 +1,4 @@
-check "the service is running again" '[ $(service ActiveState) = active ]'
+check "the service is running again" '[ $(service ActiveState) = active ] && forefetch status >/dev/null'
 check "the program's data is not in memory" '[ $(cached /home/user/data) = 0 ]'
 sleep 3
 check "nor does asking about it bring it there" '[ $(cached /home/user/data) = 0 ]'
@@ -16,6 +16,13 @@ as_user forefetch hint /home/user/hinted
 check "a user's hint is served" '[ $(cached /home/user/hinted) -gt 0 ]'
 check "nothing was logged as a warning or worse" \
     '[ -z "$(journalctl --quiet --priority warning --identifier forefetch)" ]'
+
+echo 'max_size = "plenty"' >>/etc/forefetch/config.toml
+systemctl restart forefetch
+check "a bad configuration stops it, and it is not started again" \
+    '[ $(service ActiveState) = failed -a $(service NRestarts) = 0 ]'
+sed -i '$d' /etc/forefetch/config.toml
+systemctl start forefetch
 
 before=$(service MainPID)
 dpkg --install ./*.deb >/dev/null
