@@ -4,6 +4,8 @@ use std::fs::read_to_string;
 use std::path::{Path, PathBuf};
 
 use engine::tuning::memory::{RESERVE_DIVISOR, STALLED_PERCENT};
+use procfs::process::{MMPermissions, MMapPath, Process};
+use rustix::mm::{Advice, madvise};
 
 /// Version 1 of cgroups writes "no limit" as a number above this.
 const UNLIMITED: u64 = 1 << 60;
@@ -67,6 +69,25 @@ pub fn share_arenas() {
     // SAFETY: the call has no preconditions.
     unsafe {
         libc::mallopt(libc::M_ARENA_MAX, 4);
+    }
+}
+
+/// Unmaps the program's code and constants, much of which only its start needs. What is used again
+/// comes back from the page cache.
+pub fn release_code() {
+    let program = std::env::current_exe().map(MMapPath::Path).ok();
+    let maps = Process::myself().and_then(|it| it.smaps());
+    for map in maps.into_iter().flatten() {
+        let is_unchanged = !map.perms.contains(MMPermissions::WRITE)
+            && ["Anonymous", "Swap"]
+                .iter()
+                .all(|key| map.extension.map.get(*key) == Some(&0));
+        if is_unchanged && Some(&map.pathname) == program.as_ref() {
+            let (start, end) = map.address;
+            // SAFETY: the range holds nothing but the file's own pages, and cannot be written.
+            let _stays_mapped =
+                unsafe { madvise(start as _, (end - start) as usize, Advice::LinuxDontNeed) };
+        }
     }
 }
 

@@ -108,6 +108,7 @@ pub async fn run(options: Options) -> Result<()> {
         state.folder().display()
     );
     notify(&[NotifyState::Ready]);
+    fetch::memory::release_code();
     if boot::has_just_booted() {
         service.warm_up();
     }

@@ -124,6 +124,9 @@ fn measure(
             service.probe_time()?,
         ])
     };
+    // Folders cannot be locked, and the kernel may have reclaimed some.
+    session.run(command)?;
+    wait_for_deferred_work(service)?;
     let (before, served) = (times()?, disk.served()?.bytes);
     for _ in 0..starts {
         session.run(command)?;
