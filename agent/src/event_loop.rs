@@ -297,6 +297,7 @@ impl EventLoop {
             }
             Message::WarmUp => self.shared.engine().warm_up(now_ns),
             Message::Watch(reply) => {
+                self.take_events();
                 self.tick(true);
                 let _has_gone = reply.send(());
             }

@@ -17,7 +17,7 @@ pub enum Message {
     Table(Arc<IndexedTable>, mpsc::Sender<Arc<IndexedTable>>),
     Settings(Settings),
     WarmUp,
-    /// Answered when the whole probe is attached.
+    /// Answered when the whole probe is attached, and its events so far have been passed on.
     Watch(mpsc::Sender<()>),
     Status(mpsc::Sender<Status>),
     Stop,

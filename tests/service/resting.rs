@@ -1,9 +1,10 @@
 //! What the service does while it does not trace every access.
 
 use std::fs;
-use std::io::Write;
+use std::io::{BufRead, BufReader, Write};
 use std::process::Stdio;
 
+use engine::tuning::plan::BURST_QUIET;
 use rustix::process::Signal;
 
 use crate::common::{
@@ -71,13 +72,14 @@ fn a_program_that_has_only_run_cached_is_helped_at_its_first_cold_start() {
     let setup = Setup::new();
     let _service = setup.start();
     let pinned = [setup.data(), setup.path("program.more")].map(|it| Pinned::file(&it));
-    for _ in 0..5 {
+    for _ in 0..2 {
+        setup.teach();
         wait_for_rest(&setup);
-        setup.launch();
     }
-    wait_until("a table", || setup.has_saved(&setup.data()));
+    (0..3).for_each(|_| setup.launch());
     wait_for_rest(&setup);
     drop(pinned);
+    evict(&setup.path("program"));
     setup.expect_prefetch();
 }
 
@@ -87,26 +89,27 @@ fn a_cold_burst_of_a_running_program_is_learned_and_prefetched() {
         return;
     }
     let setup = Setup::new();
-    let files: Vec<_> = (0..12)
-        .map(|it| setup.path(&format!("plugin{it:02}")))
-        .collect();
-    files.iter().for_each(|it| write_cold_file(it, 1 << 16));
-    // Each line is a pattern. The shell reads the files that it names, and starts nothing.
-    let script = "while read names; do for file in $names; do read line < $file; done; done";
+    let names: Vec<_> = (0..12).map(|it| format!("plugin{it}")).collect();
+    let files: Vec<_> = names.iter().map(|it| setup.path(it)).collect();
+    files.iter().for_each(|it| write_cold_file(it, 1 << 14));
+    // The shell reads the files that each line names, and starts nothing.
+    let script = "while read names; do for it in $names; do read line < $it; done; echo; done";
     let mut shell = setup.cgroup.command("sh");
     shell.args(["-c", script]).current_dir(setup.folder.path());
-    let mut shell = Running::start(shell.stdin(Stdio::piped()));
+    let mut shell = Running::start(shell.stdin(Stdio::piped()).stdout(Stdio::piped()));
     let mut input = shell.child.stdin.take().unwrap();
+    let mut output = BufReader::new(shell.child.stdout.take().unwrap()).lines();
     let _service = setup.start();
-    for _ in 0..2 {
-        wait_for_rest(&setup);
-        writeln!(input, "plugin*").unwrap();
-        wait_until_loaded(&files[11]);
+    let mut burst = |names: &[String]| {
+        std::thread::sleep(BURST_QUIET * 2);
         wait_for_rest(&setup);
         files.iter().for_each(|it| evict(it));
-    }
+        writeln!(input, "{}", names.join(" ")).unwrap();
+        output.next().unwrap().unwrap();
+    };
+    (0..2).for_each(|_| burst(&names));
     wait_until("a table", || setup.has_saved(&files[11]));
-    writeln!(input, "plugin0[0-3]").unwrap();
+    burst(&names[..4]);
     wait_until_loaded(&files[11]);
 }
 

@@ -22,7 +22,7 @@ const WRITE_TIME: Duration = Duration::from_secs(5);
 const HANG_UP_CHECK: Duration = Duration::from_millis(50);
 
 /// Answers the first line of `socket`, which has been read, and serves the stream to its end.
-/// `watch` returns when the probe reports reads.
+/// `watch` returns when the probe reports reads, and the streams have been given those so far.
 pub fn serve(socket: &UnixStream, credentials: UCred, hints: &Arc<Hints>, watch: &dyn Fn()) {
     let opened = (socket.set_read_timeout(None))
         .and_then(|()| socket.set_write_timeout(Some(WRITE_TIME)))
@@ -30,6 +30,10 @@ pub fn serve(socket: &UnixStream, credentials: UCred, hints: &Arc<Hints>, watch:
     let _client_has_gone = match opened {
         Ok(link) => {
             let ended = exchange(socket, &link, watch);
+            // The reader's last reads must not count as waste.
+            if link.has_hints.load(Relaxed) {
+                watch();
+            }
             let _already_ended = link.inbox.send(Message::End);
             ended
         }

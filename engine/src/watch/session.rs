@@ -31,7 +31,7 @@ enum State {
 #[derive(Debug)]
 pub struct Watch {
     pub controls: Vec<Control>,
-    /// Forks, execs and exits that are not worth recording. They come before `recorded`.
+    /// Events that are not worth recording, but show processes begin and end. They come before `recorded`.
     pub unrecorded: Vec<Event>,
     pub recorded: Vec<Event>,
     mode: WatchMode,
@@ -47,7 +47,7 @@ pub struct Watch {
     watched: Duration,
     /// What checks have cost besides the engine's own time, since the last charge.
     wake_up_time: Duration,
-    /// Something has been fetched that the probe has not been told of.
+    /// Something has been fetched or learned since the credit was last restored.
     has_paid: bool,
     /// The table that it has been told of.
     table: Weak<IndexedTable>,
@@ -77,7 +77,7 @@ impl Watch {
             stays_until_ns: after(now_ns, CACHED_QUIET),
             watched: Duration::ZERO,
             wake_up_time: Duration::ZERO,
-            has_paid: true,
+            has_paid: false,
             table: Weak::new(),
             fetched_bytes: 0,
             check_time: Duration::ZERO,
@@ -189,7 +189,9 @@ impl Watch {
             self.review(engine, now_ns);
         }
         while self.is_resting()
-            && (self.recent.front()).is_some_and(|it| since(it.time_ns, now_ns) > LAUNCH_QUIET)
+            && (self.recent.front()).is_some_and(|it| {
+                since(it.time_ns, now_ns) > LAUNCH_QUIET || self.recent.len() > RECENT_EVENTS
+            })
         {
             self.drop_oldest(engine, now_ns);
         }
@@ -204,9 +206,6 @@ impl Watch {
 
     /// Brings the probe up to date with the engine.
     fn review<H: Clone>(&mut self, engine: &Engine<H>, now_ns: i64) {
-        if std::mem::take(&mut self.has_paid) {
-            self.controls.push(Control::RestoreCredit);
-        }
         if std::mem::replace(&mut self.revision, engine.revision()) != self.revision {
             (self.commands).review(|path| silence_of(engine, path), now_ns, &mut self.controls);
         }
@@ -214,6 +213,10 @@ impl Watch {
         if !std::mem::replace(&mut self.table, table).ptr_eq(&self.table) {
             let inodes = engine.table().files.iter().filter_map(|it| it.inode);
             self.controls.push(Control::Learned(inodes.collect()));
+            self.has_paid = true;
+        }
+        if std::mem::take(&mut self.has_paid) {
+            self.controls.push(Control::RestoreCredit);
         }
     }
 
@@ -297,7 +300,16 @@ impl Watch {
         if self.state == State::Recording {
             self.recorded.push(marker(Op::Rest, now_ns));
         }
-        (self.recent).retain(|it| matches!(it.op, Op::Fork | Op::Launch | Op::Exec | Op::Exit));
+        // What looked like a stray may prove to be the beginning of a slow burst.
+        let waits = self
+            .recent
+            .iter()
+            .filter(|it| it.flags.contains(Flags::WAITED));
+        let missed: HashSet<Name> = waits.map(|it| it.path.clone()).collect();
+        self.recent.retain(|it| {
+            matches!(it.op, Op::Fork | Op::Launch | Op::Exec | Op::Exit)
+                || missed.contains(&it.path)
+        });
         self.state = State::Resting;
     }
 

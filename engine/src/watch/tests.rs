@@ -218,13 +218,18 @@ fn a_stray_miss_is_not_recorded_and_holds_the_probe_only_for_a_moment() {
 }
 
 #[test]
-fn a_cold_burst_is_recorded_from_its_first_file() {
-    let mut host = Host::new(WatchMode::Auto);
-    (0..9).for_each(|file| host.read(7, &format!("/{file}"), true));
-    let opens = host.recorded.iter().filter(|it| it.op == Op::Open);
-    assert_eq!(opens.count(), 9);
-    host.wait(1100 + LINGER.as_millis() as i64);
-    assert!(!host.is_attached);
+fn a_cold_burst_is_recorded_from_its_first_file_however_slow() {
+    for pause_ms in [0, 200] {
+        let mut host = Host::new(WatchMode::Auto);
+        for file in 0..9 {
+            host.read(7, &format!("/{file}"), true);
+            host.wait(pause_ms);
+        }
+        let opens = host.recorded.iter().filter(|it| it.op == Op::Open);
+        assert_eq!(opens.count(), 9);
+        host.wait(1100 + LINGER.as_millis() as i64);
+        assert!(!host.is_attached);
+    }
 }
 
 #[test]
