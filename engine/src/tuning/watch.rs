@@ -31,6 +31,8 @@ pub const PROCESS_WATCH_S: f64 = 20.0;
 pub const PROCESS_WATCH_SHARE: f64 = 0.01;
 /// Forks, execs and exits that are kept during a rest, for launches that turn cold later.
 pub const RECENT_EVENTS: usize = 2048;
+/// Events that are held back while it is open whether they are worth recording.
+pub const MAX_HELD_EVENTS: usize = 16_384;
 /// The files of one launch that are remembered, to tell when it uses something new.
 pub const MAX_SEEN_FILES: usize = 50_000;
 

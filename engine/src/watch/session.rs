@@ -14,8 +14,8 @@ use crate::plan::IndexedTable;
 use crate::time::{after, since};
 use crate::tuning::plan::LAUNCH_QUIET;
 use crate::tuning::watch::{
-    CACHED_QUIET, CHECK_DIVISOR, LINGER, MISSED_LAUNCH_WAIT, RECENT_EVENTS, STRAY_WAIT,
-    WAKE_UP_COST,
+    CACHED_QUIET, CHECK_DIVISOR, LINGER, MAX_HELD_EVENTS, MISSED_LAUNCH_WAIT, RECENT_EVENTS,
+    STRAY_WAIT, WAKE_UP_COST,
 };
 use crate::{Engine, Name};
 
@@ -41,6 +41,8 @@ pub struct Watch {
     /// What has not been passed on yet. The engine has not seen the last `unplanned` of them.
     recent: VecDeque<Event>,
     unplanned: usize,
+    /// Whether any events have been left out yet.
+    has_gap: bool,
     attached_ns: i64,
     /// The probe stays until then, whatever else happens.
     stays_until_ns: i64,
@@ -73,6 +75,7 @@ impl Watch {
             launches: Launches::default(),
             recent: VecDeque::new(),
             unplanned: 0,
+            has_gap: false,
             attached_ns: now_ns,
             stays_until_ns: after(now_ns, CACHED_QUIET),
             watched: Duration::ZERO,
@@ -189,9 +192,7 @@ impl Watch {
             self.review(engine, now_ns);
         }
         while self.is_resting()
-            && (self.recent.front()).is_some_and(|it| {
-                since(it.time_ns, now_ns) > LAUNCH_QUIET || self.recent.len() > RECENT_EVENTS
-            })
+            && (self.recent.front()).is_some_and(|it| since(it.time_ns, now_ns) > LAUNCH_QUIET)
         {
             self.drop_oldest(engine, now_ns);
         }
@@ -300,27 +301,34 @@ impl Watch {
         if self.state == State::Recording {
             self.recorded.push(marker(Op::Rest, now_ns));
         }
-        // What looked like a stray may prove to be the beginning of a slow burst.
-        let waits = self
-            .recent
-            .iter()
-            .filter(|it| it.flags.contains(Flags::WAITED));
-        let missed: HashSet<Name> = waits.map(|it| it.path.clone()).collect();
-        self.recent.retain(|it| {
-            matches!(it.op, Op::Fork | Op::Launch | Op::Exec | Op::Exit)
-                || missed.contains(&it.path)
-        });
+        self.thin_out();
         self.state = State::Resting;
+    }
+
+    /// Leaves of the held events what a rest would have shown. What looked like a stray miss may
+    /// prove to be the beginning of a slow burst.
+    fn thin_out(&mut self) {
+        self.has_gap = true;
+        let has_waited = |event: &Event| event.flags.contains(Flags::WAITED);
+        let waits = self.recent.iter().filter(|it| has_waited(it));
+        let mut missed: HashSet<Name> = waits.map(|it| it.path.clone()).collect();
+        let mut unopened = missed.clone();
+        self.recent.retain(|it| match it.op {
+            Op::Fork | Op::Launch | Op::Exec | Op::Exit => true,
+            Op::Open => unopened.remove(&it.path),
+            _ => has_waited(it) && missed.remove(&it.path),
+        });
+        let excess = self.recent.len().saturating_sub(RECENT_EVENTS);
+        self.unrecorded.extend(self.recent.drain(..excess));
     }
 
     /// Passes on what has been held back, and all that follows.
     fn record(&mut self) {
         if std::mem::replace(&mut self.state, State::Recording) == State::Checking {
             let first_ns = self.recent.iter().map(|it| it.time_ns).min();
-            // Only the first rest is not in the trace yet, but a trace may begin anywhere.
-            let has_rested = self.watched > Duration::ZERO;
+            // The gap may be in the trace already, but a trace may begin anywhere.
             let rest = first_ns
-                .filter(|_| has_rested)
+                .filter(|_| self.has_gap)
                 .map(|it| marker(Op::Rest, it - 1));
             self.recorded
                 .extend(rest.into_iter().chain(self.recent.drain(..)));
@@ -328,9 +336,14 @@ impl Watch {
     }
 
     fn pass_on(&mut self, event: Event) {
+        let time_ns = event.time_ns;
         match self.state {
             State::Recording => self.recorded.push(event),
             _ => self.recent.push_back(event),
+        }
+        if self.recent.len() >= MAX_HELD_EVENTS {
+            self.thin_out();
+            self.recent.push_back(marker(Op::Watch, time_ns));
         }
     }
 

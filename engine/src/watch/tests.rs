@@ -8,7 +8,9 @@ use crate::event::{Event, ExecKeys, Flags, Op};
 use crate::learn::Learner;
 use crate::plan::IndexedTable;
 use crate::table::Builder;
-use crate::tuning::watch::{LINGER, NEW_COMMANDS, PROCESS_WATCH_S, STRAY_WAIT, WATCHED_LAUNCHES};
+use crate::tuning::watch::{
+    LINGER, MAX_HELD_EVENTS, NEW_COMMANDS, PROCESS_WATCH_S, STRAY_WAIT, WATCHED_LAUNCHES,
+};
 use crate::{Engine, Name};
 
 /// A watch with a probe that does as it is told, and a learner for what it records.
@@ -230,6 +232,26 @@ fn a_cold_burst_is_recorded_from_its_first_file_however_slow() {
         host.wait(1100 + LINGER.as_millis() as i64);
         assert!(!host.is_attached);
     }
+}
+
+#[test]
+fn a_flood_between_misses_is_not_held_and_does_not_displace_them() {
+    let mut host = Host::new(WatchMode::Auto);
+    host.read(7, "/0", true);
+    for _ in 0..5 * MAX_HELD_EVENTS {
+        let read = Event {
+            op: Op::Read,
+            pid: 7,
+            path: "/0".into(),
+            time_ns: host.now_ns,
+            ..Event::default()
+        };
+        host.watch.observe(&mut host.engine, read, host.now_ns);
+    }
+    (1..9).for_each(|file| host.read(7, &format!("/{file}"), true));
+    let opens = host.recorded.iter().filter(|it| it.op == Op::Open);
+    assert_eq!(opens.count(), 9);
+    assert!(host.recorded.len() < MAX_HELD_EVENTS + 20);
 }
 
 #[test]

@@ -1,5 +1,7 @@
 //! A working day with too little memory to hold it: day one teaches, and day two is measured.
 
+mod args;
+mod contender;
 mod desktop;
 pub mod image;
 mod play;
@@ -11,82 +13,21 @@ pub mod session;
 mod tables;
 
 use std::collections::BTreeMap;
+use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
-use std::{fmt, fs};
 
 use anyhow::{Context, Result};
-use bytesize::ByteSize;
-use clap::ValueEnum;
-use serde::Serialize;
 use sha2::{Digest, Sha256};
 
+pub use self::args::Args;
+use self::contender::Contender;
 use self::play::{Day, Player};
 use self::script::Script;
 use self::tables::Results;
 use crate::disk::Speed;
 use crate::shell::Run;
 use crate::{project, report};
-
-/// The launches of a working day, with the service, with preload and with neither
-///
-/// The service's state, trace and log stay in the data folder until the next run: after day one
-/// in `day/forefetch`, and after day two in `day/forefetch-DISK`.
-#[derive(Debug, clap::Args)]
-pub struct Args {
-    /// The disks to measure day two on
-    #[arg(long, value_delimiter = ',', default_value = "network,hdd,local")]
-    disks: Vec<Speed>,
-
-    /// The prefetchers to compare; `none` and `warm` always run
-    #[arg(long, value_delimiter = ',', default_value = "preload,forefetch")]
-    contenders: Vec<Contender>,
-
-    /// Decides the order of the tasks and the length of the pauses
-    #[arg(long, default_value_t = 1)]
-    seed: u64,
-
-    /// The memory for the programs, the page cache and the prefetcher together
-    #[arg(long, value_name = "SIZE", default_value = "768MiB")]
-    memory: ByteSize,
-
-    /// The disk of day one
-    #[arg(long, value_name = "DISK", default_value = "network")]
-    teach_on: Speed,
-
-    /// How often to play day two; the run with the median total is reported
-    #[arg(long, default_value_t = 1, value_parser = clap::value_parser!(u32).range(1..))]
-    runs: u32,
-
-    /// Take `none`, `warm` and `preload` from earlier runs of the same days, where there are any
-    #[arg(long)]
-    reuse_baselines: bool,
-
-    /// Start day two from what was learned in the last day one, if that was the same day
-    #[arg(long)]
-    reuse_day_one: bool,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, ValueEnum, Serialize)]
-#[serde(rename_all = "lowercase")]
-enum Contender {
-    None,
-    Warm,
-    Preload,
-    Forefetch,
-}
-
-impl Contender {
-    fn learns(self) -> bool {
-        matches!(self, Self::Preload | Self::Forefetch)
-    }
-}
-
-impl fmt::Display for Contender {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(self.to_possible_value().ok_or(fmt::Error)?.get_name())
-    }
-}
 
 pub fn run(args: Args) -> Result<()> {
     let bench = Bench::open(&args)?;

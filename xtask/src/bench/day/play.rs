@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result};
 use serde::{Deserialize, Serialize};
 
-use super::Contender;
+use super::contender::Contender;
 use super::desktop::{self, Desktop};
 use super::image::Throwaway;
 use super::preload::Preload;

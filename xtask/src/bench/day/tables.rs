@@ -4,8 +4,9 @@ use std::collections::BTreeMap;
 
 use serde::Serialize;
 
+use super::args::Args;
+use super::contender::Contender;
 use super::play::{Day, Timed};
-use super::{Args, Contender};
 use crate::disk::Speed;
 use crate::report::{self, MIB, percent};
 use crate::stats::stall_removed;
