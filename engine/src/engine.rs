@@ -63,6 +63,7 @@ impl<H: Clone> Engine<H> {
     pub fn set_table(&mut self, table: Arc<IndexedTable>, now_ns: i64) -> Arc<IndexedTable> {
         // A new table is not to blame for the old one's predictions.
         self.backoff = Backoff::default();
+        self.check_allowance = TokenBucket::new(CHECK_BURST_S, CHECK_SHARE);
         self.revision += 1;
         let old = self.planner.set_table(table);
         self.take_advice(now_ns);
@@ -278,7 +279,7 @@ impl<H: Clone> Engine<H> {
         for advice in std::mem::take(&mut self.planner.advice) {
             let queues = self.devices.queues.values_mut();
             match advice {
-                Advice::Begin(id) => self.admit(id),
+                Advice::Begin(id) => self.admit(id, now_ns),
                 Advice::Repeat(id) => self.count_trigger(id),
                 Advice::Fetch(id, table, steps) => {
                     self.add_wants(id, &table, &steps, false, now_ns)
@@ -306,11 +307,12 @@ impl<H: Clone> Engine<H> {
         }
     }
 
-    fn admit(&mut self, id: PredictionId) {
+    fn admit(&mut self, id: PredictionId, now_ns: i64) {
         self.count_trigger(id);
         let Some(prediction) = self.planner.predictions.get_mut(&id) else {
             return;
         };
+        prediction.may_sample = self.check_allowance.tokens(now_ns) >= 0.0;
         let cause = prediction.cause;
         let is_allowed = self.conditions.allow(cause);
         let is_suppressed =

@@ -1,6 +1,6 @@
 //! The service on the whole machine. `cargo xtask vm` runs this.
 
-use crate::common::{Running, needs_disposable_machine};
+use crate::common::{Running, evict, needs_disposable_machine};
 use crate::setup::Setup;
 
 #[test]
@@ -12,6 +12,8 @@ fn with_no_scope_a_program_is_learned_and_prefetched_for() {
     let setup = Setup::new();
     let mut service = Running::start_until(&mut setup.run_on_whole_machine(), "ready");
     setup.teach();
+    // A service that has just spent its time on checks looks again only when a program waits.
+    evict(&setup.path("program"));
     setup.expect_prefetch();
     service.stop();
 }

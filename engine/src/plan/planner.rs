@@ -159,6 +159,7 @@ impl Planner {
     pub fn record_wait(&mut self, pid: u32) {
         for run in self.runs.live(pid) {
             if let Some(prediction) = self.predictions.get_mut(&run.state) {
+                prediction.may_sample = true;
                 prediction.waits = prediction.waits.saturating_add(1);
                 if prediction.waits == COLD_WAITS {
                     prediction.record_miss(MissKind::Data);

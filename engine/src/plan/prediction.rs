@@ -70,6 +70,8 @@ pub struct Prediction {
     /// checks before that.
     pub has_found_missing: bool,
     pub check_time: Duration,
+    /// It began with processor time to spare, or its program has waited. So its samples are all checked.
+    pub may_sample: bool,
     /// The windows of inode tables that have been read for it.
     pub inode_windows: u32,
     pub fetched_bytes: u64,
@@ -97,6 +99,7 @@ impl Prediction {
             waits: 0,
             has_found_missing: false,
             check_time: Duration::ZERO,
+            may_sample: false,
             inode_windows: 0,
             fetched_bytes: 0,
             used_bytes: 0,

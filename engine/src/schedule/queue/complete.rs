@@ -134,6 +134,7 @@ impl<H: Clone> Queue<H> {
         if !missing.is_empty() && likely_pages(&missing) > likely_pages(&want.ranges_among(all)) / 2
         {
             prediction.record_miss(MissKind::Data);
+            prediction.has_found_missing = true;
         }
         if want.is_sample {
             return;
