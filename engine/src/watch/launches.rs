@@ -39,6 +39,9 @@ impl Launches {
     /// Takes any event. `is_unknown` is for an exec.
     pub fn observe(&mut self, event: &Event, is_unknown: bool) {
         self.runs.note(event);
+        if event.op == Op::Exit {
+            self.allowances.remove(&event.pid);
+        }
         let has_waited = event.flags.contains(Flags::WAITED) && crate::filter::keeps(event);
         if event.op == Op::Exec && event.errno == 0 {
             let launch = Launch {
@@ -126,12 +129,6 @@ impl Launches {
             controls.extend((!stays).then_some(Control::SilenceMisses(*pid, false)));
             stays
         });
-    }
-
-    /// Takes an exit.
-    pub fn forget(&mut self, exit: &Event) {
-        self.runs.note(exit);
-        self.allowances.remove(&exit.pid);
     }
 
     /// Until when the launches that are cold or unknown need watching, if any are under way.

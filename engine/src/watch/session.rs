@@ -143,9 +143,6 @@ impl Watch {
         };
         engine.observe(&event, now_ns);
         self.launches.observe(&event, is_unknown || is_awaited);
-        if event.op == Op::Exit {
-            self.launches.forget(&event);
-        }
         self.pass_on(event);
         if is_unknown || is_awaited {
             self.record();
@@ -180,11 +177,7 @@ impl Watch {
             }
             if pays || is_needed {
                 self.stays_until_ns = self.stays_until_ns.max(after(now_ns, LINGER));
-            } else if self
-                .stays_until_ns
-                .max(self.launches.stray_until_ns().unwrap_or(0))
-                <= now_ns
-            {
+            } else if self.deadline_ns().is_some_and(|it| it <= now_ns) {
                 self.detach(now_ns);
             }
         }
@@ -256,7 +249,7 @@ impl Watch {
             self.unplanned -= 1;
             if event.op == Op::Exit {
                 engine.observe(&event, now_ns);
-                self.launches.forget(&event);
+                self.launches.observe(&event, false);
             }
         }
         self.unrecorded.push(event);
@@ -288,10 +281,7 @@ impl Watch {
             .collect();
         for event in current.into_iter().rev() {
             engine.observe(event, now_ns);
-            match event.op {
-                Op::Exit => self.launches.forget(event),
-                _ => self.launches.observe(event, false),
-            }
+            self.launches.observe(event, false);
         }
     }
 
