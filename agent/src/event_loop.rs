@@ -21,7 +21,7 @@ use engine::watch::{Control, Watch};
 use engine::{Battery, Conditions};
 use fetch::device::Snapshot;
 use fetch::mounts::MountTable;
-use fetch::{memory, power, usage};
+use fetch::{container, memory, power, usage};
 use rustix::event::{PollFd, PollFlags, Timespec};
 
 use crate::hints::Hints;
@@ -202,6 +202,7 @@ impl EventLoop {
                 self.watch.observe(&mut engine, event, now_ns);
             }
             drop(engine);
+            self.bind_containers();
             self.pools.wake();
             self.control_probe();
         }
@@ -214,9 +215,20 @@ impl EventLoop {
         engine.tick(now_ns);
         self.watch.tick(&mut engine, needs_probe, now_ns);
         drop(engine);
+        self.bind_containers();
         self.pools.wake();
         self.control_probe();
         self.pass_on();
+    }
+
+    fn bind_containers(&self) {
+        let unbound = self.shared.engine().take_unbound();
+        for (id, pid) in unbound {
+            // A process that has ended needs nothing.
+            if let Ok(mounts) = container::mounts(pid, &self.shared.snapshot.get()) {
+                (self.shared.engine()).set_container_mounts(id, mounts, self.shared.now_ns());
+            }
+        }
     }
 
     /// Attaching may wait for the kernel, so the workers are woken first.

@@ -7,14 +7,14 @@ use std::time::Instant;
 use engine::schedule::DeviceId;
 use fetch::device::disk_folder;
 use fetch::power::Standby;
-use fetch::{Owner, Pool};
+use fetch::{Owner, Pool, container};
 use foldhash::HashMap;
 
 use crate::shared::{DeviceQueue, Shared};
 
 struct Workers {
     pool: Pool,
-    is_fuse: bool,
+    may_hang: bool,
     standby: Standby,
 }
 
@@ -59,25 +59,27 @@ impl Pools {
     pub fn follow_mounts(&mut self) {
         let snapshot = self.shared.snapshot.get();
         self.devices.retain(|&id, workers| {
+            let (id, is_isolated) = container::split(id);
             let mount = snapshot.mounts.of(id).next();
-            mount.is_some_and(|mount| mount.is_fuse() == workers.is_fuse)
+            mount.is_some_and(|mount| (is_isolated || mount.is_fuse()) == workers.may_hang)
         });
     }
 }
 
 fn start(shared: &Arc<Shared>, id: DeviceId) -> Option<Workers> {
     let snapshot = shared.snapshot.get();
+    let queue = Arc::new(DeviceQueue(Arc::clone(shared), id));
+    let (id, is_isolated) = container::split(id);
     let mount = snapshot.mounts.of(id).next();
     // What is left for a device that has gone still has to be closed and settled.
-    let is_fuse = mount.is_some_and(|mount| mount.is_fuse());
-    let queue = Arc::new(DeviceQueue(Arc::clone(shared), id));
-    let owner = Owner::Device { id, is_fuse };
+    let may_hang = is_isolated || mount.is_some_and(|mount| mount.is_fuse());
+    let owner = Owner::Device { id, may_hang };
     let pool = Pool::start(queue, owner, shared.snapshot.clone(), shared.niceness);
     Some(Workers {
         pool: pool
             .inspect_err(|error| log::debug!("cannot start a worker: {error}"))
             .ok()?,
-        is_fuse,
+        may_hang,
         standby: (mount.and_then(disk_folder).as_deref())
             .map_or_else(Standby::default, Standby::watch),
     })

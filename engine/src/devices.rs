@@ -19,6 +19,8 @@ pub struct Mount {
 pub struct Devices<H> {
     /// The deepest first.
     mounts: Vec<Mount>,
+    /// Those of the latest container. Events do not say which they come from, and most lie alike.
+    pub container_mounts: Vec<Mount>,
     /// Of the devices that anything has been wanted of.
     pub queues: BTreeMap<DeviceId, Queue<H>>,
     budget: Arc<Budget>,
@@ -29,6 +31,7 @@ impl<H> Devices<H> {
     pub fn new(budget: Arc<Budget>, processors: usize) -> Self {
         Self {
             mounts: Vec::new(),
+            container_mounts: Vec::new(),
             queues: BTreeMap::new(),
             budget,
             processors,
@@ -55,18 +58,19 @@ impl<H> Devices<H> {
         has_gone
     }
 
-    /// The device of the absolute `path`, if no symbolic link leads elsewhere.
-    pub fn holding(&self, path: &Name) -> Option<&Device> {
+    /// The device of the absolute `path`, if no symbolic link leads elsewhere. A container's file
+    /// lies on one of the mounts `inside`.
+    pub fn holding(&self, path: &Name, inside: &[Mount]) -> Option<Device> {
         // A mount without a point holds every name, as a trace may have relative ones.
         let holds = |mount: &&Mount| {
             mount.point.is_empty() || below(path.as_bytes(), mount.point.as_bytes()).is_some()
         };
-        self.mounts.iter().find(holds)?.device.as_ref()
+        inside.iter().chain(&self.mounts).find(holds)?.device
     }
 
     /// The queue for `path`, if its device has one.
     pub fn queue_of(&mut self, path: &Name) -> Option<&mut Queue<H>> {
-        let id = self.holding(path)?.id;
+        let id = self.holding(path, &self.container_mounts)?.id;
         self.queues.get_mut(&id)
     }
 

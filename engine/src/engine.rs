@@ -3,19 +3,19 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::Name;
 use crate::account::{Ledger, Status};
 use crate::budget::Budget;
 use crate::conditions::Conditions;
 use crate::devices::{Devices, Mount};
 use crate::event::{Event, Flags, Op};
 use crate::plan::{Advice, Backoff, Cause, IndexedTable, MissKind, Planner, PredictionId};
-use crate::schedule::{Command, Completion, Device, DeviceId, Ticket, Want};
-use crate::table::{Step, Table};
+use crate::schedule::{Command, Completion, Device, DeviceId, Report, Ticket, Want};
+use crate::table::{File, Step, Table};
 use crate::time::after;
 use crate::token_bucket::TokenBucket;
 use crate::tuning::plan::HEAD_STEPS;
 use crate::tuning::watch::{CHECK_BURST_S, CHECK_PER_WAIT_S, CHECK_SHARE};
+use crate::{Name, container};
 
 /// The prefetcher of one host. `H` is the executor's handle of an open file.
 pub struct Engine<H> {
@@ -30,6 +30,8 @@ pub struct Engine<H> {
     check_time: Duration,
     /// Changes with the table, and when a follower is first fetched for or ends.
     revision: u64,
+    /// Predictions whose containers' mounts are still to be read, each with a process in it.
+    unbound: Vec<(PredictionId, u32)>,
 }
 
 impl<H: Clone> Engine<H> {
@@ -46,6 +48,7 @@ impl<H: Clone> Engine<H> {
             check_allowance: TokenBucket::new(CHECK_BURST_S, CHECK_SHARE),
             check_time: Duration::ZERO,
             revision: 0,
+            unbound: Vec::new(),
         }
     }
 
@@ -83,6 +86,18 @@ impl<H: Clone> Engine<H> {
         }
     }
 
+    /// The predictions that wait for [`Self::set_container_mounts`], each with a process to ask.
+    pub fn take_unbound(&mut self) -> Vec<(PredictionId, u32)> {
+        std::mem::take(&mut self.unbound)
+    }
+
+    /// `mounts` is as [`container::Container`] has it.
+    pub fn set_container_mounts(&mut self, id: PredictionId, mounts: Vec<Mount>, now_ns: i64) {
+        self.devices.container_mounts.clone_from(&mounts);
+        self.planner.set_container_mounts(id, mounts);
+        self.take_advice(now_ns);
+    }
+
     /// Fetches what the table expects after a boot, while the device has nothing else to do.
     pub fn warm_up(&mut self, now_ns: i64) {
         self.planner.warm_up(now_ns);
@@ -91,6 +106,7 @@ impl<H: Clone> Engine<H> {
 
     /// Takes the next event, and acts on what is urgent. [`Self::tick`] does the rest.
     pub fn observe(&mut self, event: &Event, now_ns: i64) {
+        let event = &*event.as_learned();
         if event.op == Op::Lost {
             self.ledger.totals.lost_events += event.length;
         }
@@ -178,6 +194,7 @@ impl<H: Clone> Engine<H> {
             return;
         };
         let predictions = &mut self.planner.predictions;
+        let mut resized = None;
         let check = match (&completion, queue.opening(ticket)) {
             (Completion::Opened(_, cost), Some((_, id))) => Some((id, cost.processor_time)),
             _ => None,
@@ -185,6 +202,9 @@ impl<H: Clone> Engine<H> {
         let before = check.and_then(|(id, _)| predictions.get(&id));
         let before = before.map(|it| (it.miss, it.has_found_missing));
         for report in queue.complete(ticket, completion, predictions) {
+            if let Report::Resized(id, path, size) = &report {
+                resized = Some((*id, path.clone(), *size));
+            }
             self.ledger.record(report, ticket, predictions, now_ns);
         }
         if let Some(((id, time), (miss, had_found_missing))) = check.zip(before)
@@ -206,6 +226,7 @@ impl<H: Clone> Engine<H> {
                 self.take_advice(now_ns);
             }
         }
+        resized.inspect(|(id, path, size)| self.planner.record_size(*id, path, *size));
     }
 
     /// All that has been fetched.
@@ -319,6 +340,8 @@ impl<H: Clone> Engine<H> {
             is_allowed && !self.backoff.admits(&prediction.trigger, cause.is_early());
         self.ledger.totals.suppressed_triggers += u64::from(is_suppressed);
         prediction.is_ignored = !is_allowed || is_suppressed;
+        let unbound = (prediction.container.as_ref()).filter(|it| it.mounts.is_empty());
+        self.unbound.extend(unbound.map(|it| (id, it.pid)));
     }
 
     fn count_trigger(&mut self, id: PredictionId) {
@@ -340,21 +363,24 @@ impl<H: Clone> Engine<H> {
         let Some(prediction) = prediction.filter(|it| !it.is_ignored) else {
             return;
         };
-        let is_trigger = |step: &Step| {
-            prediction.cause == Cause::Episode && table.file(step.file).path == prediction.trigger
-        };
+        let is_trigger =
+            |file: &File| prediction.cause == Cause::Episode && file.path == prediction.trigger;
         let mut steps: Vec<&Step> = steps.iter().collect();
         // The program itself goes before the links that lead to it, which the kernel is following.
-        let is_program = |step: &&Step| is_trigger(step) && step.action.reads();
+        let is_program = |step: &&Step| {
+            step.action.reads() && is_trigger(&prediction.bind(table.file(step.file)))
+        };
         if let Some(own) = steps.iter().take(HEAD_STEPS).position(is_program) {
             steps[..=own].rotate_right(1);
         }
         let mut routed: Vec<(Device, Vec<Want>)> = Vec::new();
         let mut due_ns = i64::MIN;
         for step in steps {
-            let file = table.file(step.file);
+            let file = prediction.bind(table.file(step.file));
+            let container = container::path(&file.path).and(prediction.container.as_ref());
+            let device = (self.devices).holding(&file.path, container.map_or(&[], |it| &it.mounts));
             let is_excluded = (self.conditions.exclude.as_ref()).is_some_and(|it| it(&file.path));
-            let Some(&device) = self.devices.holding(&file.path).filter(|_| !is_excluded) else {
+            let Some(device) = device.filter(|_| !is_excluded) else {
                 continue;
             };
             // The planner's order stands, also where the due times of different launches disagree.
@@ -365,9 +391,10 @@ impl<H: Clone> Engine<H> {
             };
             due_ns = after(prediction.triggered_ns, due).max(due_ns.saturating_add(1));
             let want = Want {
-                is_trigger: is_trigger(step),
+                is_trigger: is_trigger(&file),
+                root: container.map(|it| it.pid),
                 is_sample,
-                ..Want::of_step(file.clone(), step, due_ns)
+                ..Want::of_step(file, step, due_ns)
             };
             match routed.iter_mut().find(|(other, _)| other.id == device.id) {
                 Some((_, wants)) => wants.push(want),

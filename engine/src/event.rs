@@ -1,8 +1,9 @@
 //! One row of a trace.
 
+use std::borrow::Cow;
 use std::fmt;
 
-use crate::{Name, Pages};
+use crate::{Name, Pages, container};
 
 /// What a process did.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
@@ -102,6 +103,8 @@ bitflags::bitflags! {
         const CREATED = 1 << 6;
         /// The source had no times; `time_ns` only gives the order.
         const UNTIMED = 1 << 7;
+        /// The process runs in a container.
+        const CONTAINER = 1 << 8;
     }
 }
 
@@ -157,6 +160,8 @@ pub struct Event {
     pub comm: Comm,
     /// Empty for `Fork`, `Exit`, `Lost`, `Rest` and `Watch`.
     pub path: Name,
+    /// For a file of a container: how many bytes of `path` lead to the container's root.
+    pub root_length: Option<u16>,
     pub offset: u64,
     pub length: u64,
     /// The file's size, where it is known.
@@ -173,6 +178,29 @@ pub struct Event {
 }
 
 impl Event {
+    /// The same event, with a container's file under the [name](container::name) that is learned.
+    #[inline]
+    pub fn as_learned(&self) -> Cow<'_, Self> {
+        let Some(path) = self.path_in_container() else {
+            return Cow::Borrowed(self);
+        };
+        Cow::Owned(Self {
+            path: container::name(path),
+            root_length: None,
+            flags: self.flags - Flags::UNREACHABLE,
+            ..*self
+        })
+    }
+
+    /// The path by which its container knows the file, if it is a container's.
+    #[inline]
+    pub fn path_in_container(&self) -> Option<&[u8]> {
+        match self.path.as_bytes().get(self.root_length?.into()..)? {
+            b"" => Some(b"/"),
+            path => path.starts_with(b"/").then_some(path),
+        }
+    }
+
     /// Whether this is what the papers call a reference: a successful open or exec.
     pub fn is_reference(&self) -> bool {
         matches!(self.op, Op::Open | Op::Exec) && self.errno == 0

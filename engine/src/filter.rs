@@ -13,7 +13,7 @@ const SCRATCH_ENDINGS: [&[u8]; 4] = [b".tmp", b".swp", b".swx", b"~"];
 /// Below `/tmp` and `/var/tmp` a file counts as temporary if it lies directly there or if this
 /// open created it. Trees that are unpacked or mounted there are as real as any other.
 pub fn keeps(event: &Event) -> bool {
-    let path = event.path.as_bytes();
+    let path = crate::container::path(&event.path).unwrap_or(event.path.as_bytes());
     if path.is_empty() {
         return true;
     }

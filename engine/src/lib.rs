@@ -10,6 +10,7 @@
 pub mod account;
 pub mod budget;
 mod conditions;
+pub mod container;
 mod devices;
 mod engine;
 pub mod event;

@@ -40,6 +40,19 @@ impl Name {
         Path::new(OsStr::from_bytes(&self.bytes))
     }
 
+    /// What comes before the last slash.
+    pub fn folder(&self) -> &[u8] {
+        &self.bytes[..self.bytes.iter().rposition(|&it| it == b'/').unwrap_or(0)]
+    }
+
+    /// What comes after it.
+    pub fn file_name(&self) -> &[u8] {
+        self.bytes
+            .rsplit(|&it| it == b'/')
+            .next()
+            .unwrap_or_default()
+    }
+
     pub fn is_empty(&self) -> bool {
         self.bytes.is_empty()
     }

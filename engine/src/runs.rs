@@ -2,7 +2,7 @@
 
 use foldhash::HashMap;
 
-use crate::event::{Event, Op};
+use crate::event::{Event, Flags, Op};
 use crate::table::Start;
 use crate::time::{after, since};
 use crate::tuning::plan::{
@@ -41,6 +41,7 @@ struct Process {
     /// Outermost first. Some may have ended.
     runs: [RunId; NESTED_EPISODES],
     depth: usize,
+    is_in_container: bool,
     /// When it last opened something.
     opened_ns: Option<i64>,
     seen_ns: i64,
@@ -93,6 +94,14 @@ impl<T> Runs<T> {
             None => self.adopt(event),
         };
         process.seen_ns = event.time_ns;
+        let is_in_container = event.flags.contains(Flags::CONTAINER);
+        if is_in_container != process.is_in_container && !event.path.is_empty() {
+            // The runtime that starts a container starts all the others too, and predicts nothing.
+            let left = process.runs();
+            (process.is_in_container, process.depth) = (is_in_container, 0);
+            left.for_each(|id| self.leave(id));
+            return self.note(event);
+        }
         if !event.is_reference() || !crate::filter::keeps(event) {
             return false;
         }
@@ -147,6 +156,13 @@ impl<T> Runs<T> {
     /// Those of them that are under way.
     pub fn live(&self, pid: u32) -> impl DoubleEndedIterator<Item = &Run<T>> {
         self.of(pid).filter_map(|id| self.get(id))
+    }
+
+    /// Any process that takes part in `id`.
+    pub fn member(&self, id: RunId) -> Option<u32> {
+        let all = self.processes.iter();
+        let members = all.filter(|(_, it)| it.runs().any(|run| run == id));
+        members.map(|(&pid, _)| pid).min()
     }
 
     pub fn values(&self) -> impl Iterator<Item = &Run<T>> {

@@ -32,7 +32,10 @@ impl Snapshot {
                 id: mount.device,
                 is_anonymous: mount.is_anonymous(),
                 profile: None,
-                largest: known.map_or_else(|| largest_request(mount), |it| it.largest),
+                largest: known.map_or_else(
+                    || largest_request(mounts.below(mount).unwrap_or(mount)),
+                    |it| it.largest,
+                ),
                 has_volume: known.map_or_else(
                     || Volume::of([mount].into_iter()).is_some(),
                     |it| it.has_volume,
@@ -48,6 +51,11 @@ impl Snapshot {
 
     pub fn device(&self, mount: &Mount) -> Option<Device> {
         self.devices.get(&mount.device).copied()
+    }
+
+    /// The device that holds the data of `mount`, which may be another namespace's.
+    pub fn device_below(&self, mount: &Mount) -> Option<Device> {
+        self.device(self.mounts.below(mount)?)
     }
 
     pub fn for_engine(&self) -> Vec<engine::Mount> {

@@ -8,7 +8,7 @@ use engine::schedule::{
     Completion, Device, DeviceId, Failure, Found, Lookup, Open, OpenCost, Operation, Part,
 };
 use engine::table::File;
-use engine::{Exclusion, Name, PAGE_BYTES, Pages};
+use engine::{Exclusion, Name, PAGE_BYTES, Pages, container};
 use rustix::fs::FileType;
 
 use crate::cache::batch::Batch;
@@ -120,8 +120,8 @@ impl Executor {
                     .and_then(|it| it.open(&open.file))
                     .ok_or(Failure::NotFound)
             }
-            Lookup::Cached => self.resolve(&open.file, &mut || false),
-            Lookup::Path => self.resolve(&open.file, &mut || {
+            Lookup::Cached => self.resolve(&open.file, open.root, &mut || false),
+            Lookup::Path => self.resolve(&open.file, open.root, &mut || {
                 before_blocking();
                 true
             }),
@@ -149,15 +149,20 @@ impl Executor {
     fn resolve(
         &self,
         file: &File,
+        root: Option<u32>,
         may_block: &mut dyn FnMut() -> bool,
     ) -> Result<Resolved, Failure> {
         let path = file.path.as_bytes();
-        let resolved = match &self.access {
-            Access::Peer(root, _) => {
+        let resolved = match (&self.access, root.zip(container::path(&file.path))) {
+            // The root is opened for each file, so that nothing keeps the container mounted.
+            (Access::Device(_), Some((pid, path))) => open::root_of(pid).and_then(|root| {
+                open::resolve_below(root.as_fd(), path, !file.has_exact_version(), may_block)
+            }),
+            (Access::Peer(root, _), _) => {
                 may_block();
                 open::resolve_in(root.as_ref().ok_or(Failure::NotFound)?.as_fd(), path)
             }
-            Access::Device(id) => {
+            (Access::Device(id), None) => {
                 let snapshot = self.snapshot.get();
                 let is_here = |path: &[u8]| {
                     snapshot
@@ -182,7 +187,12 @@ impl Executor {
         (resolved.kind() == FileType::RegularFile).then_some(())?;
         let snapshot = self.snapshot.get();
         let (mount, place) = match &self.access {
-            Access::Device(id) => (snapshot.mounts.of(*id).next(), None),
+            Access::Device(id) => {
+                // A container's overlay is served by the workers of the device below it.
+                let is_own =
+                    |_: &&Mount| resolved.identity().device == id.0 || !resolved.is_on_overlay();
+                (snapshot.mounts.of(*id).next().filter(is_own), None)
+            }
             Access::Peer(_, exclude) => {
                 let path = resolved.path()?;
                 let mount = mount_of(&snapshot, DeviceId(resolved.identity().device), &path);
@@ -243,7 +253,7 @@ impl Executor {
             return part.handle.clone();
         }
         let file = File::unversioned(part.path.clone());
-        let target = self.target(self.resolve(&file, &mut || true).ok()?)?;
+        let target = self.target(self.resolve(&file, part.root, &mut || true).ok()?)?;
         (target.resolved.identity() == part.identity).then_some(())?;
         let file = CachedFile::new(target.resolved.open()?, target.is_stacked);
         file.forgo_readahead();

@@ -6,6 +6,7 @@
 //! This crate is internal to the `forefetch` binary, and its functions are not a stable interface.
 
 mod cache;
+pub mod container;
 pub mod device;
 mod executor;
 pub mod memory;

@@ -37,6 +37,8 @@ pub struct Mount {
     pub device: DeviceId,
     pub kind: String,
     pub source: Name,
+    /// An overlay's folders as whoever mounted it named them: the lower ones, then the upper.
+    pub layers: Vec<Name>,
 }
 
 impl Mount {
@@ -91,6 +93,20 @@ impl Mounts {
             .find(|mount| below(path, mount.point.as_bytes()).is_some())
     }
 
+    /// Of these mounts, the one that most of `mount`'s data comes from. `mount` may be another
+    /// namespace's. An overlay is as slow as a FUSE layer if it has one, or else as its first.
+    pub fn below(&self, mount: &Mount) -> Option<&Mount> {
+        let layers = || {
+            mount
+                .layers
+                .iter()
+                .filter_map(|it| self.holding(it.as_bytes()))
+        };
+        let fuse = layers().find(|it| it.is_fuse());
+        let layer = fuse.or_else(|| layers().find(|it| it.is_fetchable()));
+        layer.or_else(|| self.of(mount.device).next())
+    }
+
     /// The mounts of one device, the nearest to the root first.
     pub fn of(&self, device: DeviceId) -> impl Iterator<Item = &Mount> {
         self.0.iter().rev().filter(move |it| it.device == device)
@@ -112,7 +128,16 @@ fn parse_line(line: &[u8]) -> Option<Mount> {
         device: DeviceId(makedev(major.parse().ok()?, minor.parse().ok()?)),
         kind: text(rest.next()?),
         source: unescape(rest.next()?),
+        layers: layers(rest.next().unwrap_or_default()),
     })
+}
+
+fn layers(options: &[u8]) -> Vec<Name> {
+    let keys: [&[u8]; 3] = [b"lowerdir=", b"lowerdir+=", b"upperdir="];
+    let options = options.split(|&byte| byte == b',');
+    let lists = options.filter_map(|option| keys.iter().find_map(|key| option.strip_prefix(*key)));
+    let folders = lists.flat_map(|list| list.split(|&byte| byte == b':'));
+    folders.map(unescape).collect()
 }
 
 /// The kernel writes white space and backslashes as three octal digits.
@@ -133,6 +158,11 @@ pub struct MountTable(File);
 impl MountTable {
     pub fn open() -> io::Result<Self> {
         File::open("/proc/self/mountinfo").map(Self)
+    }
+
+    /// That of another process, with the points as it sees them.
+    pub fn of(pid: u32) -> io::Result<Self> {
+        File::open(format!("/proc/{pid}/mountinfo")).map(Self)
     }
 
     pub fn read(&mut self) -> io::Result<Mounts> {

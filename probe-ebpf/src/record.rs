@@ -40,6 +40,8 @@ pub mod flag {
     pub const ELSEWHERE: u8 = 1 << 5;
     /// The file is on the same mount as the process's root.
     pub const ON_ROOT: u8 = 1 << 6;
+    /// The process's root is that of its whole mount namespace, as after `pivot_root`.
+    pub const PIVOTED: u8 = 1 << 7;
 }
 
 /// Says that `id` stands for the path of `parent` followed by this record's text.
@@ -71,6 +73,8 @@ pub struct EventRecord {
     pub file: u64,
     /// The id of the directory that the text is relative to, or 0.
     pub base: u64,
+    /// The id of the process's root folder if that is not the collector's, or 0.
+    pub root: u64,
     /// On `CLOCK_BOOTTIME`.
     pub time_ns: u64,
     pub latency_ns: u64,

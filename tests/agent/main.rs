@@ -2,6 +2,7 @@
 
 #[path = "../common/mod.rs"]
 mod common;
+mod containers;
 mod end_to_end;
 mod hints;
 mod hung_mount;

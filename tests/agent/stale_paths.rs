@@ -145,23 +145,45 @@ fn a_users_link_to_a_folder_is_not_followed_but_roots_is_for_an_imported_path() 
 }
 
 #[test]
-fn ranges_are_not_trusted_once_the_file_has_been_replaced() {
+fn ranges_outlast_a_new_time_and_follow_a_new_size() {
+    if !needs_root() {
+        return;
+    }
+    // The first half was learned. A file of quite another size is another file.
+    for (bytes, stale, loaded) in [(MIB, 0, MIB / 2), (2 * MIB, 1, MIB), (8 * MIB, 1, 0)] {
+        let setup = Setup::new();
+        let library = setup.cold_file("library", MIB);
+        let mut table = setup.learn(&[&library], 1.0);
+        let half = engine::Pages::covering(0, MIB as u64 / 2);
+        table.episodes[0].variants[0].steps[0].action = Action::Read([half].into());
+        let upgrade = File::open(setup.cold_file("upgrade", bytes)).unwrap();
+        upgrade
+            .set_modified(SystemTime::now() + Duration::from_secs(5))
+            .unwrap();
+        fs::rename(setup.path("upgrade"), &library).unwrap();
+        evict(&library);
+        let _agent = setup.agent(&setup.save("table", &table));
+        let _launch = setup.launch("");
+        assert_eq!(setup.status_when_idle(1)["stale_files"], stale);
+        assert_eq!(loaded_bytes(&library), loaded);
+    }
+}
+
+#[test]
+fn a_program_in_a_new_folder_gets_its_files_there_and_not_the_old_ones() {
     if !needs_root() {
         return;
     }
     let setup = Setup::new();
-    let library = setup.cold_file("library", MIB);
-    let table = setup.table("table", &[&library]);
-    let upgrade = File::open(setup.cold_file("upgrade", MIB)).unwrap();
-    upgrade
-        .set_modified(SystemTime::now() + Duration::from_secs(5))
-        .unwrap();
-    fs::rename(setup.path("upgrade"), &library).unwrap();
-    evict(&library);
-    let _agent = setup.agent(&table);
-    let _launch = setup.launch("");
-    assert_eq!(setup.status_when_idle(1)["stale_files"], 1);
-    assert_eq!(loaded_bytes(&library), 0);
+    let [old, new] = ["1.0", "1.1"].map(|it| setup.cold_file(&format!("{it}/lib/data"), MIB));
+    crate::common::install("/bin/sh", &setup.path("1.1/sh"));
+    let mut table = setup.learn(&[&old], 1.0);
+    table.files[0].path = setup.path("1.0/sh").as_path().into();
+    let _agent = setup.agent(&setup.save("table", &table));
+    let mut program = std::process::Command::new(setup.path("1.1/sh"));
+    let _program = crate::common::Running::start(program.stdin(std::process::Stdio::piped()));
+    setup.status_when_idle(1);
+    assert_eq!([loaded_bytes(&old), loaded_bytes(&new)], [0, MIB]);
 }
 
 #[test]

@@ -15,6 +15,8 @@ use crate::shell::{self, Run};
 const PACKAGES: &[&str] = &[
     // File systems that the probe and the agent are tried on.
     "mount", "e2fsprogs", "xfsprogs", "btrfs-progs", "fuse3",
+    // The one program of a container's image.
+    "busybox-static",
     // Tracers and compressors whose output is imported.
     "strace", "fatrace", "gzip", "bzip2", "xz-utils", "zstd",
     // Programs that are recorded, and a terminal for `top`.

@@ -124,6 +124,7 @@ impl Row {
         let [offset, length, latency_ns] = self.amounts;
         Event {
             keys: Default::default(),
+            root_length: None,
             time_ns: self.time_ns,
             op: Op::ALL[self.op],
             pid,

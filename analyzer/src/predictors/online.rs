@@ -29,6 +29,7 @@ impl Online {
 
     /// Learns from the next event of any kind, and says whether it was a reference.
     pub fn observe(&mut self, event: &Event) -> bool {
+        let event = &*event.as_learned();
         let is_ignored = !event.path.is_empty() && self.model.ignores(event);
         if is_ignored && !event.is_reference() {
             self.catalog.note_source(event);

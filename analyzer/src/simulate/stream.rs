@@ -136,6 +136,9 @@ impl Calls {
     }
 
     pub fn call(&mut self, mut event: Event) -> Result<Call, Error> {
+        if event.root_length.is_some() {
+            event = event.as_learned().into_owned();
+        }
         let kept = !event.path.is_empty() && (!self.rules.filter || engine::filter::keeps(&event));
         self.keep_time(&mut event, kept);
         let blocks = if kept { self.blocks(&event) } else { 0..0 };

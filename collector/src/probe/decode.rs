@@ -1,10 +1,12 @@
 //! From the records in the ring to events.
 
+use engine::Name;
 use engine::event::{Comm, Event, ExecKeys, Flags, Op};
 use probe_ebpf::{EventRecord, NameRecord, PATH_MAX, flag, kind};
 
 use super::clock::Clock;
 use super::names::Names;
+use super::root::Root;
 
 /// The kernel's own codes for a call that a signal interrupted, which no process sees.
 const RESTARTS: std::ops::RangeInclusive<u16> = 512..=516;
@@ -35,22 +37,30 @@ impl Decoder {
         let (record, text) = split::<EventRecord>(bytes)?;
         let mut event = without_path(&record, clock)?;
         let mut elsewhere = false;
+        let root = (record.root != 0).then(|| self.names.get(record.root));
+        let container = root
+            .flatten()
+            .and_then(|it| Root::of_container(it, record.flags));
+        event.flags.set(Flags::CONTAINER, container.is_some());
+        let root_length = |path: &Name, bits| container.as_ref()?.length_in(path, bits);
         if record.file != 0 {
             let file = self.names.get(record.file)?;
             elsewhere = file.flags & flag::ELSEWHERE != 0 && record.flags & flag::ON_ROOT == 0;
             event.path = file.path.clone();
             event.flags |= flags(file.flags);
+            event.root_length = root_length(&file.path, file.flags);
             describe_file(&mut event, &record, file.magic);
         }
         if record.base != 0 {
             let rest = text.get(record.text_start.into()..).unwrap_or_default();
             let (path, bits) = self.names.asked(record.base, rest, &event.path)?;
-            let mut asked = flags(bits);
+            let mut asked = flags(bits) | event.flags & Flags::CONTAINER;
+            let root_length = root_length(&path, bits);
             if text.len() >= PATH_MAX {
                 asked |= Flags::TRUNCATED;
             }
             if record.file == 0 {
-                event.path = path;
+                (event.path, event.root_length) = (path, root_length);
                 event.flags |= asked;
             } else if path != event.path {
                 // The name went through a mount that only the process has.
@@ -61,6 +71,7 @@ impl Decoder {
                     op: Op::Lookup,
                     path,
                     flags: asked,
+                    root_length,
                     size: None,
                     mtime_ns: None,
                     inode: None,

@@ -11,6 +11,7 @@ mod kernel;
 mod load;
 mod names;
 mod programs;
+mod root;
 mod scope;
 mod silences;
 

@@ -1,33 +1,28 @@
 //! From the learner's episodes to a table's, and back.
 
+use std::cmp::Reverse;
+
 use foldhash::HashMap;
 
 use super::episode::{EpisodeModel, Key};
 use super::step::LearnedStep;
 use super::variant::{FollowerModel, VariantModel};
-use crate::Name;
-use crate::table::{Builder, Episode, Follower, Table, Variant, Version};
+use crate::table::{Builder, Episode, Follower, Table, Variant};
 
 pub fn export(episodes: HashMap<Key, EpisodeModel>, builder: &mut Builder) {
     let mut episodes: Vec<(Key, EpisodeModel)> = episodes.into_iter().collect();
     episodes.sort_by(|a, b| a.0.cmp(&b.0));
     let mut places: HashMap<u64, (u32, u32)> = HashMap::default();
-    let mut newest: HashMap<&Name, (i64, Version)> = HashMap::default();
+    let mut by_age: Vec<&VariantModel> = Vec::new();
     for ((_, episode), number) in episodes.iter().zip(0..) {
         for (variant, at) in episode.variants.iter().zip(0..) {
             places.insert(variant.serial, (number, at));
-            for step in &variant.steps {
-                let Some(version) = step.version else {
-                    continue;
-                };
-                let known = newest
-                    .entry(&step.path)
-                    .or_insert((variant.seen_ns, version));
-                if (variant.seen_ns, version.mtime_ns) > (known.0, known.1.mtime_ns) {
-                    *known = (variant.seen_ns, version);
-                }
-            }
+            by_age.push(variant);
         }
+    }
+    by_age.sort_by_key(|variant| Reverse(variant.seen_ns));
+    for step in by_age.iter().flat_map(|variant| &variant.steps) {
+        step.add_file(builder);
     }
     for ((start, trigger), episode) in &episodes {
         let names = [trigger].into_iter().chain(&episode.aliases);
@@ -36,7 +31,7 @@ pub fn export(episodes: HashMap<Key, EpisodeModel>, builder: &mut Builder) {
             weight: variant.weight,
             seen_ns: variant.seen_ns,
             steps: (variant.steps.iter())
-                .map(|step| step.export(newest.get(&step.path).map(|known| known.1), builder))
+                .map(|step| step.export(builder))
                 .collect(),
             followers: followers(variant, &places),
         };

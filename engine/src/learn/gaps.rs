@@ -8,7 +8,7 @@ use std::ops::Range;
 use foldhash::HashMap;
 
 use super::step::LearnedStep;
-use crate::table::{Action, Micros, Version};
+use crate::table::{Action, Micros};
 use crate::tuning::learn::{GAP_MARGIN, GAP_SLACK, USUAL_STEP};
 use crate::{Name, PageSet, Pages};
 
@@ -39,17 +39,17 @@ impl Gaps {
 
     /// `observed`, with the steps of `usual` that are due in a gap and were not observed.
     pub fn fill(&self, observed: &[LearnedStep], usual: &[LearnedStep]) -> Vec<LearnedStep> {
-        let mut seen: HashMap<&Name, (PageSet, Option<Version>)> = HashMap::default();
+        let mut seen: HashMap<&Name, (PageSet, Option<u64>)> = HashMap::default();
         for step in observed {
-            let (pages, version) = seen.entry(&step.path).or_default();
+            let (pages, size) = seen.entry(&step.path).or_default();
             pages.extend(step.action.runs().iter().copied());
-            *version = version.or(step.version);
+            *size = size.or(step.size());
         }
         let unseen = |step: &LearnedStep| {
             let action = match (seen.get(&step.path), &step.action) {
                 (None, action) => action.clone(),
-                (Some((seen, version)), Action::Read(runs))
-                    if version.is_none() || *version == step.version =>
+                (Some((seen, size)), Action::Read(runs))
+                    if size.is_none() || *size == step.size() =>
                 {
                     let left: Box<[Pages]> = runs.iter().flat_map(|&it| seen.missing(it)).collect();
                     (!left.is_empty()).then_some(Action::Read(left))?

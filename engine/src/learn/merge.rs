@@ -36,7 +36,7 @@ pub fn merge(old: &[LearnedStep], new: Vec<LearnedStep>, rate: f32) -> Vec<Learn
         let probability = step.probability * (1.0 - rate);
         let unconfirmed = match (file, &step.action) {
             (None, action) => Some(action.clone()),
-            (Some(file), Action::Read(runs)) if new[file.first].version == step.version => {
+            (Some(file), Action::Read(runs)) if new[file.first].size() == step.size() => {
                 let left: Box<[Pages]> = runs
                     .iter()
                     .flat_map(|&run| file.pages.missing(run))
@@ -80,9 +80,9 @@ pub fn merge(old: &[LearnedStep], new: Vec<LearnedStep>, rate: f32) -> Vec<Learn
 
 /// The parts of `step`, each with the probability that it had; the likeliest first.
 fn split_by_history(step: &LearnedStep, earlier: &[&LearnedStep]) -> Vec<(f32, Action)> {
-    // Pages of another version are no guide, but that the file was read is.
+    // Pages of another size are no guide, but that the file was read is.
     let comparable =
-        |old: &&LearnedStep| old.version == step.version && matches!(old.action, Action::Read(_));
+        |old: &&LearnedStep| old.size() == step.size() && matches!(old.action, Action::Read(_));
     let (Action::Read(runs), true) = (&step.action, earlier.iter().any(comparable)) else {
         let before = earlier
             .iter()

@@ -73,6 +73,7 @@ impl Learner {
 
     /// Takes the next event of the current host. Files that [`crate::filter`] rejects are left out.
     pub fn observe(&mut self, event: &Event) {
+        let event = &*event.as_learned();
         self.runs.expire(event.time_ns);
         let may_burst = self.runs.note(event);
         self.learn_ended();

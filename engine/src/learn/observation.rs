@@ -102,10 +102,8 @@ impl Observation {
         let is_directory = event.flags.contains(Flags::DIRECTORY);
         file.created |= event.flags.contains(Flags::CREATED);
         file.listed |= event.op == Op::List && event.errno == 0;
-        file.inode = event
-            .inode
-            .and_then(|inode| inode.try_into().ok())
-            .or(file.inode);
+        // overlayfs may put a layer's number into the upper half.
+        file.inode = event.inode.map(|inode| inode as u32).or(file.inode);
         file.opened |= event.is_reference() && !is_directory;
         // The first version seen is the one that the next launch will find, unless this one writes.
         if file.version.is_none() && !is_directory && !file.created {

@@ -22,7 +22,7 @@ pub struct RetrainTrigger {
     /// The longest time from an event to a table.
     pub period: Duration,
     /// The programs of which one more launch would teach little.
-    programs: HashSet<FileKey>,
+    programs: HashSet<u64>,
     /// The table's files, in order, and the fingerprints of those that have been news since.
     files: Vec<FileKey>,
     new_files: HashSet<u64>,
@@ -58,14 +58,12 @@ impl RetrainTrigger {
     }
 
     pub fn observe(&mut self, event: &Event, now: Duration) {
+        let event = &*event.as_learned();
+        let file = event.path.fingerprint();
+        let is_learned = || self.files.binary_search(&(file, event.mtime_ns)).is_ok();
         let is_kept = crate::filter::keeps(event) && !event.flags.contains(Flags::CREATED);
         let is_new = match event.op {
-            Op::Exec
-                if is_kept
-                    && !self
-                        .programs
-                        .contains(&(event.path.fingerprint(), event.mtime_ns)) =>
-            {
+            Op::Exec if is_kept && !(self.programs.contains(&file) && is_learned()) => {
                 if self.running.len() >= MAX_TRACKED_PROCESSES {
                     self.running.clear();
                 }
@@ -79,11 +77,7 @@ impl RetrainTrigger {
             }
             _ if event.flags.contains(Flags::WAITED) => {
                 // A wait for a learned file is mostly for a prefetch that is on its way.
-                let is_learned = self
-                    .files
-                    .binary_search(&(event.path.fingerprint(), event.mtime_ns))
-                    .is_ok();
-                self.waited_ns += u64::from(!is_learned) * event.latency_ns.max(MIN_WAIT_NS);
+                self.waited_ns += u64::from(!is_learned()) * event.latency_ns.max(MIN_WAIT_NS);
                 self.is_urgent |= self.waited_ns >= WAIT_WORTH_LEARNING_NS;
                 true
             }
@@ -91,7 +85,6 @@ impl RetrainTrigger {
                 if self.new_files.len() >= MAX_NEW_FILES {
                     self.new_files.clear();
                 }
-                let file = event.path.fingerprint();
                 let is_new = !knows(&self.files, file) && self.new_files.insert(file);
                 self.new_opens += usize::from(is_new);
                 self.is_urgent |= self.new_opens >= MIN_BURST_STEPS;
@@ -140,13 +133,13 @@ fn available_at(bucket: &TokenBucket) -> Duration {
     since(0, bucket.holds_at_ns(0.0))
 }
 
-fn recurring_programs(table: &Table) -> HashSet<FileKey> {
+fn recurring_programs(table: &Table) -> HashSet<u64> {
     let recurring = table
         .episodes
         .iter()
         .filter(|it| it.start == Start::Launch && it.weight() > RECURRED_WEIGHT);
     let programs = recurring.map(|episode| table.file(episode.triggers[0]));
-    programs.map(key).collect()
+    programs.map(|it| it.path.fingerprint()).collect()
 }
 
 fn key(file: &File) -> FileKey {

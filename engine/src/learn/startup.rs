@@ -51,6 +51,7 @@ impl StartupLearner {
         if let Some(boot) = &mut self.this_boot
             && self.window_ns.contains(&event.time_ns)
             && !event.path.is_empty()
+            && event.root_length.is_none()
             && crate::filter::keeps(event)
         {
             boot.observe(event);
@@ -76,11 +77,8 @@ impl StartupLearner {
             _ => self.earlier.clone(),
         };
         steps.retain(|step| step.probability >= MIN_STARTUP_PROBABILITY);
-        for mut step in steps {
-            let file = builder.file(&step.path, None);
-            let known = builder.table.file(file);
-            step.inode = known.inode.or(step.inode);
-            let step = step.export(known.version.or(step.version), builder);
+        for step in steps {
+            let step = step.export(builder);
             builder.table.startup.push(step);
         }
     }

@@ -1,7 +1,7 @@
 //! A step as the learner keeps it: with its file in place of a table's number.
 
 use crate::Name;
-use crate::table::{Action, Builder, Micros, Step, Table, Version};
+use crate::table::{Action, Builder, FileId, Micros, Step, Table, Version};
 
 #[derive(Clone, Debug)]
 pub struct LearnedStep {
@@ -30,17 +30,20 @@ impl LearnedStep {
         steps.iter().map(import).collect()
     }
 
-    /// A table knows one version of each file. Ranges learned on another are not carried over.
-    pub fn export(&self, newest: Option<Version>, builder: &mut Builder) -> Step {
-        let action = match (self.version, newest) {
-            (Some(learned), Some(newest)) if learned != newest => Action::after_change(newest.size),
-            _ => self.action.clone(),
-        };
-        let file = builder.file(&self.path, newest);
-        builder.set_inode(file, self.inode.filter(|_| self.version == newest));
+    pub fn size(&self) -> Option<u64> {
+        self.version.map(|it| it.size)
+    }
+
+    pub fn add_file(&self, builder: &mut Builder) -> FileId {
+        let file = builder.file(&self.path, self.version);
+        builder.set_inode(file, self.inode);
+        file
+    }
+
+    pub fn export(&self, builder: &mut Builder) -> Step {
         Step {
-            file,
-            action,
+            file: self.add_file(builder),
+            action: self.action.clone(),
             probability: self.probability,
             due: self.due,
         }

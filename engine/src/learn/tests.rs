@@ -141,22 +141,25 @@ fn pages_used_only_sometimes_get_their_own_probability() {
 }
 
 #[test]
-fn ranges_of_a_replaced_file_are_forgotten_by_every_program() {
+fn ranges_belong_to_a_size_and_are_corrected_by_the_next_launch() {
     let mut day = Day::default();
-    for (program, pages, mtime) in [("a", 0..4, 1), ("b", 0..4, 1), ("b", 8..9, 2)] {
+    for (program, pages, size) in [
+        ("a", 0..4, 1 << 20),
+        ("b", 0..4, 1 << 20),
+        ("b", 8..9, 2 << 20),
+    ] {
         day.start(program);
-        day.read("lib", pages).mtime_ns = Some(mtime);
+        day.read("lib", pages).size = Some(size);
         day.push(Op::Exit, "");
     }
     let table = day.train();
-    assert_eq!(
-        spell(&table, &variants(&table, "a")[0]),
-        "a:LookUp@1.0 lib:LookUp@1.0"
-    );
-    assert_eq!(
-        spell(&table, &variants(&table, "b")[0]),
-        "b:LookUp@1.0 lib:8-9@1.0"
-    );
+    let learned = |program| {
+        let variant = &variants(&table, program)[0];
+        let size = table.file(variant.steps[1].file).version.unwrap().size;
+        format!("{} of {}", spell(&table, variant), size >> 20)
+    };
+    assert_eq!(learned("a"), "a:LookUp@1.0 lib:0-4@1.0 of 1");
+    assert_eq!(learned("b"), "b:LookUp@1.0 lib:8-9@1.0 of 2");
 }
 
 #[test]

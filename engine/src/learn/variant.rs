@@ -2,6 +2,7 @@
 
 use super::merge;
 use super::step::LearnedStep;
+use crate::container;
 use crate::table::{Action, Micros};
 use crate::tuning::learn::{
     BYTES_PER_REQUEST, MIN_FOLLOWER_PROBABILITY, USUAL_STEP, VARIANT_MEMORY,
@@ -16,8 +17,10 @@ impl Signature {
         let mut costs: Vec<(u64, f32)> = (steps.iter())
             .filter(|step| step.probability >= USUAL_STEP && step.action != Action::LookUp)
             .map(|step| {
+                // On the host a new size replaces the old, but two images may both stay in use.
+                let size = container::path(&step.path).and(step.size());
                 (
-                    step.path.fingerprint(),
+                    step.path.fingerprint() ^ size.unwrap_or(0),
                     1.0 + step.action.bytes() as f32 / BYTES_PER_REQUEST,
                 )
             })

@@ -24,6 +24,12 @@ impl Belief {
         self.normalize();
     }
 
+    /// Takes in evidence that is `odds` times as likely under `members` as under any other variant.
+    pub fn favour<'a>(&mut self, members: impl Iterator<Item = &'a Member>, odds: f32) {
+        members.for_each(|member| self.0[member.variant as usize] *= odds);
+        self.normalize();
+    }
+
     pub fn of(&self, variant: usize) -> f32 {
         self.0[variant]
     }

@@ -2,14 +2,18 @@
 
 use foldhash::HashMap;
 
+use super::relocation::{Namesakes, likeness};
 use super::samples;
 use crate::Name;
+use crate::event::Event;
 use crate::table::{Episode, FileId, Micros, Start, Step, Table};
 
 /// A file's part in one variant of an episode.
 #[derive(Clone, Copy, Debug)]
 pub struct Member {
     file: FileId,
+    /// The table's entry for the file at the size that this variant knows.
+    pub entry: FileId,
     pub variant: u32,
     pub probability: f32,
     pub due: Micros,
@@ -20,6 +24,9 @@ pub struct IndexedTable {
     table: Table,
     /// By fingerprint, in half the room of names. A collision would only make for a misprediction.
     files: HashMap<u64, FileId>,
+    /// From the further entries of a path to its first, which stands for them all.
+    firsts: HashMap<FileId, FileId>,
+    namesakes: Namesakes,
     triggers: HashMap<(Start, FileId), u32>,
     /// For each episode, sorted by file and variant.
     members: Vec<Box<[Member]>>,
@@ -39,11 +46,13 @@ impl std::ops::Deref for IndexedTable {
 
 impl IndexedTable {
     pub fn new(table: Table) -> Self {
-        let files = table
-            .files
-            .iter()
-            .zip(0..)
-            .map(|(file, id)| (file.path.fingerprint(), FileId(id)));
+        let mut files: HashMap<u64, FileId> = HashMap::default();
+        files.reserve(table.files.len());
+        let mut firsts = HashMap::default();
+        for (file, id) in table.files.iter().zip((0..).map(FileId)) {
+            let first = *files.entry(file.path.fingerprint()).or_insert(id);
+            firsts.extend((first != id).then_some((id, first)));
+        }
         let mut triggers = HashMap::default();
         for (episode, number) in table.episodes.iter().zip(0..) {
             for (rank, &file) in episode.triggers.iter().enumerate() {
@@ -53,7 +62,11 @@ impl IndexedTable {
                 }
             }
         }
-        let members = table.episodes.iter().map(members).collect();
+        let members = table
+            .episodes
+            .iter()
+            .map(|it| members(it, &firsts))
+            .collect();
         let samples_of = |it: &Episode| {
             it.variants
                 .iter()
@@ -62,7 +75,9 @@ impl IndexedTable {
         };
         let contexts = table.rules.iter().map(|rule| rule.context.as_slice());
         Self {
-            files: files.collect(),
+            files,
+            firsts,
+            namesakes: Namesakes::new(&table.files),
             triggers,
             members,
             samples: table.episodes.iter().map(samples_of).collect(),
@@ -74,6 +89,33 @@ impl IndexedTable {
 
     pub fn find(&self, path: &Name) -> Option<FileId> {
         self.files.get(&path.fingerprint()).copied()
+    }
+
+    /// What [`Self::find`] gives for the path of `entry`.
+    pub fn first_entry(&self, entry: FileId) -> FileId {
+        *self.firsts.get(&entry).unwrap_or(&entry)
+    }
+
+    /// The learned file that most resembles that of `event`, of those to which `rank` gives a
+    /// value. That value decides between equals.
+    pub fn namesake<R: Ord>(
+        &self,
+        event: &Event,
+        rank: impl Fn(FileId) -> Option<R>,
+    ) -> Option<FileId> {
+        let ranked = self
+            .namesakes
+            .of(&event.path, event.size)
+            .filter_map(|entry| {
+                let file = self.first_entry(entry);
+                let rank = rank(file)?;
+                Some((
+                    likeness(self.file(entry), &event.path, event.size),
+                    rank,
+                    file,
+                ))
+            });
+        ranked.max().map(|(.., file)| file)
     }
 
     /// The launch of `program`, and its number.
@@ -111,11 +153,12 @@ impl IndexedTable {
     }
 }
 
-fn members(episode: &Episode) -> Box<[Member]> {
+fn members(episode: &Episode, firsts: &HashMap<FileId, FileId>) -> Box<[Member]> {
     let mut members: Vec<Member> = Vec::new();
     for (variant, number) in episode.variants.iter().zip(0..) {
         members.extend(variant.steps.iter().map(|step| Member {
-            file: step.file,
+            file: *firsts.get(&step.file).unwrap_or(&step.file),
+            entry: step.file,
             variant: number,
             probability: step.probability,
             due: step.due,

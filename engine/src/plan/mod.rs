@@ -9,6 +9,7 @@ mod index;
 mod planner;
 mod prediction;
 mod progress;
+mod relocation;
 mod rules;
 mod samples;
 #[cfg(test)]

@@ -9,14 +9,15 @@ use super::index::IndexedTable;
 use super::prediction::{Cause, MissKind, Prediction, PredictionId, Predictions};
 use super::progress::Progress;
 use super::rules::Contexts;
-use crate::Name;
-use crate::event::{Event, Op};
-use crate::runs::Runs;
+use crate::container::Container;
+use crate::event::{Event, Flags, Op};
+use crate::runs::{RunId, Runs};
 use crate::table::{FileId, Start, Step};
 use crate::time::{after, since};
 use crate::tuning::plan::{
     COLD_WAITS, EARLY_LIFE, FOLLOWER_DELAY, HEAD_STEPS, OLD_TABLES, RULE_LIFE,
 };
+use crate::{Mount, Name};
 
 /// What has changed about a prediction.
 #[derive(Debug)]
@@ -103,7 +104,11 @@ impl Planner {
 
     /// Takes the next event, unfiltered, and gives only the advice that is urgent.
     pub fn observe(&mut self, event: &Event) {
+        let left = (event.op == Op::Exit).then(|| self.runs.of(event.pid));
         let may_burst = self.runs.note(event);
+        for run in left.into_iter().flatten() {
+            self.replace_process(run, event.pid);
+        }
         if !event.path.is_empty() && (!self.table.filtered || crate::filter::keeps(event)) {
             self.begin_episode(event, may_burst);
             self.follow(event);
@@ -169,6 +174,39 @@ impl Planner {
         }
     }
 
+    /// Takes in the size at which a file has been found that was learned at another.
+    pub fn record_size(&mut self, id: PredictionId, path: &Name, size: u64) {
+        if let Some(progress) = (self.predictions.get_mut(&id)).and_then(|it| it.progress.as_mut())
+        {
+            progress.observe_size(path, Some(size));
+            self.changed.insert(id);
+        }
+    }
+
+    /// Takes the mounts of a prediction's container, before which nothing there could be fetched.
+    pub fn set_container_mounts(&mut self, id: PredictionId, mounts: Vec<Mount>) {
+        self.change_container(id, |container| container.mounts = mounts);
+    }
+
+    /// A container's files are reached through one of its processes, which must not be `ended`.
+    fn replace_process(&mut self, run: RunId, ended: u32) {
+        let id = self.runs.get(run).map(|it| it.state);
+        let container = id.and_then(|id| self.predictions.get(&id)?.container.as_ref());
+        let is_lost = container.is_some_and(|it| it.pid == ended);
+        if let Some((id, pid)) = id.zip(is_lost.then(|| self.runs.member(run)).flatten()) {
+            self.change_container(id, |container| container.pid = pid);
+        }
+    }
+
+    fn change_container(&mut self, id: PredictionId, change: impl FnOnce(&mut Container)) {
+        if let Some(prediction) = self.predictions.get_mut(&id) {
+            prediction.container.as_mut().map(change);
+            prediction.progress.as_mut().map(Progress::withdraw);
+            self.ask(id, HEAD_STEPS);
+            self.changed.insert(id);
+        }
+    }
+
     /// Gives up on the oldest follower that has pages pending and has not started.
     pub fn give_up_follower(&mut self) {
         let all = || self.predictions.iter();
@@ -218,8 +256,11 @@ impl Planner {
             _ => return,
         };
         let table = Arc::clone(&self.table);
-        let Some(episode) = (table.find(&event.path)).and_then(|it| table.episode(start, it))
-        else {
+        let own = (table.find(&event.path)).and_then(|it| table.episode(start, it));
+        let moved = (own.is_none() && event.op == Op::Exec)
+            .then(|| table.namesake(event, |file| last_launch_ns(&table, file)))
+            .flatten();
+        let Some(episode) = own.or_else(|| table.episode(start, moved?)) else {
             return;
         };
         let trigger = trigger_of(&table, episode);
@@ -236,11 +277,23 @@ impl Planner {
         // What an outer episode is fetching would pass for cached.
         let mut outers = outer.iter().filter_map(|id| self.predictions.get(id));
         let is_cold = outers.any(|it| it.has_found_missing);
+        let container = event.flags.contains(Flags::CONTAINER).then(|| {
+            let outer = outer
+                .last()
+                .and_then(|id| self.predictions.get(id)?.container.as_ref());
+            Container {
+                pid: event.pid,
+                mounts: outer.map_or(Vec::new(), |it| it.mounts.clone()),
+            }
+        });
+        let trigger = moved.map_or(trigger, |_| event.path.clone());
         let id = self.begin(Cause::Episode, trigger, event.time_ns);
         let mut progress = Progress::new(&table, episode);
         progress.entering = event.op == Op::Launch;
-        (self.predictions.entry(id))
-            .and_modify(|it| (it.progress, it.outer) = (Some(progress), outer));
+        moved.inspect(|&file| progress.relocate(file, &event.path));
+        (self.predictions.entry(id)).and_modify(|it| {
+            (it.progress, it.outer, it.container) = (Some(progress), outer, container)
+        });
         self.runs.begin(event, start, id);
         if is_cold {
             (self.predictions.entry(id)).and_modify(|it| it.record_miss(MissKind::Data));
@@ -267,7 +320,9 @@ impl Planner {
                 self.predecessors.retain(|it| it.id != id);
                 let variants = &table.episodes[progress.episode as usize].variants;
                 let has_followers = |&it: &usize| followers::likely(&variants[it]).next().is_some();
-                let variant = progress.variant().filter(has_followers);
+                // What followed it in its old place has probably moved too.
+                let variant = progress.variant().filter(|_| progress.bindings.is_empty());
+                let variant = variant.filter(has_followers);
                 self.predecessors.extend(variant.map(|variant| Predecessor {
                     id,
                     table: Arc::clone(table),
@@ -334,7 +389,7 @@ impl Planner {
             return;
         };
         if let Some(progress) = &mut prediction.progress {
-            if progress.withdraw_if_refuted() {
+            if progress.take_withdrawal() {
                 self.advice.push(Advice::Cancel(id));
                 self.replan_within(id);
             }
@@ -342,6 +397,7 @@ impl Planner {
                 .filter_map(|outer| self.predictions.get(outer))
                 .filter_map(|outer| outer.progress.as_ref())
                 .filter(|outer| Arc::ptr_eq(&outer.table, &progress.table) && !outer.is_held())
+                .filter(|outer| outer.bindings == progress.bindings)
                 .collect();
             let is_cached = prediction.miss == MissKind::None && most > HEAD_STEPS;
             if let Some(samples) = is_cached.then(|| progress.new_samples()).flatten() {
@@ -389,6 +445,16 @@ impl Planner {
         let ended = self.predictions.remove(&id);
         self.advice.extend(ended.map(|it| Advice::End(id, it)));
     }
+}
+
+/// When `program` was last launched, if it is a learned one's own path.
+fn last_launch_ns(table: &IndexedTable, program: FileId) -> Option<i64> {
+    let episode = &table.episodes[table.episode(Start::Launch, program)? as usize];
+    let variants = episode
+        .variants
+        .iter()
+        .filter(|_| episode.triggers[0] == program);
+    variants.map(|it| it.seen_ns).max()
 }
 
 fn trigger_of(table: &IndexedTable, episode: u32) -> Name {

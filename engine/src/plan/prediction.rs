@@ -8,8 +8,9 @@ use foldhash::HashMap;
 use super::index::IndexedTable;
 use super::progress::Progress;
 use crate::Name;
+use crate::container::Container;
 use crate::event::Comm;
-use crate::table::Follower;
+use crate::table::{File, Follower};
 
 /// Ids rise in the order of the triggers.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -57,6 +58,7 @@ pub struct Prediction {
     pub progress: Option<Progress>,
     /// A follower has this until its samples show that it is not cached.
     pub unplanned: Option<(Arc<IndexedTable>, Follower)>,
+    pub container: Option<Container>,
     /// The episodes that it began within.
     pub outer: Vec<PredictionId>,
     /// Nothing is fetched for it.
@@ -88,6 +90,7 @@ impl Prediction {
             triggered_ns: now_ns,
             progress: None,
             unplanned: None,
+            container: None,
             outer: Vec::new(),
             is_ignored: false,
             is_verified: false,
@@ -109,8 +112,12 @@ impl Prediction {
 
     /// The name under which it is accounted.
     pub fn program(&self) -> Comm {
-        let name = self.trigger.as_bytes().rsplit(|&byte| byte == b'/').next();
-        Comm::new(name.unwrap_or_default())
+        Comm::new(self.trigger.file_name())
+    }
+
+    /// A table's `file`, as it is to be found for this prediction.
+    pub fn bind(&self, file: &File) -> File {
+        (self.progress.as_ref()).map_or_else(|| file.clone(), |it| it.bindings.apply(file))
     }
 
     /// Whether its program has left it, for now.

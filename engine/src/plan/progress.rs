@@ -6,13 +6,15 @@ use foldhash::{HashMap, HashSet};
 
 use super::belief::Belief;
 use super::index::IndexedTable;
+use super::relocation::{Binding, Bindings};
 use crate::event::{Event, Flags, Op};
 use crate::table::{Action, FileId, Micros, Step};
 use crate::tuning::plan::{
-    AHEAD_BYTES, AHEAD_TIME, FIRST_TRUST, FOREIGN_LOOKUP, FOREIGN_OPEN, MAX_HITS, MAX_UNPREDICTED,
-    PLAUSIBLE_VARIANT, REPLAN_DISTANCE, SURE_VARIANT, TRUST_RATE, TRUSTED,
+    AHEAD_BYTES, AHEAD_TIME, FIRST_TRUST, FOREIGN_LOOKUP, FOREIGN_OPEN, MAX_HITS, MAX_RELOCATIONS,
+    MAX_UNPREDICTED, PLAUSIBLE_VARIANT, REPLAN_DISTANCE, SAME_SIZE_ODDS, SURE_VARIANT, TRUST_RATE,
+    TRUSTED,
 };
-use crate::{Name, PageSet, Pages};
+use crate::{Name, PageSet, Pages, container};
 
 /// What has happened to one file within a run.
 #[derive(Debug, Default)]
@@ -38,6 +40,10 @@ pub struct Progress {
     pub entering: bool,
     /// Predicted files that were opened since the start or the last hold.
     pub hits: u8,
+    /// Where the episode's files lie in this run, as far as they have moved.
+    pub bindings: Bindings,
+    relocations: u8,
+    is_withdrawn: bool,
     trigger: FileId,
     belief: Belief,
     /// The belief for which `cursors` hold.
@@ -65,6 +71,9 @@ impl Progress {
             episode,
             entering: false,
             hits: 0,
+            bindings: Bindings::default(),
+            relocations: 0,
+            is_withdrawn: false,
             trigger: table.episodes[episode as usize].triggers[0],
             scanned: belief.clone(),
             belief,
@@ -110,12 +119,11 @@ impl Progress {
 
     /// Takes in an event of a member process. Returns whether it used anything for the first time.
     pub fn observe(&mut self, event: &Event) -> bool {
-        let file = self.table.find(&event.path);
         self.entering &= event.op != Op::Exec;
-        let members = file.map_or(&[][..], |file| self.table.members(self.episode, file));
-        let Some(file) = file.filter(|&file| file == self.trigger || !members.is_empty()) else {
+        let Some(file) = self.identify(event) else {
             return self.observe_unpredicted(event);
         };
+        let members = self.table.members(self.episode, file);
         let progress = self.files.entry(file).or_default();
         progress.walked = true;
         if let Some(pages) = event.pages() {
@@ -140,10 +148,7 @@ impl Progress {
         let due = members.iter().map(|member| member.due).min();
         self.belief
             .update(members, if is_use { FOREIGN_OPEN } else { FOREIGN_LOOKUP });
-        if self.belief.distance(&self.scanned) >= REPLAN_DISTANCE {
-            self.scanned = self.belief.clone();
-            self.start_over();
-        }
+        self.observe_size(&event.path, event.size);
         // That the program runs itself proves nothing.
         if is_use && file != self.trigger && event.op != Op::Launch {
             self.trust += (1.0 - self.trust) * TRUST_RATE;
@@ -151,6 +156,83 @@ impl Progress {
             self.position = self.position.max(due.unwrap_or_default());
         }
         true
+    }
+
+    /// Takes in what a file's size says of the image that a container runs.
+    pub fn observe_size(&mut self, path: &Name, size: Option<u64>) {
+        let file = container::path(path)
+            .and(size)
+            .and_then(|_| self.find(path));
+        if let Some(file) = file {
+            let members = self.table.members(self.episode, file).iter();
+            let same =
+                members.filter(|it| self.table.file(it.entry).version.map(|it| it.size) == size);
+            self.belief.favour(same, SAME_SIZE_ODDS);
+        }
+        if self.belief.distance(&self.scanned) >= REPLAN_DISTANCE {
+            self.scanned = self.belief.clone();
+            self.start_over();
+        }
+    }
+
+    /// Takes in that the learned `file` is now at `path`, and so are its neighbours.
+    pub fn relocate(&mut self, file: FileId, path: &Name) {
+        let binding = Binding::between(&self.table.file(file).path, path);
+        self.withdraw();
+        (self.files).retain(|&id, it| it.opened || !binding.covers(&self.table.file(id).path));
+        self.bindings.insert(binding);
+        self.relocations += 1;
+    }
+
+    /// Takes back all that is outstanding, to ask for it again.
+    pub fn withdraw(&mut self) {
+        for progress in self.files.values_mut() {
+            for &run in std::mem::take(&mut progress.unused).runs() {
+                progress.covered.remove(run);
+            }
+            progress.walked = progress.opened || progress.looked_up;
+            progress.whole &= progress.opened;
+        }
+        (self.ahead_bytes, self.sampled, self.is_withdrawn) = (0, 0, true);
+        self.start_over();
+    }
+
+    fn has(&self, file: FileId) -> bool {
+        file == self.trigger || !self.table.members(self.episode, file).is_empty()
+    }
+
+    fn find(&self, path: &Name) -> Option<FileId> {
+        self.table.find(path).filter(|&file| self.has(file))
+    }
+
+    /// The episode's file that `event` uses, wherever that was learned.
+    fn identify(&mut self, event: &Event) -> Option<FileId> {
+        let moved = self.bindings.learned(&event.path);
+        if let Some(file) = moved.and_then(|it| self.find(&it)) {
+            return Some(file);
+        }
+        let may_relocate = event.is_reference() && self.relocations < MAX_RELOCATIONS;
+        if let Some(file) = self.find(&event.path) {
+            if may_relocate && self.bindings.real(&event.path).is_some() {
+                self.relocate(file, &event.path);
+            }
+            return Some(file);
+        }
+        let is_new = || crate::filter::keeps(event) && !self.unpredicted.contains(&event.path);
+        (may_relocate && !event.flags.contains(Flags::CREATED) && is_new()).then_some(())?;
+        let file = self.table.namesake(event, |file| {
+            let is_due = self.has(file) && self.files.get(&file).is_none_or(|it| !it.opened);
+            let members = self.table.members(self.episode, file);
+            is_due.then(|| self.belief.mass(members).to_bits())
+        })?;
+        self.relocate(file, &event.path);
+        // Under another name it is worth fetching, but confirms nothing: it may be the next of a
+        // numbered series.
+        if self.table.file(file).path.file_name() != event.path.file_name() {
+            self.observe_unpredicted(event);
+            self.files.entry(file).or_default().opened = true;
+        }
+        Some(file)
     }
 
     fn observe_unpredicted(&mut self, event: &Event) -> bool {
@@ -169,25 +251,15 @@ impl Progress {
         is_new
     }
 
-    /// Takes back all that is outstanding, if it was asked for a variant that is now unlikely.
-    pub fn withdraw_if_refuted(&mut self) -> bool {
-        if self
-            .chosen
-            .take_if(|&mut variant| self.belief.of(variant) < 1.0 - SURE_VARIANT)
-            .is_none()
-        {
-            return false;
+    /// Whether what was asked for is void: it was for a variant that is now unlikely, or has been
+    /// [withdrawn](Self::withdraw).
+    pub fn take_withdrawal(&mut self) -> bool {
+        let is_refuted = |&mut variant: &mut usize| self.belief.of(variant) < 1.0 - SURE_VARIANT;
+        if self.chosen.take_if(is_refuted).is_some() {
+            self.hits = 0;
+            self.withdraw();
         }
-        for progress in self.files.values_mut() {
-            for &run in std::mem::take(&mut progress.unused).runs() {
-                progress.covered.remove(run);
-            }
-            progress.walked = progress.opened || progress.looked_up;
-            progress.whole &= progress.opened;
-        }
-        (self.ahead_bytes, self.hits) = (0, 0);
-        self.start_over();
-        true
+        std::mem::take(&mut self.is_withdrawn)
     }
 
     /// Up to `most` further steps, less what this run or an `outer` one has covered.
@@ -213,14 +285,15 @@ impl Progress {
                     return asked;
                 }
                 self.cursors[rank] += 1;
-                let mass = self.belief.mass(table.members(self.episode, step.file));
+                let file = table.first_entry(step.file);
+                let mass = self.belief.mass(table.members(self.episode, file));
                 if mass >= SURE_VARIANT {
                     let share = if rank == 0 {
                         mass
                     } else {
                         self.belief.of(variant)
                     };
-                    asked.extend(self.cover(step, outer).map(|action| Step {
+                    asked.extend(self.cover(file, step, outer).map(|action| Step {
                         action,
                         probability: step.probability * share,
                         ..*step
@@ -233,9 +306,9 @@ impl Progress {
     }
 
     /// Marks `step` as asked for, and returns the part of it that had not been.
-    fn cover(&mut self, step: &Step, outer: &[&Self]) -> Option<Action> {
-        let own = self.files.entry(step.file).or_default();
-        let theirs = outer.iter().filter_map(|other| other.files.get(&step.file));
+    fn cover(&mut self, file: FileId, step: &Step, outer: &[&Self]) -> Option<Action> {
+        let own = self.files.entry(file).or_default();
+        let theirs = outer.iter().filter_map(|other| other.files.get(&file));
         let all = || theirs.clone().chain([&*own]);
         let action = match &step.action {
             Action::LookUp => (!all().any(|progress| progress.walked)).then_some(Action::LookUp)?,

@@ -1,7 +1,5 @@
 //! The few steps by which a variant is judged to be cached or not.
 
-use std::path::Path;
-
 use foldhash::HashMap;
 
 use crate::table::{Action, Step, Table, Variant};
@@ -28,14 +26,14 @@ pub fn choose(table: &Table, variant: &Variant) -> Box<[u32]> {
         (passed / stride) as usize > before
     });
     let mut chosen: Vec<u32> = chosen.map(|(_, at)| at).collect();
-    let mut folders: HashMap<Option<&Path>, (f32, u32)> = HashMap::default();
+    let mut folders: HashMap<&[u8], (f32, u32)> = HashMap::default();
     let reads = variant
         .steps
         .iter()
         .zip(0..)
         .filter(|(step, _)| step.action.reads());
     for (step, at) in reads.filter(|(step, _)| cost(step) > 0.0) {
-        let folder = table.file(step.file).path.as_path().parent();
+        let folder = table.file(step.file).path.folder();
         let (sum, costliest) = folders.entry(folder).or_insert((0.0, at));
         *sum += cost(step);
         if cost(step) > cost(&variant.steps[*costliest as usize]) {

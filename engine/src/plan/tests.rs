@@ -62,8 +62,9 @@ impl Driver {
         }
         let advice = std::mem::take(&mut self.planner.advice);
         let words = advice.into_iter().flat_map(|advice| match advice {
-            Advice::Fetch(_, table, steps) => {
-                let name = |step: &Step| table.file(step.file).path.to_string();
+            Advice::Fetch(id, table, steps) => {
+                let prediction = &self.planner.predictions[&id];
+                let name = |step: &Step| prediction.bind(table.file(step.file)).path.to_string();
                 steps.iter().map(name).collect()
             }
             Advice::Hold(_) => vec!["HOLD".into()],
@@ -265,4 +266,29 @@ fn a_launch_goes_on_with_its_own_table_until_two_newer_ones_are_in_use() {
         driver.planner.set_table(other());
         assert_eq!(driver.wait(0), expected);
     }
+}
+
+#[test]
+fn a_launch_follows_its_files_to_each_new_folder() {
+    let learned = "/bin/py /r/1.0/main /r/1.0/lib/a /s/1a2b-x/lib/b /s/1a2b-x/lib/c /etc/d";
+    let mut driver = driver(&[&[(3.0, learned)]]);
+    driver.does(1, Op::Exec, "/bin/py");
+    assert_eq!(
+        driver.does(1, Op::Open, "/r/1.1/main"),
+        "CANCEL /bin/py /r/1.1/main /r/1.1/lib/a /s/1a2b-x/lib/b /s/1a2b-x/lib/c /etc/d"
+    );
+    assert_eq!(driver.does(1, Op::Open, "/r/1.1/lib/a"), "");
+    let again = driver.does(1, Op::Open, "/s/9z8y-x/lib/b");
+    assert!(
+        again.ends_with("/s/9z8y-x/lib/b /s/9z8y-x/lib/c /etc/d"),
+        "{again}"
+    );
+}
+
+#[test]
+fn the_next_files_of_a_numbered_series_confirm_nothing() {
+    let mut driver = driver(&[&[(3.0, "/view /p/1.jpg /p/2.jpg /p/3.jpg")]]);
+    driver.does(1, Op::Exec, "/view");
+    assert_eq!(driver.does(1, Op::Open, "/p/7.jpg"), "HOLD");
+    assert_eq!(driver.does(1, Op::Open, "/p/8.jpg"), "");
 }

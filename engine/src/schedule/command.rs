@@ -44,6 +44,8 @@ pub enum Operation<H> {
 #[derive(Debug)]
 pub struct Open {
     pub file: File,
+    /// For a container's file: a process below whose root it lies.
+    pub root: Option<u32>,
     pub lookup: Lookup,
     /// Whether to read its entries, if it is a folder.
     pub list: bool,
@@ -78,6 +80,8 @@ pub struct Identity {
 #[derive(Debug)]
 pub struct Part<H> {
     pub path: Name,
+    /// As for [`Open`].
+    pub root: Option<u32>,
     pub identity: Identity,
     /// Without one the file is opened again, and must have the same identity.
     pub handle: Option<H>,

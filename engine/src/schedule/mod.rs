@@ -11,6 +11,7 @@ mod cost;
 mod estimator;
 mod pieces;
 mod queue;
+mod rescale;
 mod shaper;
 mod want;
 mod wants;

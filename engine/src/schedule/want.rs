@@ -35,15 +35,15 @@ pub struct Folder(u64);
 
 impl Folder {
     fn of(path: &Name) -> Self {
-        let path = path.as_bytes();
-        let end = path.iter().rposition(|&byte| byte == b'/').unwrap_or(0);
-        Self(foldhash::fast::FixedState::default().hash_one(&path[..end]))
+        Self(foldhash::fast::FixedState::default().hash_one(path.folder()))
     }
 }
 
 #[derive(Clone, Debug)]
 pub struct Want {
     pub file: File,
+    /// For a container's file: a process below whose root it lies.
+    pub root: Option<u32>,
     pub folder: Folder,
     pub rank: Rank,
     /// With none, the file is only looked up.
@@ -62,6 +62,7 @@ impl Want {
         Self {
             folder: Folder::of(&file.path),
             file,
+            root: None,
             rank: Rank {
                 due_ns,
                 ..Rank::default()

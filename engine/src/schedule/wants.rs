@@ -99,7 +99,10 @@ impl Wants {
         let file = want.file.path.fingerprint();
         (self.readers.range((file, first)..))
             .map_while(move |&(other, rank)| (other == file).then_some(rank))
-            .filter(|rank| self.all[rank].file.path == want.file.path)
+            .filter(|rank| {
+                self.all[rank].file.path == want.file.path
+                    && self.all[rank].file.version == want.file.version
+            })
     }
 
     fn remove(&mut self, rank: Rank) -> Option<Want> {

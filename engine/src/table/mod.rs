@@ -1,6 +1,7 @@
 //! Prefetch tables: what was learned, in the form that the agent runs.
 //!
-//! Files are known by path, which is the only identity that survives a remount or a reboot.
+//! Files are known by path and size, which survive a remount, a reboot and a new installation. A
+//! path has one entry for each size that ranges were learned at, the newest first.
 
 mod builder;
 mod parts;

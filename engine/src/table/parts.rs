@@ -25,9 +25,9 @@ pub struct Version {
 }
 
 impl Version {
-    /// Whether a file of the version `found` has this content, as far as that can be told.
+    /// Whether ranges that were learned on this hold for a file of the version `found`.
     pub fn matches(self, found: Self) -> bool {
-        self.size == found.size && self.mtime_ns.is_none_or(|it| Some(it) == found.mtime_ns)
+        self.size == found.size
     }
 }
 
@@ -71,17 +71,6 @@ pub enum Action {
 }
 
 impl Action {
-    /// What to do in place of ranges that were learned before a file changed to `size` bytes.
-    ///
-    /// A small file, such as an edited source, takes one request whatever is read of it.
-    pub fn after_change(size: u64) -> Self {
-        if size <= 64 << 10 {
-            Self::ReadAll
-        } else {
-            Self::LookUp
-        }
-    }
-
     /// Whether it loads any of the file's content.
     pub fn reads(&self) -> bool {
         matches!(self, Self::Read(_) | Self::ReadAll)

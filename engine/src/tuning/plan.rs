@@ -74,3 +74,11 @@ pub const USEFUL_SHARE: f64 = 0.25;
 pub const TOLERATED_FAILURES: u32 = 3;
 /// It is skipped so often at first. Each further failure doubles that, up to the second number.
 pub const SKIPPED_TRIGGERS: [u32; 2] = [4, 64];
+
+/// So many learned files of about the same name are compared with one that was not predicted.
+pub const SEARCHED_NAMESAKES: usize = 256;
+/// Each finding that files have moved has the rest planned again, so a launch may make only so many.
+pub const MAX_RELOCATIONS: u8 = 128;
+/// How much a container's file speaks for the variants that have it at its size, against those that
+/// have it at another. It is little, since an image may have been rebuilt since they ran.
+pub const SAME_SIZE_ODDS: f32 = 4.0;

@@ -10,6 +10,10 @@ pub const READAHEAD_PAGES: u32 = 32;
 pub const ISSUE_S: f64 = 10e-6;
 /// Where a trace says only that a file was opened, this much of its beginning is fetched.
 pub const WHOLE_FILE_BYTES: u64 = 64 << 20;
+/// A file up to this size takes one request whatever is read of it, so after a change it is read whole.
+pub const SMALL_FILE_BYTES: u64 = 64 << 10;
+/// A file that has grown or shrunk by more than this factor has nothing in its old places.
+pub const LARGEST_RESCALE: f64 = 2.0;
 
 /// Bytes that may be read to no purpose, for each that is expected to be used: in gaps within
 /// files, and between them. Together they keep the waste below a fifth.

@@ -38,6 +38,7 @@ pub struct Launches {
 impl Launches {
     /// Takes any event. `is_unknown` is for an exec.
     pub fn observe(&mut self, event: &Event, is_unknown: bool) {
+        let event = &*event.as_learned();
         self.runs.note(event);
         if event.op == Op::Exit {
             self.allowances.remove(&event.pid);

@@ -119,8 +119,11 @@ impl Watch {
             return self.recorded.push(event);
         }
         let is_exec = event.op == Op::Exec && event.errno == 0;
-        let is_unknown = is_exec && self.commands.is_unknown(&event, engine.table());
-        let is_awaited = is_exec && engine.awaits(&event.path);
+        let is_unknown = is_exec
+            && self
+                .commands
+                .is_unknown(&event.as_learned(), engine.table());
+        let is_awaited = is_exec && engine.awaits(&event.as_learned().path);
         let has_waited = event.flags.contains(Flags::WAITED);
         let is_cold =
             event.op == Op::Miss || has_waited && matches!(event.op, Op::Launch | Op::Exec);
@@ -219,8 +222,9 @@ impl Watch {
         let mut is_due_a_check = false;
         match event.op {
             Op::Exec => {
-                let silence = silence_of(engine, &event.path);
-                self.commands.silence(&event, silence, &mut self.controls);
+                let exec = event.as_learned();
+                let silence = silence_of(engine, &exec.path);
+                self.commands.silence(&exec, silence, &mut self.controls);
                 // The probe woke us for it, if it reported the launch too.
                 let latest = self.recent.iter().rev().take(4);
                 let mut own = latest.filter(|it| it.pid == event.pid);
@@ -345,7 +349,7 @@ impl Watch {
             ..miss.clone()
         };
         if miss.length == 0 || miss.flags.contains(Flags::DIRECTORY) {
-            engine.record_wait(miss.pid, &miss.path, now_ns);
+            engine.record_wait(miss.pid, &miss.as_learned().path, now_ns);
             return self.launches.observe(&waited, false);
         }
         let open = Event {

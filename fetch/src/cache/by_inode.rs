@@ -60,6 +60,6 @@ impl Opener {
         // SAFETY: the call has just returned this descriptor, and nothing else owns it.
         let fd = (fd >= 0).then(|| unsafe { OwnedFd::from_raw_fd(fd as i32) })?;
         let found = Resolved::new(fd).ok()?;
-        (found.kind() == FileType::RegularFile && version.matches(found.version())).then_some(found)
+        (found.kind() == FileType::RegularFile && version == found.version()).then_some(found)
     }
 }

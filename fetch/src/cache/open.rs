@@ -28,16 +28,40 @@ pub struct Resolved {
 /// Resolves `path`. If the answer is not in the kernel's caches, `may_block` is asked first, and
 /// its refusal gives `AGAIN`.
 pub fn resolve(path: &[u8], may_block: &mut dyn FnMut() -> bool) -> Result<Resolved, Errno> {
-    let open = |extra| {
-        let flags = OFlags::PATH | OFlags::NOFOLLOW | OFlags::CLOEXEC;
-        rustix::fs::openat2(
-            CWD,
-            path,
-            flags,
-            Mode::empty(),
-            ResolveFlags::NO_SYMLINKS | extra,
-        )
-    };
+    resolve_at(CWD, path, ResolveFlags::NO_SYMLINKS, may_block)
+}
+
+/// The same below a container's `root`, which it never leaves. If it `follows_links` to folders,
+/// it stays on the root's own mount.
+pub fn resolve_below(
+    root: BorrowedFd<'_>,
+    path: &[u8],
+    follows_links: bool,
+    may_block: &mut dyn FnMut() -> bool,
+) -> Result<Resolved, Errno> {
+    let mut resolve = |rules| resolve_at(root, path, ResolveFlags::IN_ROOT | rules, may_block);
+    match resolve(ResolveFlags::NO_SYMLINKS) {
+        Err(Errno::LOOP) if follows_links => {
+            resolve(ResolveFlags::NO_XDEV | ResolveFlags::NO_MAGICLINKS)
+        }
+        answer => answer,
+    }
+}
+
+/// The root folder of the process `pid`.
+pub fn root_of(pid: u32) -> Result<OwnedFd, Errno> {
+    let flags = OFlags::PATH | OFlags::CLOEXEC;
+    rustix::fs::open(format!("/proc/{pid}/root"), flags, Mode::empty())
+}
+
+fn resolve_at(
+    folder: BorrowedFd<'_>,
+    path: &[u8],
+    rules: ResolveFlags,
+    may_block: &mut dyn FnMut() -> bool,
+) -> Result<Resolved, Errno> {
+    let flags = OFlags::PATH | OFlags::NOFOLLOW | OFlags::CLOEXEC;
+    let open = |extra| rustix::fs::openat2(folder, path, flags, Mode::empty(), rules | extra);
     let fd = match open(ResolveFlags::CACHED) {
         Err(Errno::AGAIN | Errno::INVAL) if may_block() => open(ResolveFlags::empty()),
         Err(Errno::INVAL) => Err(Errno::AGAIN),
@@ -55,9 +79,9 @@ pub fn resolve_in(root: BorrowedFd<'_>, path: &[u8]) -> Result<Resolved, Errno> 
     Resolved::new(fd)
 }
 
-/// Whether `path` can be resolved from memory alone.
+/// Whether `path` is one of our own that can be resolved from memory alone.
 pub fn is_cached(path: &[u8]) -> bool {
-    resolve(path, &mut || false).err() != Some(Errno::AGAIN)
+    path.starts_with(b"/") && resolve(path, &mut || false).err() != Some(Errno::AGAIN)
 }
 
 /// Resolves a path as a program asked for it, such as one below `/lib` where that is a link.
@@ -136,6 +160,10 @@ impl Resolved {
             device: self.stat.st_dev,
             inode: self.stat.st_ino,
         }
+    }
+
+    pub fn is_on_overlay(&self) -> bool {
+        rustix::fs::fstatfs(&self.fd).is_ok_and(|it| it.f_type == libc::OVERLAYFS_SUPER_MAGIC)
     }
 
     /// Its path, with every link resolved.

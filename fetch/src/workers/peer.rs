@@ -9,7 +9,7 @@ use std::os::fd::{AsRawFd, OwnedFd};
 use std::os::unix::net::UnixStream;
 
 use procfs::process::Process;
-use rustix::fs::{Gid, Mode, OFlags};
+use rustix::fs::Gid;
 use rustix::net::UCred;
 use rustix::process::{Signal, getppid, set_parent_process_death_signal};
 use rustix::thread::{CapabilitySet, capabilities, set_capabilities, set_thread_groups};
@@ -96,8 +96,7 @@ impl Peer {
 
     fn root(&self) -> io::Result<OwnedFd> {
         let process = Process::new(self.pid as i32).map_err(io::Error::other)?;
-        let flags = OFlags::PATH | OFlags::CLOEXEC;
-        let root = rustix::fs::open(format!("/proc/{}/root", self.pid), flags, Mode::empty())?;
+        let root = crate::cache::open::root_of(self.pid)?;
         // Asked afterwards, through the earlier handle, in case the id has gone to another process.
         let uid = process.status().map_err(io::Error::other)?.euid;
         self.may_watch(uid)

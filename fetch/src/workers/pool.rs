@@ -34,7 +34,7 @@ pub trait Scheduler: Send + Sync {
 /// Whose files a pool works on.
 pub enum Owner {
     /// The learned files of one device, with the caller's own rights.
-    Device { id: DeviceId, is_fuse: bool },
+    Device { id: DeviceId, may_hang: bool },
     /// Whatever another process may read, for as many workers as `quota` allows.
     Peer {
         peer: Peer,
@@ -119,7 +119,13 @@ impl Shared {
     /// A thread that waits for a FUSE server cannot be killed, and would hold up the shutdown. A
     /// peer's rights cannot be given up again.
     fn needs_processes(&self) -> bool {
-        !matches!(self.owner, Owner::Device { is_fuse: false, .. })
+        !matches!(
+            self.owner,
+            Owner::Device {
+                may_hang: false,
+                ..
+            }
+        )
     }
 
     fn wake(&self) {

@@ -8,7 +8,7 @@ use forefetch_probe::{EventRecord, PATH_MAX, flag, kind, wake};
 
 use crate::asked::anchor;
 use crate::kernel::{Task, Text, read_once};
-use crate::maps::{EVENTS, Hook, Scratch, WAKER, control, output};
+use crate::maps::{EVENTS, Hook, Scratch, WAKER, control, output, shared};
 use crate::objects::{File, Location};
 use crate::state::Thread;
 use crate::{identity, names};
@@ -38,7 +38,7 @@ impl<'a> Report<'a> {
         let event = &mut scratch.event;
         (event.kind, event.flags, event.mode) = (kind, 0, 0);
         (event.errno, event.text_start) = (0, 0);
-        (event.file, event.base) = (0, 0);
+        (event.file, event.base, event.root) = (0, 0, 0);
         (event.time_ns, event.latency_ns) = (start_ns, now_ns - start_ns);
         (event.offset, event.length) = (0, 0);
         scratch.text_length = 0;
@@ -127,6 +127,9 @@ impl<'a> Report<'a> {
             self.thread.known = identity::remember(self.task);
         }
         let task = self.task;
+        if Location::root_of(task).dentry != shared().root.dentry {
+            describe_root(self.hook.0);
+        }
         self.send_as(task);
     }
 
@@ -139,6 +142,21 @@ impl<'a> Report<'a> {
             quota_used[1] += u32::from(is_nearly_full(self.scratch.backlog));
         }
     }
+}
+
+#[unsafe(no_mangle)]
+#[inline(never)]
+extern "C" fn describe_root(hook: u32) -> u32 {
+    let Some(scratch) = Hook(hook).scratch() else {
+        return 0;
+    };
+    let root = Location::root_of(Task::current());
+    let top = root.mount.parent();
+    let is_pivoted =
+        root.dentry == root.mount.root() && top.parent() == top && root.mount.point() == top.root();
+    scratch.event.flags |= u8::from(is_pivoted) * flag::PIVOTED;
+    scratch.event.root = names::name_of(Hook(hook), scratch.salt, root);
+    0
 }
 
 #[inline(always)]

@@ -18,7 +18,7 @@ use engine::event::{Comm, Event, Flags, Op};
 use super::Problem;
 
 const TEXTS: [&str; 4] = ["op", "comm", "path", "path_bytes"];
-const NUMBERS: [&str; 12] = [
+const NUMBERS: [&str; 13] = [
     "time_ns",
     "pid",
     "tid",
@@ -31,6 +31,7 @@ const NUMBERS: [&str; 12] = [
     "errno",
     "mtime_ns",
     "inode",
+    "root_length",
 ];
 
 /// Checks a file's schema, and returns it with the text columns as dictionaries.
@@ -180,6 +181,7 @@ impl Iterator for Group {
             errno,
             mtime,
             inode,
+            root_length,
         ] = &self.numbers;
         let exact = self.exact_paths.get(row).filter(|path| !path.is_empty());
         Some(Event {
@@ -192,6 +194,7 @@ impl Iterator for Group {
             uid: number(uid) as u32,
             comm: self.comms.get(row).copied().unwrap_or_default(),
             path: (exact.or_else(|| self.paths.get(row)).cloned()).unwrap_or_default(),
+            root_length: known(root_length).and_then(|length| length.try_into().ok()),
             offset: count(offset),
             length: count(length),
             size: known(size).and_then(|size| size.try_into().ok()),

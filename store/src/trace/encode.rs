@@ -65,7 +65,7 @@ fn pick<'a, T: Copy>(column: &'a [T], order: &'a [u32]) -> impl Iterator<Item = 
 #[derive(Default)]
 pub(super) struct Rows {
     times: Vec<i64>,
-    numbers: [Vec<i64>; 11],
+    numbers: [Vec<i64>; 12],
     flags: Vec<Flags>,
     ops: Dictionary<Op>,
     comms: Dictionary<Comm>,
@@ -89,6 +89,7 @@ impl Rows {
             event.mtime_ns.unwrap_or(NULL),
             // Overlay and FUSE file systems use all 64 bits.
             event.inode.map_or(NULL, |inode| inode as i64),
+            event.root_length.map_or(NULL, i64::from),
         ];
         for (column, number) in self.numbers.iter_mut().zip(numbers) {
             column.push(number);
@@ -155,6 +156,7 @@ impl Rows {
             errno,
             mtime,
             inode,
+            root_length,
         ] = &self.numbers;
         take("time_ns", Never, long(&self.times))?;
         take(
@@ -176,6 +178,7 @@ impl Rows {
         take("errno", Never, int(errno))?;
         take("mtime_ns", Maybe, optional(mtime))?;
         take("inode", Maybe, optional(inode))?;
+        take("root_length", Maybe, optional(root_length))?;
         let flags: Vec<Flags> = pick(&self.flags, order).collect();
         for (name, flag) in Flags::all().iter_names() {
             let set: Vec<bool> = flags.iter().map(|flags| flags.contains(flag)).collect();

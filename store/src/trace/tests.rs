@@ -34,6 +34,7 @@ pub(super) fn sample(count: usize) -> Vec<Event> {
         size: n.is_multiple_of(3).then_some(n as u64),
         mtime_ns: n.is_multiple_of(5).then_some(n as i64 - 7),
         inode: n.is_multiple_of(2).then_some((n as u64) << 58 | 12),
+        root_length: None,
         latency_ns: 3 * n as u64,
         errno: (n % 3) as i32,
         flags: Flags::from_bits_truncate(1 << (n % 8)),

@@ -46,6 +46,8 @@ impl Machine<'_> {
             (event.op, event.offset, event.length) = (Op::Read, 0, length);
             agent.engine.observe(&event, event.time_ns);
         }
+        // Containers lie on the one device too.
+        agent.engine.take_unbound();
         agent.engine.tick(event.time_ns);
     }
 

@@ -139,6 +139,7 @@ impl<H: Clone> Stream<H> {
                 self.account.released_bytes += bytes;
                 self.account.wasted_bytes += file.unread.remove(pages);
                 Some(Part {
+                    root: None,
                     identity: file.opened.as_ref()?.identity,
                     path,
                     handle: None,

@@ -5,8 +5,8 @@ use crate::budget::Grant;
 use crate::plan::{MissKind, Prediction, PredictionId, Predictions};
 use crate::schedule::command::{Completion, Failure, Found, Lookup, OpenCost, Part, Ticket};
 use crate::schedule::pieces::Piece;
+use crate::schedule::rescale::rescale;
 use crate::schedule::want::{Want, Wanted};
-use crate::table::Action;
 use crate::{Name, PAGE_BYTES, PageSet, Pages};
 
 /// The kernel reads inodes in windows of this size, each in about two requests.
@@ -32,8 +32,10 @@ pub enum Report {
     LookedUp(PredictionId, Name, u64),
     /// So many bytes between files were read, to make one request of both.
     Bridged(PredictionId, u64),
-    /// A file has gone, changed, or become something else.
+    /// A file has gone, or become something else.
     Stale,
+    /// A file has this size, and was learned at another.
+    Resized(PredictionId, Name, u64),
 }
 
 impl<H: Clone> Queue<H> {
@@ -118,14 +120,22 @@ impl<H: Clone> Queue<H> {
             }
             Err(Failure::NotFound) => return reports.extend(want.reads().then_some(Report::Stale)),
         };
-        match want.file.version.map(|it| it.matches(found.version)) {
+        match want.file.version {
             _ if want.ranges.is_empty() => return,
-            Some(false) if want.is_sample => return,
-            Some(true) => prediction.is_verified |= want.is_trigger,
-            Some(false) => {
-                reports.push(Report::Stale);
-                return self.retry_changed(id, want, found);
+            Some(learned) if !learned.matches(found.version) => {
+                let size = found.version.size;
+                if !want.is_sample {
+                    reports.push(Report::Resized(id, want.file.path.clone(), size));
+                }
+                want.ranges = rescale(&want.ranges, learned.size, size);
+                (want.file.version, want.file.inode) = (Some(found.version), None);
+                want.is_trigger = false;
+                if !want.ranges.is_empty() {
+                    self.retry(id, want);
+                }
+                return;
             }
+            Some(_) => prediction.is_verified |= want.is_trigger,
             None => {}
         }
         let missing = want.ranges_among(found.missing.iter().copied().collect());
@@ -153,16 +163,6 @@ impl<H: Clone> Queue<H> {
 
     fn retry(&mut self, id: PredictionId, want: Want) {
         self.backlogs.entry(id).or_default().insert(want);
-    }
-
-    /// Ranges hold only for the version that they were learned on.
-    fn retry_changed(&mut self, id: PredictionId, mut want: Want, found: &Found<H>) {
-        if Action::after_change(found.version.size) == Action::ReadAll {
-            let chances = want.ranges.iter().map(|range| range.probability);
-            want.ranges = vec![Wanted::whole_file(chances.fold(0.0, f32::max))];
-            (want.file.version, want.file.inode, want.is_trigger) = (None, None, false);
-            self.retry(id, want);
-        }
     }
 
     /// Shapes the missing ranges into requests, and reserves their memory as far as there is any.
@@ -194,6 +194,7 @@ impl<H: Clone> Queue<H> {
             };
             let part = Part {
                 path: want.file.path.clone(),
+                root: want.root,
                 identity: found.identity,
                 handle: found.handle.clone(),
                 pages: request.pages,

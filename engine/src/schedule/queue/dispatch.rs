@@ -226,6 +226,7 @@ impl<H> Queue<H> {
         }
         let open = Open {
             file: want.file.clone(),
+            root: want.root,
             lookup,
             list: want.list && !want.is_sample,
             pages: want.pages(),

@@ -1,0 +1,185 @@
+//! Each start of a container has a new root, and must gain from the starts before it.
+
+use std::fs;
+use std::os::unix::fs::symlink;
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+
+use crate::common::{
+    Cgroup, MIB, Mount, Running, evict, install, loaded_bytes, needs_root, needs_tool, succeeds,
+    wait_until_loaded,
+};
+use crate::setup::{Setup, start_agent};
+
+/// Where the overlay is mounted.
+#[derive(Clone, Copy, Debug)]
+enum Layout {
+    /// On the host, as Docker and containerd do it.
+    Visible,
+    /// In the container's own mount namespace.
+    Private,
+    /// The same, in a user namespace.
+    Rootless,
+}
+
+struct Host {
+    setup: Setup,
+    cgroup: Cgroup,
+    starts: std::cell::Cell<u32>,
+}
+
+impl Host {
+    fn new() -> Option<Self> {
+        (needs_root() && needs_tool("busybox") && needs_tool("unshare")).then(|| Self {
+            setup: Setup::new(),
+            cgroup: Cgroup::new(),
+            starts: 0.into(),
+        })
+    }
+
+    /// Makes an image whose `/data` has so many bytes, and returns that file.
+    fn image(&self, name: &str, bytes: usize) -> PathBuf {
+        for folder in ["bin", "old"] {
+            fs::create_dir_all(self.setup.path(name).join(folder)).unwrap();
+        }
+        let bin = self.setup.path(name).join("bin");
+        install("/bin/busybox", &bin.join("sh"));
+        symlink("sh", bin.join("dd")).unwrap();
+        self.setup.cold_file(&format!("{name}/data"), bytes)
+    }
+
+    /// Adds to `command` a container that runs `script` once its input has ended.
+    fn start(
+        &self,
+        command: &mut Command,
+        image: &str,
+        layout: Layout,
+        script: &str,
+    ) -> Option<Mount> {
+        self.starts.set(self.starts.get() + 1);
+        let [root, top] =
+            ["root", "top"].map(|it| self.setup.path(&format!("{it}{}", self.starts.get())));
+        [&root, &top]
+            .into_iter()
+            .for_each(|it| fs::create_dir(it).unwrap());
+        let options = format!(
+            "lowerdir={}:{}",
+            top.display(),
+            self.setup.path(image).display()
+        );
+        let (namespaces, mount) = match layout {
+            Layout::Visible => ("-m", "true"),
+            Layout::Private => ("-m", "mount"),
+            Layout::Rootless => ("-mr", "mount"),
+        };
+        let enter = format!(
+            "{mount} -t overlay -o {options} none \"$0\" && cd \"$0\" && pivot_root . old \
+             && exec /bin/sh -c 'read go; {script}'"
+        );
+        command
+            .args([namespaces, "busybox", "sh", "-c", &enter])
+            .arg(&root);
+        matches!(layout, Layout::Visible)
+            .then(|| Mount::new(&["-t", "overlay", "-o", &options], "none", &root))
+    }
+
+    /// A table of one start of each image with its script.
+    fn learn(&self, layout: Layout, starts: &[(&str, &str)]) -> PathBuf {
+        let (table, mut train) = (self.setup.path("table"), crate::common::forefetch());
+        train.arg("train").arg("-o").arg(&table);
+        for (number, (image, script)) in starts.iter().enumerate() {
+            let trace = self.setup.path(&format!("trace{number}"));
+            let mut record = crate::common::forefetch();
+            record
+                .arg("record")
+                .arg("-o")
+                .arg(&trace)
+                .args(["--", "unshare"]);
+            let _mount = self.start(&mut record, image, layout, script);
+            succeeds(record.stdin(Stdio::null()).stdout(Stdio::null()));
+            train.arg(trace);
+        }
+        succeeds(&mut train);
+        table
+    }
+
+    fn agent(&self, table: &Path) -> Running {
+        let mut command = self.setup.command("agent");
+        command.arg("--cgroup").arg(self.cgroup.path());
+        start_agent(command.args(["--on-battery", "full", "--table"]).arg(table))
+    }
+
+    /// Starts a container, and lets it go on once `check` has returned.
+    fn run(&self, image: &str, layout: Layout, script: &str, check: impl FnOnce()) {
+        let mut command = self.cgroup.command("unshare");
+        let mount = self.start(&mut command, image, layout, script);
+        let mut container = Running::start(command.stdin(Stdio::piped()).stdout(Stdio::null()));
+        check();
+        drop(container.child.stdin.take());
+        assert!(container.wait().success());
+        if let Some(mount) = mount {
+            succeeds(Command::new("umount").arg(mount.path()));
+        }
+    }
+}
+
+const READ_ALL: &str = "/bin/dd if=/data";
+
+#[test]
+fn a_new_container_is_helped_wherever_its_overlay_is_mounted() {
+    for layout in [Layout::Visible, Layout::Private, Layout::Rootless] {
+        let Some(host) = Host::new() else { return };
+        let data = host.image("image", MIB);
+        let table = host.learn(layout, &[("image", READ_ALL)]);
+        let names = store::table::load(&table).unwrap().files;
+        let has = |name: &str| names.iter().any(|it| it.path == name.into());
+        assert!(has("container:/data") && !has("/data"), "{layout:?}");
+        let _agent = host.agent(&table);
+        evict(&data);
+        host.run("image", layout, READ_ALL, || wait_until_loaded(&data));
+    }
+}
+
+#[test]
+fn a_rebuilt_image_is_helped_at_its_first_start() {
+    let Some(host) = Host::new() else { return };
+    host.image("image", MIB);
+    let _agent = host.agent(&host.learn(Layout::Private, &[("image", READ_ALL)]));
+    let data = host.image("rebuilt", MIB + MIB / 2);
+    host.run("rebuilt", Layout::Private, READ_ALL, || {
+        wait_until_loaded(&data)
+    });
+}
+
+#[test]
+fn images_with_the_same_names_keep_their_own_ranges() {
+    let Some(host) = Host::new() else { return };
+    let (small, _) = (host.image("small", MIB), host.image("large", 8 * MIB));
+    let ending = "/bin/dd if=/data bs=1M skip=7";
+    let starts = [("small", READ_ALL), ("large", ending), ("large", ending)];
+    let _agent = host.agent(&host.learn(Layout::Private, &starts));
+    evict(&small);
+    host.run("small", Layout::Private, READ_ALL, || {
+        wait_until_loaded(&small)
+    });
+}
+
+#[test]
+fn a_link_in_a_container_leads_to_no_file_of_the_host() {
+    let Some(host) = Host::new() else { return };
+    let data = host.image("image", MIB);
+    let last = host.setup.cold_file("image/last", MIB);
+    let _agent = host.agent(&host.learn(
+        Layout::Private,
+        &[("image", "/bin/dd if=/data; /bin/dd if=/last")],
+    ));
+    let outside = host.setup.cold_file("outside", MIB);
+    fs::remove_file(&data).unwrap();
+    symlink(&outside, &data).unwrap();
+    evict(&last);
+    host.run("image", Layout::Private, "", || {
+        wait_until_loaded(&last);
+        assert_eq!(host.setup.status_when_idle(1)["stale_files"], 1);
+    });
+    assert_eq!(loaded_bytes(&outside), 0);
+}
