@@ -193,22 +193,22 @@ impl<H: Clone> Engine<H> {
         let Some(queue) = self.devices.queues.get_mut(&device) else {
             return;
         };
-        let predictions = &mut self.planner.predictions;
-        let mut resized = None;
         let check = match (&completion, queue.opening(ticket)) {
             (Completion::Opened(_, cost), Some((_, id))) => Some((id, cost.processor_time)),
             _ => None,
         };
-        let before = check.and_then(|(id, _)| predictions.get(&id));
+        let before = check.and_then(|(id, _)| self.planner.predictions.get(&id));
         let before = before.map(|it| (it.miss, it.has_found_missing));
-        for report in queue.complete(ticket, completion, predictions) {
-            if let Report::Resized(id, path, size) = &report {
-                resized = Some((*id, path.clone(), *size));
+        for report in queue.complete(ticket, completion, &mut self.planner.predictions) {
+            match &report {
+                Report::Resized(id, path, size) => self.planner.record_size(*id, path, *size),
+                Report::OldCopy(id) => self.planner.distrust_inodes(*id),
+                _ => {}
             }
-            self.ledger.record(report, ticket, predictions, now_ns);
+            (self.ledger).record(report, ticket, &mut self.planner.predictions, now_ns);
         }
         if let Some(((id, time), (miss, had_found_missing))) = check.zip(before)
-            && let Some(prediction) = predictions.get_mut(&id)
+            && let Some(prediction) = self.planner.predictions.get_mut(&id)
         {
             let has_turned_cold = miss == MissKind::None && prediction.miss > miss;
             if !prediction.has_found_missing {
@@ -223,10 +223,9 @@ impl<H: Clone> Engine<H> {
             }
             if has_turned_cold {
                 self.planner.plan(id);
-                self.take_advice(now_ns);
             }
         }
-        resized.inspect(|(id, path, size)| self.planner.record_size(*id, path, *size));
+        self.take_advice(now_ns);
     }
 
     /// All that has been fetched.

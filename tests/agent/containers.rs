@@ -44,7 +44,9 @@ impl Host {
         }
         let bin = self.setup.path(name).join("bin");
         install("/bin/busybox", &bin.join("sh"));
-        symlink("sh", bin.join("dd")).unwrap();
+        for applet in ["cat", "dd"] {
+            symlink("sh", bin.join(applet)).unwrap();
+        }
         self.setup.cold_file(&format!("{name}/data"), bytes)
     }
 
@@ -169,10 +171,7 @@ fn a_link_in_a_container_leads_to_no_file_of_the_host() {
     let Some(host) = Host::new() else { return };
     let data = host.image("image", MIB);
     let last = host.setup.cold_file("image/last", MIB);
-    let _agent = host.agent(&host.learn(
-        Layout::Private,
-        &[("image", "/bin/dd if=/data; /bin/dd if=/last")],
-    ));
+    let _agent = host.agent(&host.learn(Layout::Private, &[("image", "/bin/cat /data /last")]));
     let outside = host.setup.cold_file("outside", MIB);
     fs::remove_file(&data).unwrap();
     symlink(&outside, &data).unwrap();

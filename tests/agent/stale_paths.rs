@@ -218,3 +218,22 @@ fn on_a_cold_mount_a_file_is_found_by_its_inode_and_a_wrong_number_leads_to_no_o
         );
     }
 }
+
+#[test]
+fn an_old_copy_under_the_learned_inode_does_not_pass_for_the_new_file() {
+    if !needs_root() || !needs_tool("mkfs.ext4") {
+        return;
+    }
+    let setup = Setup::new();
+    let disk = Mount::image("ext4", 32, &setup.path("disk"));
+    let file = setup.cold_file("disk/app/file", 8192);
+    let mut table = setup.learn(&[&file], 1.0);
+    table.files[1].inode = Some(file.metadata().unwrap().ino() as u32);
+    fs::rename(setup.path("disk/app"), setup.path("disk/old")).unwrap();
+    setup.cold_file("disk/app/file", 8192);
+    let _agent = setup.agent(&setup.save("table", &table));
+    disk.remount();
+    let _launch = setup.launch("");
+    setup.status_when_idle(1);
+    assert_eq!(loaded_bytes(&file), 8192);
+}

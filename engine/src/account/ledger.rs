@@ -101,7 +101,8 @@ impl Ledger {
         now_ns: i64,
     ) {
         match report {
-            Report::Stale | Report::Resized(..) => self.totals.stale_files += 1,
+            Report::Stale => self.totals.stale_files += 1,
+            Report::Resized(..) | Report::OldCopy(_) => {}
             Report::LookedUp(id, path, requests) => {
                 if let Some(prediction) = predictions.get_mut(&id) {
                     prediction.files.push(path.clone());

@@ -199,8 +199,17 @@ impl Planner {
     }
 
     fn change_container(&mut self, id: PredictionId, change: impl FnOnce(&mut Container)) {
+        self.ask_again(id, |it| drop(it.container.as_mut().map(change)));
+    }
+
+    /// Has a prediction find its files by their paths alone.
+    pub fn distrust_inodes(&mut self, id: PredictionId) {
+        self.ask_again(id, |it| it.distrusts_inodes = true);
+    }
+
+    fn ask_again(&mut self, id: PredictionId, change: impl FnOnce(&mut Prediction)) {
         if let Some(prediction) = self.predictions.get_mut(&id) {
-            prediction.container.as_mut().map(change);
+            change(prediction);
             prediction.progress.as_mut().map(Progress::withdraw);
             self.ask(id, HEAD_STEPS);
             self.changed.insert(id);

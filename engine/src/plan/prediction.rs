@@ -76,6 +76,11 @@ pub struct Prediction {
     pub may_sample: bool,
     /// The windows of inode tables that have been read for it.
     pub inode_windows: u32,
+    /// By their paths' fingerprints, the files that have opened by their learned inode numbers
+    /// (true), and those whose paths have led to another (false).
+    pub opened_as: HashMap<u64, bool>,
+    /// Some file has done both, so no learned number is trusted.
+    pub distrusts_inodes: bool,
     pub fetched_bytes: u64,
     pub used_bytes: u64,
     /// The files under which the ledger has entries for it.
@@ -104,6 +109,8 @@ impl Prediction {
             check_time: Duration::ZERO,
             may_sample: false,
             inode_windows: 0,
+            opened_as: HashMap::default(),
+            distrusts_inodes: false,
             fetched_bytes: 0,
             used_bytes: 0,
             files: Vec::new(),
@@ -117,7 +124,14 @@ impl Prediction {
 
     /// A table's `file`, as it is to be found for this prediction.
     pub fn bind(&self, file: &File) -> File {
-        (self.progress.as_ref()).map_or_else(|| file.clone(), |it| it.bindings.apply(file))
+        let moved = (self.progress.as_ref()).and_then(|it| it.bindings.real(&file.path));
+        File {
+            inode: file
+                .inode
+                .filter(|_| moved.is_none() && !self.distrusts_inodes),
+            path: moved.unwrap_or_else(|| file.path.clone()),
+            version: file.version,
+        }
     }
 
     /// Whether its program has left it, for now.

@@ -61,18 +61,6 @@ impl Bindings {
     pub fn learned(&self, real: &Name) -> Option<Name> {
         replace_prefix(real, self.0.iter().map(|it| (&it.real, &it.learned)))
     }
-
-    /// A file that has moved has another inode too.
-    pub fn apply(&self, file: &File) -> File {
-        self.real(&file.path).map_or_else(
-            || file.clone(),
-            |path| File {
-                path,
-                version: file.version,
-                inode: None,
-            },
-        )
-    }
 }
 
 fn replace_prefix<'a>(

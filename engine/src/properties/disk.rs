@@ -138,7 +138,10 @@ impl Disk {
         };
         Ok(Found {
             handle: keeps_file.then(|| Rc::new(Descriptor)),
-            identity: Default::default(),
+            identity: crate::schedule::Identity {
+                device: 0,
+                inode: open.file.inode.map_or(0, u64::from),
+            },
             version: VERSION,
             missing,
             extents: open.with_extents.then_some(extent).into_iter().collect(),

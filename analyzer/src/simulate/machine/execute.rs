@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use engine::event::{Event, Flags, Op};
 use engine::schedule::{
-    Command, Completion, Extent, Failure, Found, Lookup, Open, OpenCost, Operation, Part,
+    Command, Completion, Extent, Failure, Found, Identity, Lookup, Open, OpenCost, Operation, Part,
 };
 use engine::table::Version;
 use engine::{Name, PageSet, Pages};
@@ -191,7 +191,10 @@ impl Machine<'_> {
         };
         Found {
             handle: (!missing.is_empty()).then_some(FileSize(version.size)),
-            identity: Default::default(),
+            identity: Identity {
+                device: 0,
+                inode: open.file.inode.map_or(0, u64::from),
+            },
             version,
             missing: missing.runs().to_vec(),
             extents: position.map(extent).into_iter().collect(),

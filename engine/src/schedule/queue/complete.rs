@@ -32,10 +32,12 @@ pub enum Report {
     LookedUp(PredictionId, Name, u64),
     /// So many bytes between files were read, to make one request of both.
     Bridged(PredictionId, u64),
-    /// A file has gone, or become something else.
+    /// A file has gone, changed its size, or become something else.
     Stale,
     /// A file has this size, and was learned at another.
     Resized(PredictionId, Name, u64),
+    /// An inode number has led to an old copy of a file, such as that of the previous image.
+    OldCopy(PredictionId),
 }
 
 impl<H: Clone> Queue<H> {
@@ -120,13 +122,21 @@ impl<H: Clone> Queue<H> {
             }
             Err(Failure::NotFound) => return reports.extend(want.reads().then_some(Report::Stale)),
         };
+        if want.file.inode.is_some() && want.file.has_exact_version() {
+            let is_own = want.file.inode == Some(found.identity.inode as u32);
+            // The inode opens, and the path leads to another, in either order.
+            let is_evidence = task.lookup == Lookup::Inode || !is_own;
+            let key = want.file.path.fingerprint();
+            if is_evidence && prediction.opened_as.insert(key, is_own) == Some(!is_own) {
+                reports.push(Report::OldCopy(id));
+            }
+        }
         match want.file.version {
             _ if want.ranges.is_empty() => return,
             Some(learned) if !learned.matches(found.version) => {
                 let size = found.version.size;
-                if !want.is_sample {
-                    reports.push(Report::Resized(id, want.file.path.clone(), size));
-                }
+                reports.push(Report::Resized(id, want.file.path.clone(), size));
+                reports.extend((!want.is_sample).then_some(Report::Stale));
                 want.ranges = rescale(&want.ranges, learned.size, size);
                 (want.file.version, want.file.inode) = (Some(found.version), None);
                 want.is_trigger = false;
