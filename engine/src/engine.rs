@@ -10,10 +10,10 @@ use crate::devices::{Devices, Mount};
 use crate::event::{Event, Flags, Op};
 use crate::plan::{Advice, Backoff, Cause, IndexedTable, MissKind, Planner, PredictionId};
 use crate::schedule::{Command, Completion, Device, DeviceId, Report, Ticket, Want};
-use crate::table::{File, Step, Table};
+use crate::table::{File, Step};
 use crate::time::after;
 use crate::token_bucket::TokenBucket;
-use crate::tuning::plan::HEAD_STEPS;
+use crate::tuning::plan::{AHEAD_BYTES, HEAD_STEPS};
 use crate::tuning::watch::{CHECK_BURST_S, CHECK_PER_WAIT_S, CHECK_SHARE};
 use crate::{Name, container};
 
@@ -75,6 +75,8 @@ impl<H: Clone> Engine<H> {
 
     pub fn set_conditions(&mut self, conditions: Conditions) {
         self.budget.set_limit(conditions.budget_bytes());
+        self.planner.ahead_bytes =
+            Some((AHEAD_BUDGETS() * conditions.budget_bytes() / 4).min(AHEAD_BYTES));
         self.conditions = conditions;
     }
 
@@ -110,7 +112,7 @@ impl<H: Clone> Engine<H> {
         if event.op == Op::Lost {
             self.ledger.totals.lost_events += event.length;
         }
-        let predictions = &mut self.planner.predictions;
+        let predictions = &mut self.planner.registry.predictions;
         let value_s = |requests| {
             (self.devices.queue_of(&event.path)).map_or(0.0, |it| it.estimator.value_s(requests))
         };
@@ -133,7 +135,9 @@ impl<H: Clone> Engine<H> {
 
     /// Takes in that the process `pid` has had to wait for the device of `path`.
     pub fn record_wait(&mut self, pid: u32, path: &Name, now_ns: i64) {
-        self.planner.record_wait(pid);
+        let predictions = &self.planner.registry.predictions;
+        let is_busy = (self.devices.queue_of(path)).is_some_and(|it| it.load(predictions) > 0);
+        self.planner.record_wait(pid, is_busy, now_ns);
         // An overdraft must not keep a cold launch from finding that out.
         let overdraft_s = self.check_allowance.tokens(now_ns).min(0.0);
         self.spend_on_checks(overdraft_s - CHECK_PER_WAIT_S, now_ns);
@@ -144,16 +148,12 @@ impl<H: Clone> Engine<H> {
 
     /// Acts on the events so far, and on the passing of time.
     pub fn tick(&mut self, now_ns: i64) {
-        // A launch under way needs the budget more than one that may never come.
-        let predictions = &self.planner.predictions;
-        if (self.devices.queues.values()).any(|it| it.has_refused_episode(predictions)) {
-            self.planner.give_up_follower();
-        }
+        self.free_budget();
         self.planner.tick(now_ns);
         self.take_advice(now_ns);
         self.spend_on_checks(0.0, now_ns);
         for queue in self.devices.queues.values_mut() {
-            queue.update(&self.planner.predictions, now_ns);
+            queue.update(&self.planner.registry.predictions, now_ns);
             self.ledger
                 .totals
                 .correct_saving(queue.estimator.revalue_s());
@@ -163,7 +163,7 @@ impl<H: Clone> Engine<H> {
     /// When [`Self::tick`] should next be called if no event comes first.
     pub fn deadline_ns(&self) -> Option<i64> {
         let queues = self.devices.queues.values();
-        (queues.filter_map(|queue| queue.deadline_ns(&self.planner.predictions)))
+        (queues.filter_map(|queue| queue.deadline_ns(&self.planner.registry.predictions)))
             .chain(self.planner.deadline_ns())
             .min()
     }
@@ -175,12 +175,13 @@ impl<H: Clone> Engine<H> {
 
     pub fn has_command(&mut self, device: DeviceId, now_ns: i64) -> bool {
         let queue = self.devices.queues.get_mut(&device);
-        queue.is_some_and(|queue| queue.has_command(&self.planner.predictions, now_ns))
+        queue.is_some_and(|queue| queue.has_command(&self.planner.registry.predictions, now_ns))
     }
 
     /// What to do next on `device`, unless it has enough in flight or there is nothing.
     pub fn next_command(&mut self, device: DeviceId, now_ns: i64) -> Option<Command<H>> {
-        (self.devices.queues.get_mut(&device)?).next_command(&self.planner.predictions, now_ns)
+        (self.devices.queues.get_mut(&device)?)
+            .next_command(&self.planner.registry.predictions, now_ns)
     }
 
     pub fn complete(
@@ -197,18 +198,25 @@ impl<H: Clone> Engine<H> {
             (Completion::Opened(_, cost), Some((_, id))) => Some((id, cost.processor_time)),
             _ => None,
         };
-        let before = check.and_then(|(id, _)| self.planner.predictions.get(&id));
+        let before = check.and_then(|(id, _)| self.planner.registry.predictions.get(&id));
         let before = before.map(|it| (it.miss, it.has_found_missing));
-        for report in queue.complete(ticket, completion, &mut self.planner.predictions) {
-            match &report {
-                Report::Resized(id, path, size) => self.planner.record_size(*id, path, *size),
-                Report::OldCopy(id) => self.planner.distrust_inodes(*id),
-                _ => {}
+        for report in queue.complete(ticket, completion, &mut self.planner.registry.predictions) {
+            match report {
+                Report::Resized(id, path, size) => self.planner.record_size(id, &path, size),
+                Report::OldCopy(id) => self.planner.distrust_inodes(id),
+                Report::Listed(id, folder, listing) => {
+                    self.planner.add_listing(id, folder, *listing)
+                }
+                _ => (self.ledger).record(
+                    report,
+                    ticket,
+                    &mut self.planner.registry.predictions,
+                    now_ns,
+                ),
             }
-            (self.ledger).record(report, ticket, &mut self.planner.predictions, now_ns);
         }
         if let Some(((id, time), (miss, had_found_missing))) = check.zip(before)
-            && let Some(prediction) = self.planner.predictions.get_mut(&id)
+            && let Some(prediction) = self.planner.registry.predictions.get_mut(&id)
         {
             let has_turned_cold = miss == MissKind::None && prediction.miss > miss;
             if !prediction.has_found_missing {
@@ -245,7 +253,7 @@ impl<H: Clone> Engine<H> {
 
     /// Whether something has been fetched for `program` ahead of its start, and not used yet.
     pub fn awaits(&self, program: &Name) -> bool {
-        self.planner.predictions.values().any(|it| {
+        self.planner.registry.predictions.values().any(|it| {
             it.cause == Cause::Follower
                 && it.trigger == *program
                 && it.has_found_missing
@@ -255,7 +263,7 @@ impl<H: Clone> Engine<H> {
 
     /// Whether an episode is under way that has found enough missing to be planned in full.
     pub fn has_fetching_episode(&self) -> bool {
-        (self.planner.predictions.values()).any(|it| {
+        (self.planner.registry.predictions.values()).any(|it| {
             it.cause == Cause::Episode && it.miss > MissKind::None && it.has_found_missing
         })
     }
@@ -272,7 +280,7 @@ impl<H: Clone> Engine<H> {
     /// Whether any device has work, and is getting on with it.
     pub fn is_fetching(&self, now_ns: i64) -> bool {
         let mut queues = self.devices.queues.values();
-        queues.any(|queue| queue.is_moving(&self.planner.predictions, now_ns))
+        queues.any(|queue| queue.is_moving(&self.planner.registry.predictions, now_ns))
     }
 
     /// The process, the time and the hints are for the caller to fill in.
@@ -282,10 +290,37 @@ impl<H: Clone> Engine<H> {
             table: (&***self.table()).into(),
             budget_bytes: self.budget.limit(),
             queued: queues
-                .map(|it| it.load(&self.planner.predictions) as u64)
+                .map(|it| it.load(&self.planner.registry.predictions) as u64)
                 .sum(),
             paused: self.conditions.pause().map(str::to_owned),
             ..self.ledger.totals.status()
+        }
+    }
+
+    /// What a program has passed over gives way to what it needs next. And a launch under way
+    /// needs the budget more than one that may never come.
+    fn free_budget(&mut self) {
+        let queues = self.devices.queues.values();
+        let refused: Vec<PredictionId> = queues.flat_map(|it| it.refused()).collect();
+        let has_window = |id| {
+            self.planner
+                .registry
+                .predictions
+                .get(id)
+                .is_none_or(|it| it.budget.is_some())
+        };
+        let is_full = !refused.iter().all(has_window);
+        let mut has_refused_episode = false;
+        for (id, prediction) in &mut self.planner.registry.predictions {
+            let is_refused = refused.contains(id);
+            let is_short = is_refused || is_full;
+            if is_short && !prediction.cause.is_early() || prediction.has_many_files() {
+                self.ledger.write_off_passed(*id, prediction);
+            }
+            has_refused_episode |= is_refused && prediction.cause == Cause::Episode;
+        }
+        if has_refused_episode {
+            self.planner.give_up_follower();
         }
     }
 
@@ -296,25 +331,31 @@ impl<H: Clone> Engine<H> {
     }
 
     fn take_advice(&mut self, now_ns: i64) {
-        for advice in std::mem::take(&mut self.planner.advice) {
+        for advice in std::mem::take(&mut self.planner.registry.advice) {
             let queues = self.devices.queues.values_mut();
             match advice {
                 Advice::Begin(id) => self.admit(id, now_ns),
                 Advice::Repeat(id) => self.count_trigger(id),
                 Advice::Fetch(id, table, steps) => {
-                    self.add_wants(id, &table, &steps, false, now_ns)
+                    self.add_wants(id, &table.files, &steps, false, now_ns)
                 }
                 Advice::Sample(id, table, steps) => {
-                    self.add_wants(id, &table, &steps, true, now_ns)
+                    self.add_wants(id, &table.files, &steps, true, now_ns)
+                }
+                Advice::Read(id, files, steps) => {
+                    self.planner
+                        .registry
+                        .change(id, |it| it.limit_to_window(&self.budget));
+                    self.add_wants(id, &files, &steps, false, now_ns)
                 }
                 Advice::Hold(id) => queues.for_each(|queue| queue.hold(id)),
                 Advice::Cancel(id) => queues.for_each(|queue| queue.cancel(id)),
-                Advice::End(id, prediction) => {
+                Advice::End(id, mut prediction) => {
                     queues.for_each(|queue| queue.cancel(id));
                     self.revision += u64::from(
                         prediction.cause == Cause::Follower && prediction.has_found_missing,
                     );
-                    self.ledger.write_off(id, &prediction);
+                    self.ledger.write_off(id, &mut prediction, i64::MAX);
                     let (fetched, used) = (prediction.fetched_bytes, prediction.used_bytes);
                     (self.backoff).settle(
                         &prediction.trigger,
@@ -329,7 +370,7 @@ impl<H: Clone> Engine<H> {
 
     fn admit(&mut self, id: PredictionId, now_ns: i64) {
         self.count_trigger(id);
-        let Some(prediction) = self.planner.predictions.get_mut(&id) else {
+        let Some(prediction) = self.planner.registry.predictions.get_mut(&id) else {
             return;
         };
         prediction.may_sample = self.check_allowance.tokens(now_ns) >= 0.0;
@@ -339,12 +380,13 @@ impl<H: Clone> Engine<H> {
             is_allowed && !self.backoff.admits(&prediction.trigger, cause.is_early());
         self.ledger.totals.suppressed_triggers += u64::from(is_suppressed);
         prediction.is_ignored = !is_allowed || is_suppressed;
-        let unbound = (prediction.container.as_ref()).filter(|it| it.mounts.is_empty());
-        self.unbound.extend(unbound.map(|it| (id, it.pid)));
+        if let Some(container) = (prediction.container.as_mut()).filter(|it| it.mounts.is_empty()) {
+            self.unbound.push((id, container.pid));
+        }
     }
 
     fn count_trigger(&mut self, id: PredictionId) {
-        let prediction = self.planner.predictions.get(&id);
+        let prediction = self.planner.registry.predictions.get(&id);
         if let Some(prediction) = prediction.filter(|it| !it.cause.is_early()) {
             (self.ledger.totals).count(prediction.program(), |account| account.triggers += 1);
         }
@@ -353,12 +395,12 @@ impl<H: Clone> Engine<H> {
     fn add_wants(
         &mut self,
         id: PredictionId,
-        table: &Table,
+        files: &[File],
         steps: &[Step],
         is_sample: bool,
         now_ns: i64,
     ) {
-        let prediction = self.planner.predictions.get(&id);
+        let prediction = self.planner.registry.predictions.get(&id);
         let Some(prediction) = prediction.filter(|it| !it.is_ignored) else {
             return;
         };
@@ -367,7 +409,7 @@ impl<H: Clone> Engine<H> {
         let mut steps: Vec<&Step> = steps.iter().collect();
         // The program itself goes before the links that lead to it, which the kernel is following.
         let is_program = |step: &&Step| {
-            step.action.reads() && is_trigger(&prediction.bind(table.file(step.file)))
+            step.action.reads() && is_trigger(&prediction.bind(&files[step.file.index()]))
         };
         if let Some(own) = steps.iter().take(HEAD_STEPS).position(is_program) {
             steps[..=own].rotate_right(1);
@@ -375,7 +417,7 @@ impl<H: Clone> Engine<H> {
         let mut routed: Vec<(Device, Vec<Want>)> = Vec::new();
         let mut due_ns = i64::MIN;
         for step in steps {
-            let file = prediction.bind(table.file(step.file));
+            let file = prediction.bind(&files[step.file.index()]);
             let container = container::path(&file.path).and(prediction.container.as_ref());
             let device = (self.devices).holding(&file.path, container.map_or(&[], |it| &it.mounts));
             let is_excluded = (self.conditions.exclude.as_ref()).is_some_and(|it| it(&file.path));
@@ -406,4 +448,11 @@ impl<H: Clone> Engine<H> {
                 .add(id, prediction, wants, now_ns);
         }
     }
+}
+
+#[allow(non_snake_case)]
+fn AHEAD_BUDGETS() -> u64 {
+    static V: std::sync::LazyLock<u64> =
+        std::sync::LazyLock::new(|| std::env::var("AB").map_or(6, |it| it.parse().unwrap()));
+    *V
 }

@@ -17,13 +17,16 @@ pub mod event;
 pub mod filter;
 pub mod hints;
 pub mod learn;
+pub mod listing;
 mod name;
 mod pages;
 pub mod plan;
 pub mod profile;
 #[cfg(test)]
 mod properties;
+mod reached;
 mod runs;
+mod scan;
 pub mod schedule;
 pub mod table;
 pub mod time;

@@ -4,12 +4,13 @@ use std::os::fd::{AsFd, OwnedFd};
 use std::sync::Arc;
 use std::time::Instant;
 
+use engine::listing::{Entry, Listing};
 use engine::schedule::{
     Completion, Device, DeviceId, Failure, Found, Lookup, Open, OpenCost, Operation, Part,
 };
 use engine::table::File;
 use engine::{Exclusion, Name, PAGE_BYTES, Pages, container};
-use rustix::fs::FileType;
+use rustix::fs::{FileType, RawDirEntry};
 
 use crate::cache::batch::Batch;
 use crate::cache::by_inode::Opener;
@@ -77,7 +78,7 @@ impl Executor {
             will_block();
         }
         complete(match operation {
-            Operation::Open(open) => self.open(&open, will_block),
+            Operation::Open(open) => self.open(&open, will_block, complete),
             Operation::ReadInodeTables {
                 inodes,
                 most_windows,
@@ -107,7 +108,12 @@ impl Executor {
         });
     }
 
-    fn open(&mut self, open: &Open, will_block: &dyn Fn()) -> Completion<Handle> {
+    fn open(
+        &mut self,
+        open: &Open,
+        will_block: &dyn Fn(),
+        complete: &dyn Fn(Completion<Handle>),
+    ) -> Completion<Handle> {
         let (mut began, processor_time) = (None, thread_time());
         let mut before_blocking = || {
             will_block();
@@ -128,7 +134,15 @@ impl Executor {
         };
         if let (true, Ok(folder)) = (open.list, &resolved) {
             before_blocking();
-            folder.list();
+            let mut entries = Vec::new();
+            folder.list(|it| {
+                if open.tells_entries {
+                    entries.extend(entry(&open.file.path, it))
+                }
+            });
+            if open.tells_entries {
+                complete(Completion::Listed(Box::new(Listing::new(entries))));
+            }
         }
         let metadata =
             began.map(|(bytes, began)| (bytes_read().saturating_sub(bytes), began.elapsed()));
@@ -335,6 +349,18 @@ impl Executor {
         }
         self.opener.as_ref()?.as_ref()
     }
+}
+
+/// Nothing but regular files and folders.
+fn entry(folder: &Name, raw: &RawDirEntry<'_>) -> Option<Entry> {
+    let (name, kind) = (raw.file_name().to_bytes(), raw.file_type());
+    let is_folder = kind == FileType::Directory && name != b"." && name != b"..";
+    // Some file systems do not say what an entry is. Opening it will.
+    (is_folder || matches!(kind, FileType::RegularFile | FileType::Unknown)).then(|| Entry {
+        path: Name::new(&[folder.as_bytes(), b"/", name].concat()),
+        inode: raw.ino() as u32,
+        is_folder,
+    })
 }
 
 /// Our own mount of a peer's file, if there is one.

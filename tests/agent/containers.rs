@@ -176,7 +176,7 @@ fn a_link_in_a_container_leads_to_no_file_of_the_host() {
     fs::remove_file(&data).unwrap();
     symlink(&outside, &data).unwrap();
     evict(&last);
-    host.run("image", Layout::Private, "", || {
+    host.run("image", Layout::Private, "true", || {
         wait_until_loaded(&last);
         assert_eq!(host.setup.status_when_idle(1)["stale_files"], 1);
     });

@@ -22,13 +22,21 @@ pub(crate) fn fetched(table: &Table, text: &str) -> String {
     let mut planner = Planner::default();
     planner.set_table(Arc::new(IndexedTable::new(table)));
     for event in letters(text) {
-        planner.advice.clear();
+        planner.registry.advice.clear();
         planner.observe(&event);
     }
-    let steps = planner.advice.iter().flat_map(|advice| match advice {
-        Advice::Fetch(id, _, steps) if planner.predictions[id].cause == Cause::Rule => &steps[..],
-        _ => &[],
-    });
+    let steps = planner
+        .registry
+        .advice
+        .iter()
+        .flat_map(|advice| match advice {
+            Advice::Fetch(id, _, steps)
+                if planner.registry.predictions[id].cause == Cause::Rule =>
+            {
+                &steps[..]
+            }
+            _ => &[],
+        });
     let table = planner.table();
     steps
         .map(|it| table.file(it.file).path.to_string())

@@ -23,6 +23,7 @@ struct Pending {
     unused: PageSet,
     grant: Grant,
     ticket: Ticket,
+    due_ns: i64,
     arrived_ns: Option<i64>,
 }
 
@@ -102,7 +103,7 @@ impl Ledger {
     ) {
         match report {
             Report::Stale => self.totals.stale_files += 1,
-            Report::Resized(..) | Report::OldCopy(_) => {}
+            Report::Listed(..) | Report::Resized(..) | Report::OldCopy(_) => {}
             Report::LookedUp(id, path, requests) => {
                 if let Some(prediction) = predictions.get_mut(&id) {
                     prediction.files.push(path.clone());
@@ -192,6 +193,7 @@ impl Ledger {
                 unused,
                 grant: fetched.grant,
                 ticket,
+                due_ns: fetched.due_ns,
                 arrived_ns: None,
             },
         );
@@ -231,9 +233,10 @@ impl Ledger {
                 continue;
             }
             part.grant.release(used);
-            predictions
-                .entry(part.prediction)
-                .and_modify(|it| it.used_bytes += used);
+            predictions.entry(part.prediction).and_modify(|it| {
+                it.used_bytes += used;
+                it.reached_ns.note(part.due_ns);
+            });
             let is_late = waited_s > 0.0 && part.arrived_ns.is_none_or(|it| it > event.time_ns);
             self.totals.count(part.program, |account| {
                 account.used_bytes += used;
@@ -263,24 +266,37 @@ impl Ledger {
         spared.is_some()
     }
 
-    /// Counts what is left of a prediction's pages as wasted.
-    pub fn write_off(&mut self, id: PredictionId, prediction: &Prediction) {
-        for path in &prediction.files {
+    /// Counts the pages that a prediction's program has passed over as wasted, to free their part
+    /// of the budget.
+    pub fn write_off_passed(&mut self, id: PredictionId, prediction: &mut Prediction) {
+        let reached_ns = prediction.reached_ns.get();
+        if reached_ns > prediction.pruned.0 || prediction.has_many_files() {
+            self.write_off(id, prediction, reached_ns);
+            prediction.pruned = (reached_ns, prediction.files.len());
+        }
+    }
+
+    /// Counts what is left of a prediction's pages as wasted, if they were due before `due_ns`.
+    pub fn write_off(&mut self, id: PredictionId, prediction: &mut Prediction, due_ns: i64) {
+        let mut wasted = 0;
+        prediction.files.retain(|path| {
             let Some(entry) = self.files.get_mut(path) else {
-                continue;
+                return false;
             };
-            let wasted: u64 = entry
-                .parts
-                .extract_if(.., |part| part.prediction == id)
-                .map(|part| part.unused.bytes())
-                .sum();
-            self.totals.count(prediction.program(), |account| {
-                account.wasted_bytes += wasted
-            });
-            entry.lookup.take_if(|lookup| lookup.0 == id);
+            let passed =
+                (entry.parts).extract_if(.., |it| it.prediction == id && it.due_ns < due_ns);
+            wasted += passed.map(|part| part.unused.bytes()).sum::<u64>();
+            let has_parts = entry.parts.iter().any(|part| part.prediction == id);
+            entry.lookup.take_if(|lookup| lookup.0 == id && !has_parts);
             if entry.parts.is_empty() && entry.lookup.is_none() {
                 self.files.remove(path);
             }
+            has_parts
+        });
+        if wasted > 0 {
+            (self.totals).count(prediction.program(), |account| {
+                account.wasted_bytes += wasted
+            });
         }
     }
 }

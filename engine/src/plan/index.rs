@@ -2,6 +2,7 @@
 
 use foldhash::HashMap;
 
+use super::places::{self, Place, Uses};
 use super::relocation::{Namesakes, likeness};
 use super::samples;
 use crate::Name;
@@ -27,6 +28,7 @@ pub struct IndexedTable {
     /// From the further entries of a path to its first, which stands for them all.
     firsts: HashMap<FileId, FileId>,
     namesakes: Namesakes,
+    uses: Vec<Uses>,
     triggers: HashMap<(Start, FileId), u32>,
     /// For each episode, sorted by file and variant.
     members: Vec<Box<[Member]>>,
@@ -76,6 +78,7 @@ impl IndexedTable {
         let contexts = table.rules.iter().map(|rule| rule.context.as_slice());
         Self {
             files,
+            uses: places::uses(&table, |it| *firsts.get(&it).unwrap_or(&it)),
             firsts,
             namesakes: Namesakes::new(&table.files),
             triggers,
@@ -116,6 +119,26 @@ impl IndexedTable {
                 ))
             });
         ranked.max().map(|(.., file)| file)
+    }
+
+    /// Where the segment of `file` begins, if anything reads it.
+    pub(crate) fn place(&self, file: FileId) -> Option<Place> {
+        self.uses[file.index()].place
+    }
+
+    pub(crate) fn steps_from(&self, place: Place) -> &[Step] {
+        &self.episodes[place.episode as usize].variants[place.variant as usize].steps
+            [place.step as usize..]
+    }
+
+    /// Whether `file` is in every variant that has `other`. It may err towards files that many have.
+    pub(crate) fn accompanies(&self, file: FileId, other: FileId) -> bool {
+        self.uses[other.index()].variants & !self.uses[file.index()].variants == 0
+    }
+
+    /// The resolved path that begins `episode`.
+    pub fn trigger(&self, episode: u32) -> &Name {
+        &self.file(self.episodes[episode as usize].triggers[0]).path
     }
 
     /// The launch of `program`, and its number.

@@ -8,9 +8,12 @@ use foldhash::HashMap;
 use super::index::IndexedTable;
 use super::progress::Progress;
 use crate::Name;
+use crate::budget::Budget;
 use crate::container::Container;
 use crate::event::Comm;
+use crate::reached::Reached;
 use crate::table::{File, Follower};
+use crate::tuning::plan::MAX_UNPRUNED_FILES;
 
 /// Ids rise in the order of the triggers.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -24,6 +27,10 @@ pub enum Cause {
     Episode,
     /// An episode tends to follow the one that just ran.
     Follower,
+    /// A process has used a file that brings others with it.
+    Segment,
+    /// A process works through folders.
+    Scan,
     /// A rule's context was seen.
     Rule,
     /// The machine has started, or somebody has logged in.
@@ -81,6 +88,15 @@ pub struct Prediction {
     pub opened_as: HashMap<u64, bool>,
     /// Some file has done both, so no learned number is trusted.
     pub distrusts_inodes: bool,
+    /// How many of its files have needed the device.
+    pub missing_files: u64,
+    /// The most that a scan may have pending, and the part of the budget that enforces it.
+    pub window_bytes: Option<u64>,
+    pub budget: Option<Arc<Budget>>,
+    /// When the latest pages that were used had been due.
+    pub(crate) reached_ns: Reached<i64>,
+    /// What that was when its pages were last looked through, and how many files were left.
+    pub pruned: (i64, usize),
     pub fetched_bytes: u64,
     pub used_bytes: u64,
     /// The files under which the ledger has entries for it.
@@ -111,6 +127,11 @@ impl Prediction {
             inode_windows: 0,
             opened_as: HashMap::default(),
             distrusts_inodes: false,
+            missing_files: 0,
+            window_bytes: None,
+            budget: None,
+            reached_ns: Reached::default(),
+            pruned: (0, 0),
             fetched_bytes: 0,
             used_bytes: 0,
             files: Vec::new(),
@@ -142,6 +163,19 @@ impl Prediction {
     /// How often an episode's program has confirmed it since it was last held.
     pub fn hits(&self) -> Option<u8> {
         self.progress.as_ref().map(|progress| progress.hits)
+    }
+
+    /// Gives a scan its own part of `all`, as large as its window now is.
+    pub(crate) fn limit_to_window(&mut self, all: &Arc<Budget>) {
+        if let Some(bytes) = self.window_bytes {
+            let own = || Budget::new(bytes, Some(Arc::clone(all)));
+            self.budget.get_or_insert_with(own).set_limit(bytes);
+        }
+    }
+
+    /// Whether it has so many entries in the ledger, as a long scan does, that they should be pruned.
+    pub fn has_many_files(&self) -> bool {
+        self.files.len() > self.pruned.1 + MAX_UNPRUNED_FILES
     }
 
     pub fn record_miss(&mut self, kind: MissKind) {

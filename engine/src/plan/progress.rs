@@ -2,33 +2,28 @@
 
 use std::sync::Arc;
 
-use foldhash::{HashMap, HashSet};
+use foldhash::HashSet;
 
 use super::belief::Belief;
+use super::coverage::Coverage;
 use super::index::IndexedTable;
 use super::relocation::{Binding, Bindings};
 use crate::event::{Event, Flags, Op};
-use crate::table::{Action, FileId, Micros, Step};
+use crate::table::{File, FileId, Micros, Step};
 use crate::tuning::plan::{
-    AHEAD_BYTES, AHEAD_TIME, FIRST_TRUST, FOREIGN_LOOKUP, FOREIGN_OPEN, MAX_HITS, MAX_RELOCATIONS,
+    AHEAD_TIME, FIRST_TRUST, FOREIGN_LOOKUP, FOREIGN_OPEN, MAX_HITS, MAX_RELOCATIONS, MAX_STALLS,
     MAX_UNPREDICTED, PLAUSIBLE_VARIANT, REPLAN_DISTANCE, SAME_SIZE_ODDS, SURE_VARIANT, TRUST_RATE,
     TRUSTED,
 };
-use crate::{Name, PageSet, Pages, container};
+use crate::{Name, PAGE_BYTES, container};
 
-/// What has happened to one file within a run.
-#[derive(Debug, Default)]
-struct FileProgress {
-    /// Asked for, or used by the program.
-    covered: PageSet,
-    /// Asked for, and not used yet.
-    unused: PageSet,
-    /// Its path has been asked for, or walked by the program.
-    walked: bool,
-    /// Its entries or its whole content have been asked for.
-    whole: bool,
-    looked_up: bool,
-    opened: bool,
+/// What an event was to an episode.
+#[derive(Clone, Copy, Debug)]
+pub struct Outcome {
+    /// It used something for the first time.
+    pub is_new: bool,
+    /// Its file is among those that the episode asks for.
+    pub is_foreseen: bool,
 }
 
 #[derive(Debug)]
@@ -55,9 +50,15 @@ pub struct Progress {
     sampled: u64,
     /// The variant that was sure enough for its own files to be asked for.
     chosen: Option<usize>,
-    files: HashMap<FileId, FileProgress>,
+    coverage: Coverage,
+    /// The file that was opened last, and the one that last showed where the program is in its
+    /// variant. What comes before that, and has not been opened, was passed over.
+    latest: Option<FileId>,
+    anchor: Option<FileId>,
+    /// Memory has kept it from asking for more.
+    is_window_short: bool,
+    stalls: u8,
     unpredicted: HashSet<Name>,
-    ahead_bytes: u64,
     /// The latest due time among the files used.
     position: Micros,
     trust: f32,
@@ -81,9 +82,12 @@ impl Progress {
             exhausted: false,
             sampled: 0,
             chosen: None,
-            files: HashMap::default(),
+            coverage: Coverage::default(),
+            latest: None,
+            anchor: None,
+            is_window_short: false,
+            stalls: 0,
             unpredicted: HashSet::default(),
-            ahead_bytes: 0,
             position: Micros(0),
             trust: FIRST_TRUST,
         }
@@ -117,49 +121,91 @@ impl Progress {
         is_new.then(|| self.table.samples(self.episode, variant))
     }
 
-    /// Takes in an event of a member process. Returns whether it used anything for the first time.
-    pub fn observe(&mut self, event: &Event) -> bool {
+    /// Whether the program has used `file`, which may be of another table.
+    pub fn has_opened(&self, file: &File) -> bool {
+        self.find(&file.path)
+            .is_some_and(|it| self.coverage.is_opened(it))
+    }
+
+    /// Takes in an event of a member process.
+    pub fn observe(&mut self, event: &Event) -> Outcome {
         self.entering &= event.op != Op::Exec;
         let Some(file) = self.identify(event) else {
-            return self.observe_unpredicted(event);
+            return Outcome {
+                is_new: self.observe_unpredicted(event),
+                is_foreseen: false,
+            };
         };
-        let members = self.table.members(self.episode, file);
-        let progress = self.files.entry(file).or_default();
-        progress.walked = true;
-        if let Some(pages) = event.pages() {
-            let foreseen = progress.unused.remove(pages);
-            self.ahead_bytes -= foreseen;
-            let is_new = foreseen > 0 || progress.covered.missing(pages).next().is_some();
-            progress.covered.insert(pages);
-            // A descriptor may have been opened before the episode, or by the kernel.
-            if progress.opened {
-                return is_new;
-            }
+        let uses_new = event
+            .pages()
+            .is_some_and(|it| self.coverage.use_pages(file, it));
+        let is_new = self.observe_file(file, event) || uses_new;
+        let is_due = || {
+            let members = self.table.members(self.episode, file);
+            self.belief.mass(members) >= SURE_VARIANT
+                && (self.variant())
+                    .is_some_and(|it| self.due_in(it, Some(file)) >= self.due_in(it, self.anchor))
+        };
+        let is_foreseen = !self.is_held() && (self.coverage.is_asked(file) || is_due());
+        Outcome {
+            is_new,
+            is_foreseen,
         }
+    }
+
+    /// Returns whether it is the file's first use, or its first look-up.
+    fn observe_file(&mut self, file: FileId, event: &Event) -> bool {
+        // A descriptor may have been opened before the episode, or by the kernel.
         let is_use = event.is_reference() || event.op == Op::Launch || event.pages().is_some();
+        let coverage = self.coverage.files.entry(file).or_default();
         let seen = if is_use {
-            &mut progress.opened
+            &mut coverage.opened
         } else {
-            &mut progress.looked_up
+            &mut coverage.looked_up
         };
         if std::mem::replace(seen, true) {
             return false;
         }
+        let members = self.table.members(self.episode, file);
         let due = members.iter().map(|member| member.due).min();
         self.belief
             .update(members, if is_use { FOREIGN_OPEN } else { FOREIGN_LOOKUP });
-        self.observe_size(&event.path, event.size);
+        if self.observe_size(&event.path, event.size) && is_use {
+            self.anchor = Some(file);
+        }
         // That the program runs itself proves nothing.
         if is_use && file != self.trigger && event.op != Op::Launch {
             self.trust += (1.0 - self.trust) * TRUST_RATE;
             self.hits = (self.hits + u8::from(!self.is_held())).min(MAX_HITS);
             self.position = self.position.max(due.unwrap_or_default());
+            self.latest = Some(file);
+            self.coverage.open(file);
         }
         true
     }
 
-    /// Takes in what a file's size says of the image that a container runs.
-    pub fn observe_size(&mut self, path: &Name, size: Option<u64>) {
+    /// Takes in that the program has waited with no prefetch on its way. Where the window is short
+    /// of memory, the program has left it behind, or its pages have been evicted again.
+    pub fn record_stall(&mut self) {
+        self.stalls += u8::from(self.is_window_short);
+        if self.stalls >= MAX_STALLS {
+            (self.stalls, self.anchor) = (0, self.latest);
+            self.withdraw();
+        }
+    }
+
+    /// Takes in the size at which the executor has found a file that was learned at another.
+    pub fn record_size(&mut self, path: &Name, size: u64) {
+        let before = self.variant();
+        self.observe_size(path, Some(size));
+        if self.variant() != before {
+            self.withdraw();
+        }
+    }
+
+    /// Takes in what a file's size says of the image that a container runs. Returns whether the
+    /// belief has moved enough for another pass over the steps.
+    fn observe_size(&mut self, path: &Name, size: Option<u64>) -> bool {
         let file = container::path(path)
             .and(size)
             .and_then(|_| self.find(path));
@@ -169,31 +215,38 @@ impl Progress {
                 members.filter(|it| self.table.file(it.entry).version.map(|it| it.size) == size);
             self.belief.favour(same, SAME_SIZE_ODDS);
         }
-        if self.belief.distance(&self.scanned) >= REPLAN_DISTANCE {
+        let has_moved = self.belief.distance(&self.scanned) >= REPLAN_DISTANCE;
+        if has_moved {
             self.scanned = self.belief.clone();
             self.start_over();
         }
+        has_moved
+    }
+
+    /// When `variant` first needs `file`; at once if it does not have it.
+    fn due_in(&self, variant: usize, file: Option<FileId>) -> Micros {
+        let mut members = file
+            .iter()
+            .flat_map(|&it| self.table.members(self.episode, it));
+        members
+            .find(|it| it.variant as usize == variant)
+            .map_or(Micros(0), |it| it.due)
     }
 
     /// Takes in that the learned `file` is now at `path`, and so are its neighbours.
     pub fn relocate(&mut self, file: FileId, path: &Name) {
         let binding = Binding::between(&self.table.file(file).path, path);
         self.withdraw();
-        (self.files).retain(|&id, it| it.opened || !binding.covers(&self.table.file(id).path));
+        (self.coverage.files)
+            .retain(|&id, it| it.opened || !binding.covers(&self.table.file(id).path));
         self.bindings.insert(binding);
         self.relocations += 1;
     }
 
     /// Takes back all that is outstanding, to ask for it again.
     pub fn withdraw(&mut self) {
-        for progress in self.files.values_mut() {
-            for &run in std::mem::take(&mut progress.unused).runs() {
-                progress.covered.remove(run);
-            }
-            progress.walked = progress.opened || progress.looked_up;
-            progress.whole &= progress.opened;
-        }
-        (self.ahead_bytes, self.sampled, self.is_withdrawn) = (0, 0, true);
+        self.coverage.withdraw();
+        (self.sampled, self.is_withdrawn) = (0, true);
         self.start_over();
     }
 
@@ -221,7 +274,7 @@ impl Progress {
         let is_new = || crate::filter::keeps(event) && !self.unpredicted.contains(&event.path);
         (may_relocate && !event.flags.contains(Flags::CREATED) && is_new()).then_some(())?;
         let file = self.table.namesake(event, |file| {
-            let is_due = self.has(file) && self.files.get(&file).is_none_or(|it| !it.opened);
+            let is_due = self.has(file) && !self.coverage.is_opened(file);
             let members = self.table.members(self.episode, file);
             is_due.then(|| self.belief.mass(members).to_bits())
         })?;
@@ -230,7 +283,7 @@ impl Progress {
         // numbered series.
         if self.table.file(file).path.file_name() != event.path.file_name() {
             self.observe_unpredicted(event);
-            self.files.entry(file).or_default().opened = true;
+            self.coverage.files.entry(file).or_default().opened = true;
         }
         Some(file)
     }
@@ -262,14 +315,15 @@ impl Progress {
         std::mem::take(&mut self.is_withdrawn)
     }
 
-    /// Up to `most` further steps, less what this run or an `outer` one has covered.
-    pub fn ask(&mut self, outer: &[&Self], most: usize) -> Vec<Step> {
+    /// Up to `most` further steps and `ahead_bytes` beyond the program, less what this run or an `outer` one has covered.
+    pub fn ask(&mut self, outer: &[&Self], most: usize, ahead_bytes: u64) -> Vec<Step> {
         let mut asked = Vec::new();
         if !self.has_more() {
             return asked;
         }
         let table = Arc::clone(&self.table);
         let variants = &table.episodes[self.episode as usize].variants;
+        let outer: Vec<&Coverage> = outer.iter().map(|it| &it.coverage).collect();
         let first = self.scanned.likeliest(None);
         let second = self
             .scanned
@@ -280,63 +334,37 @@ impl Progress {
             .or(self.chosen);
         let reach = Micros(self.position.0.saturating_add(Micros::from(AHEAD_TIME).0));
         for (rank, variant) in first.into_iter().chain(second).enumerate() {
+            let from = self.due_in(variant, self.anchor);
             for step in &variants[variant].steps[self.cursors[rank]..] {
-                if asked.len() >= most || self.ahead_bytes >= AHEAD_BYTES || step.due > reach {
+                let is_full = self.coverage.ahead_bytes() >= ahead_bytes;
+                self.is_window_short |= is_full;
+                if asked.len() >= most || is_full || step.due > reach {
                     return asked;
                 }
                 self.cursors[rank] += 1;
                 let file = table.first_entry(step.file);
                 let mass = self.belief.mass(table.members(self.episode, file));
-                if mass >= SURE_VARIANT {
+                if mass >= SURE_VARIANT && (step.due >= from || self.coverage.is_opened(file)) {
                     let share = if rank == 0 {
                         mass
                     } else {
                         self.belief.of(variant)
                     };
-                    asked.extend(self.cover(file, step, outer).map(|action| Step {
-                        action,
-                        probability: step.probability * share,
-                        ..*step
+                    let size = table
+                        .file(step.file)
+                        .version
+                        .map_or(PAGE_BYTES, |it| it.size);
+                    asked.extend(self.coverage.cover(file, step, size, &outer).map(|action| {
+                        Step {
+                            action,
+                            probability: step.probability * share,
+                            ..*step
+                        }
                     }));
                 }
             }
         }
         self.exhausted = true;
         asked
-    }
-
-    /// Marks `step` as asked for, and returns the part of it that had not been.
-    fn cover(&mut self, file: FileId, step: &Step, outer: &[&Self]) -> Option<Action> {
-        let own = self.files.entry(file).or_default();
-        let theirs = outer.iter().filter_map(|other| other.files.get(&file));
-        let all = || theirs.clone().chain([&*own]);
-        let action = match &step.action {
-            Action::LookUp => (!all().any(|progress| progress.walked)).then_some(Action::LookUp)?,
-            Action::List | Action::ReadAll => {
-                (!all().any(|progress| progress.whole)).then(|| step.action.clone())?
-            }
-            Action::Read(runs) => {
-                let mut left: Vec<Pages> = runs.to_vec();
-                for progress in all().filter(|progress| !progress.covered.is_empty()) {
-                    left = left
-                        .iter()
-                        .flat_map(|&run| progress.covered.missing(run))
-                        .collect();
-                }
-                (!left.is_empty()).then(|| Action::Read(left.into()))?
-            }
-        };
-        own.walked = true;
-        match &action {
-            Action::LookUp => {}
-            Action::List | Action::ReadAll => own.whole = true,
-            Action::Read(runs) => {
-                let before = own.unused.bytes();
-                own.covered.extend(runs.iter().copied());
-                own.unused.extend(runs.iter().copied());
-                self.ahead_bytes += own.unused.bytes() - before;
-            }
-        }
-        Some(action)
     }
 }

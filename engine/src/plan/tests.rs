@@ -48,11 +48,13 @@ impl Driver {
             self.planner.tick(self.now_ns);
             let cached = self
                 .planner
+                .registry
                 .predictions
                 .iter()
                 .filter(|it| it.1.miss == MissKind::None);
             for id in cached.map(|it| *it.0).collect::<Vec<_>>() {
                 self.planner
+                    .registry
                     .predictions
                     .get_mut(&id)
                     .unwrap()
@@ -60,13 +62,14 @@ impl Driver {
                 self.planner.plan(id);
             }
         }
-        let advice = std::mem::take(&mut self.planner.advice);
+        let advice = std::mem::take(&mut self.planner.registry.advice);
         let words = advice.into_iter().flat_map(|advice| match advice {
             Advice::Fetch(id, table, steps) => {
-                let prediction = &self.planner.predictions[&id];
+                let prediction = &self.planner.registry.predictions[&id];
                 let name = |step: &Step| prediction.bind(table.file(step.file)).path.to_string();
                 steps.iter().map(name).collect()
             }
+            Advice::Read(_, files, _) => files.iter().map(|it| it.path.to_string()).collect(),
             Advice::Hold(_) => vec!["HOLD".into()],
             Advice::Cancel(_) | Advice::End(..) => vec!["CANCEL".into()],
             Advice::Begin(_) | Advice::Repeat(_) | Advice::Sample(..) => vec![],
@@ -143,7 +146,7 @@ fn a_program_that_departs_is_held_until_it_returns() {
     let said = ["x", "x", "y", "z"].map(|path| driver.does(1, Op::Open, path));
     assert_eq!(said, ["", "", "", "HOLD"]);
     driver.does(1, Op::Open, "a");
-    assert!(!driver.planner.predictions[&PredictionId(1)].is_held());
+    assert!(!driver.planner.registry.predictions[&PredictionId(1)].is_held());
 }
 
 #[test]

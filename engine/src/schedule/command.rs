@@ -6,6 +6,7 @@
 use std::time::Duration;
 
 use super::cost::Device;
+use crate::listing::Listing;
 use crate::table::{File, Version};
 use crate::{Name, PageSet, Pages};
 
@@ -49,6 +50,8 @@ pub struct Open {
     pub lookup: Lookup,
     /// Whether to read its entries, if it is a folder.
     pub list: bool,
+    /// Whether to report those, as [`Completion::Listed`].
+    pub tells_entries: bool,
     pub pages: PageSet,
     /// Whether to find out where the missing pages lie on the device.
     pub with_extents: bool,
@@ -93,6 +96,8 @@ pub struct Part<H> {
 #[derive(Debug)]
 pub enum Completion<H> {
     Opened(Result<Found<H>, Failure>, OpenCost),
+    /// Comes before [`Self::Opened`].
+    Listed(Box<Listing>),
     InodeTablesRead {
         /// The inodes that were not got to.
         rest: Vec<Inode>,

@@ -8,6 +8,6 @@ mod parts;
 
 pub use self::builder::Builder;
 pub use self::parts::{
-    Action, Episode, File, FileId, Follower, Micros, Rule, Start, Step, Stream, Table, Variant,
-    Version,
+    AUTO, Action, Episode, File, FileId, Follower, Micros, Rule, Start, Step, Stream, Table,
+    Variant, Version,
 };

@@ -6,6 +6,9 @@ use serde::{Deserialize, Serialize};
 
 use crate::{Name, Pages};
 
+/// The name of the default predictor.
+pub const AUTO: &str = "auto";
+
 /// A position in [`Table::files`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct FileId(pub u32);
@@ -204,7 +207,12 @@ impl Table {
         &self.files[id.index()]
     }
 
-    /// Whether it would never ask for anything.
+    /// Whether it is of the predictor that also reads ahead where it has learned nothing.
+    pub fn is_auto(&self) -> bool {
+        self.predictor == AUTO
+    }
+
+    /// Whether it has learned nothing.
     pub fn is_empty(&self) -> bool {
         self.rules.is_empty() && self.episodes.is_empty() && self.startup.is_empty()
     }

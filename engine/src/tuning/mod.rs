@@ -4,6 +4,7 @@ pub mod hints;
 pub mod learn;
 pub mod memory;
 pub mod plan;
+pub mod readahead;
 pub mod runtime;
 pub mod schedule;
 pub mod watch;

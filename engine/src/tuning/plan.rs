@@ -27,7 +27,10 @@ pub const COLD_WAITS: u8 = 2;
 /// The most that a prediction asks for beyond what its program has used. It bounds the loss if
 /// the program stops early.
 pub const AHEAD_BYTES: u64 = 256 << 20;
-/// The same in the program's running time: pages that are fetched earlier may be evicted again.
+/// Where memory is shorter than that, it asks from the program's position again after this many
+/// waits that no prefetch was on its way for.
+pub const MAX_STALLS: u8 = 4;
+/// The limit in the program's running time: pages that are fetched earlier may be evicted again.
 pub const AHEAD_TIME: Duration = Duration::from_secs(12);
 
 /// A file that only some variants use waits until they are this likely. The open that tells
@@ -82,3 +85,5 @@ pub const MAX_RELOCATIONS: u8 = 128;
 /// How much a container's file speaks for the variants that have it at its size, against those that
 /// have it at another. It is little, since an image may have been rebuilt since they ran.
 pub const SAME_SIZE_ODDS: f32 = 4.0;
+/// More than any launch has, so only a scan's entries in the ledger are pruned while it runs.
+pub const MAX_UNPRUNED_FILES: usize = 30_000;

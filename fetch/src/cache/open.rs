@@ -10,7 +10,7 @@ use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd};
 use engine::Name;
 use engine::schedule::Identity;
 use engine::table::Version;
-use rustix::fs::{CWD, FileType, Mode, OFlags, RawDir, ResolveFlags, Stat};
+use rustix::fs::{CWD, FileType, Mode, OFlags, RawDir, RawDirEntry, ResolveFlags, Stat};
 use rustix::io::Errno;
 
 /// How many links are followed on the way to one file.
@@ -185,15 +185,18 @@ impl Resolved {
         self.reopen(FileType::RegularFile)
     }
 
-    /// Reads its entries into the kernel's caches, if it is a directory.
-    pub fn list(&self) {
+    /// Reads its entries into the kernel's caches, if it is a directory, and shows each to `visit`.
+    pub fn list(&self, mut visit: impl FnMut(&RawDirEntry<'_>)) {
         let Some(fd) = self.reopen(FileType::Directory) else {
             return;
         };
         let mut buffer = [MaybeUninit::uninit(); 16 << 10];
         let mut entries = RawDir::new(fd, &mut buffer);
         let mut buffers = 0;
-        while buffers < MAX_LISTING && entries.next().is_some_and(|entry| entry.is_ok()) {
+        while buffers < MAX_LISTING
+            && let Some(Ok(entry)) = entries.next()
+        {
+            visit(&entry);
             buffers += usize::from(entries.is_buffer_empty());
         }
     }

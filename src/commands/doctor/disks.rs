@@ -118,6 +118,7 @@ mod tests {
             point: "/a\nb".into(),
             device: Default::default(),
             kind: kind.into(),
+            layers: Vec::new(),
             source: "/dev/sda".into(),
         };
         check(&mount, queue.map(|_| folder.path().into()), measured)

@@ -2,6 +2,7 @@
 
 use super::state::{OpenTask, Queue, ReadTask, Task};
 use crate::budget::Grant;
+use crate::listing::Listing;
 use crate::plan::{MissKind, Prediction, PredictionId, Predictions};
 use crate::schedule::command::{Completion, Failure, Found, Lookup, OpenCost, Part, Ticket};
 use crate::schedule::pieces::Piece;
@@ -19,6 +20,7 @@ pub struct Fetched {
     pub prediction: PredictionId,
     pub path: Name,
     pub pages: PageSet,
+    pub due_ns: i64,
     pub grant: Grant,
 }
 
@@ -30,6 +32,7 @@ pub enum Report {
     Arrived(Name),
     /// Looking this path up would have taken a program about so many requests.
     LookedUp(PredictionId, Name, u64),
+    Listed(PredictionId, Name, Box<Listing>),
     /// So many bytes between files were read, to make one request of both.
     Bridged(PredictionId, u64),
     /// A file has gone, changed its size, or become something else.
@@ -57,6 +60,14 @@ impl<H: Clone> Queue<H> {
                 }
                 self.to_close.extend(found.ok().and_then(|it| it.handle));
             }
+            (Some(Task::Open(task)), Completion::Listed(listing)) => {
+                reports.push(Report::Listed(
+                    task.prediction,
+                    task.want.file.path.clone(),
+                    listing,
+                ));
+                self.tasks.insert(ticket, Task::Open(task));
+            }
             (Some(Task::ReadInodeTables(id)), Completion::InodeTablesRead { rest, read_for }) => {
                 (predictions.entry(id)).and_modify(|it| it.inode_windows += read_for.len() as u32);
                 (self.backlogs.entry(id)).and_modify(|it| drop(it.inodes.splice(..0, rest)));
@@ -73,7 +84,7 @@ impl<H: Clone> Queue<H> {
                 }
                 let bytes = task.issued_bytes / task.requests as u64;
                 (self.estimator).record_read(bytes, all, task.behind + task.requests);
-                reports.extend(task.parts.into_iter().map(|it| Report::Arrived(it.1)));
+                reports.extend(task.parts.into_iter().map(|it| Report::Arrived(it.path)));
             }
             _ => {}
         }
@@ -99,6 +110,8 @@ impl<H: Clone> Queue<H> {
         reports: &mut Vec<Report>,
     ) {
         let (id, mut want) = (task.prediction, task.want);
+        let lacks_pages = found.as_ref().is_ok_and(|it| !it.missing.is_empty());
+        prediction.missing_files += u64::from(metadata.bytes > 0 || lacks_pages);
         prediction.has_found_missing |= metadata.bytes > 0;
         if metadata.bytes > 0 && task.lookup != Lookup::Inode {
             prediction.record_miss(MissKind::Metadata);
@@ -193,7 +206,8 @@ impl<H: Clone> Queue<H> {
             // What was opened beside a refused want must not take the memory that it waits for.
             let is_admitted = self.backlogs.get(&id).is_none_or(|it| it.refused.is_none())
                 && Self::admits(&self.budget, prediction, bytes, benefit_s);
-            let Some(grant) = is_admitted.then(|| self.budget.take(bytes)).flatten() else {
+            let budget = prediction.budget.as_ref().unwrap_or(&self.budget);
+            let Some(grant) = is_admitted.then(|| budget.take(bytes)).flatten() else {
                 let backlog = self.backlogs.entry(id).or_default();
                 backlog.insert(within(Pages::new(request.pages.start, u32::MAX)));
                 backlog.refused.get_or_insert(Wanted {
@@ -226,14 +240,15 @@ impl<H: Clone> Queue<H> {
 }
 
 fn issued(task: &mut ReadTask, pages: Vec<Vec<Pages>>, gap_bytes: u64, reports: &mut Vec<Report>) {
-    for ((prediction, path, grant), pages) in task.parts.iter_mut().zip(pages) {
+    for (part, pages) in task.parts.iter_mut().zip(pages) {
         let pages = PageSet::from_iter(pages);
-        if let Some(mut grant) = grant.take().filter(|_| !pages.is_empty()) {
+        if let Some(mut grant) = part.grant.take().filter(|_| !pages.is_empty()) {
             grant.shrink_to(pages.bytes());
             task.issued_bytes += pages.bytes();
             reports.push(Report::Fetched(Fetched {
-                prediction: *prediction,
-                path: path.clone(),
+                prediction: part.prediction,
+                path: part.path.clone(),
+                due_ns: part.due_ns,
                 pages,
                 grant,
             }));
@@ -241,7 +256,7 @@ fn issued(task: &mut ReadTask, pages: Vec<Vec<Pages>>, gap_bytes: u64, reports: 
     }
     task.issued_bytes += gap_bytes;
     let first = task.parts.first().filter(|_| gap_bytes > 0);
-    reports.extend(first.map(|part| Report::Bridged(part.0, gap_bytes)));
+    reports.extend(first.map(|part| Report::Bridged(part.prediction, gap_bytes)));
 }
 
 fn likely_pages(ranges: &[Wanted]) -> u64 {

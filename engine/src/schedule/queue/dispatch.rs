@@ -1,6 +1,6 @@
 //! Which command a queue gives out next, given what is in flight.
 
-use super::state::{OpenTask, Queue, ReadTask, Task};
+use super::state::{OpenTask, Queue, ReadPart, ReadTask, Task};
 use crate::Pages;
 use crate::plan::{Cause, MissKind, Prediction, PredictionId, Predictions};
 use crate::schedule::command::{Command, Lookup, Open, Operation, Ticket};
@@ -229,6 +229,7 @@ impl<H> Queue<H> {
             root: want.root,
             lookup,
             list: want.list && !want.is_sample,
+            tells_entries: prediction.cause == Cause::Scan,
             pages: want.pages(),
             // A quick device gains less from joined requests than finding the neighbours costs.
             with_extents: !cost.is_quick() && !want.is_sample,
@@ -255,7 +256,12 @@ impl<H> Queue<H> {
             let pieces = self.pieces.take_request(first, cost.largest, bridge);
             let parts = pieces.into_iter().map(|piece| {
                 task.bytes += piece.part.pages.bytes();
-                (task.parts).push((piece.prediction, piece.want.file.path, Some(piece.grant)));
+                (task.parts).push(ReadPart {
+                    prediction: piece.prediction,
+                    path: piece.want.file.path,
+                    due_ns: piece.want.rank.due_ns,
+                    grant: Some(piece.grant),
+                });
                 piece.part
             });
             requests.push(parts.collect());

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use foldhash::HashMap;
 
 use crate::budget::{Budget, Grant};
-use crate::plan::{Cause, MissKind, Prediction, PredictionId, Predictions};
+use crate::plan::{MissKind, Prediction, PredictionId, Predictions};
 use crate::schedule::backlog::Backlog;
 use crate::schedule::command::{Lookup, Part, Ticket};
 use crate::schedule::cost::Cost;
@@ -37,10 +37,18 @@ pub(super) struct OpenTask {
     pub is_cancelled: bool,
 }
 
+#[derive(Debug)]
+pub(super) struct ReadPart {
+    pub prediction: PredictionId,
+    pub path: Name,
+    pub due_ns: i64,
+    /// It moves on when the request is issued.
+    pub grant: Option<Grant>,
+}
+
 #[derive(Debug, Default)]
 pub(super) struct ReadTask {
-    /// For each part. The grants move on when the requests are issued.
-    pub parts: Vec<(PredictionId, Name, Option<Grant>)>,
+    pub parts: Vec<ReadPart>,
     pub requests: usize,
     pub bytes: u64,
     pub issued_bytes: u64,
@@ -189,14 +197,10 @@ impl<H> Queue<H> {
             && (self.backlogs.values()).all(|it| it.len() == 0)
     }
 
-    /// Whether an episode waits for room in the budget.
-    pub fn has_refused_episode(&self, predictions: &Predictions) -> bool {
-        let is_episode = |id| {
-            predictions
-                .get(id)
-                .is_some_and(|it| it.cause == Cause::Episode)
-        };
-        (self.backlogs.iter()).any(|(id, it)| it.refused.is_some() && is_episode(id))
+    /// The predictions that wait for room in the budget.
+    pub fn refused(&self) -> impl Iterator<Item = PredictionId> {
+        let refused = self.backlogs.iter().filter(|(_, it)| it.refused.is_some());
+        refused.map(|(&id, _)| id)
     }
 
     /// The path that the command `ticket` is opening, and for which prediction.
@@ -251,6 +255,7 @@ impl<H> Queue<H> {
         benefit_s: f64,
     ) -> bool {
         let is_early = prediction.cause.is_early();
+        let budget = prediction.budget.as_deref().unwrap_or(budget);
         budget.admits(bytes, if is_early { 0.0 } else { benefit_s })
     }
 

@@ -1,0 +1,213 @@
+//! What the planner holds, and where each event goes.
+
+use std::cmp::Reverse;
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use crate::Name;
+use crate::event::{Event, Op};
+use crate::listing::Listing;
+use crate::plan::advice::Advice;
+use crate::plan::index::IndexedTable;
+use crate::plan::prediction::{Cause, MissKind, PredictionId};
+use crate::plan::readers::Readers;
+use crate::plan::registry::Registry;
+use crate::plan::rules::Contexts;
+use crate::runs::Runs;
+use crate::table::FileId;
+use crate::time::{after, since};
+use crate::tuning::plan::{COLD_WAITS, EARLY_LIFE, OLD_TABLES, RULE_LIFE};
+
+/// An episode whose followers are asked for at `due_ns`, unless it uses something new before.
+#[derive(Debug)]
+pub(super) struct Predecessor {
+    pub id: PredictionId,
+    pub table: Arc<IndexedTable>,
+    pub episode: u32,
+    pub variant: usize,
+    pub due_ns: i64,
+}
+
+/// Follows the processes of one host.
+#[derive(Debug, Default)]
+pub struct Planner {
+    pub registry: Registry,
+    /// How far an episode may ask beyond its program, where memory is short.
+    pub ahead_bytes: Option<u64>,
+    pub(super) table: Arc<IndexedTable>,
+    readers: Readers,
+    pub(super) runs: Runs<PredictionId>,
+    contexts: Contexts,
+    /// Episodes that may have more to ask for.
+    pub(super) changed: BTreeSet<PredictionId>,
+    pub(super) predecessors: Vec<Predecessor>,
+    /// The followers of the latest episode.
+    pub(super) expected: Vec<PredictionId>,
+    /// When the predictions end that belong to no run.
+    expiries: BTreeSet<(i64, PredictionId)>,
+}
+
+impl Planner {
+    pub fn table(&self) -> &Arc<IndexedTable> {
+        &self.table
+    }
+
+    /// Returns the old table. Episodes go on with theirs, unless the new one is empty.
+    pub fn set_table(&mut self, table: Arc<IndexedTable>) -> Arc<IndexedTable> {
+        let mut ids: Vec<PredictionId> = self.registry.predictions.keys().copied().collect();
+        ids.sort_unstable_by_key(|&id| Reverse(id));
+        let mut kept = Vec::new();
+        for id in ids {
+            let Some(prediction) = self.registry.predictions.get_mut(&id) else {
+                continue;
+            };
+            let own = prediction
+                .progress
+                .as_ref()
+                .map(|it| Arc::as_ptr(&it.table));
+            kept.extend(own.filter(|own| !kept.contains(own) && kept.len() < OLD_TABLES));
+            if table.is_empty() || own.is_some_and(|own| !kept.contains(&own)) {
+                // Its pages may still be used, so it is not settled before its time.
+                (prediction.progress, prediction.unplanned) = (None, None);
+                self.registry.advice.push(Advice::Cancel(id));
+            }
+        }
+        self.predecessors.retain(|_| !table.is_empty());
+        if !table.is_auto() {
+            self.readers.clear(&mut self.registry);
+        }
+        self.contexts = Contexts::default();
+        std::mem::replace(&mut self.table, table)
+    }
+
+    /// Whether any episode or readahead is under way.
+    pub fn is_following(&self) -> bool {
+        self.runs.deadline_ns().is_some() || !self.readers.is_empty()
+    }
+
+    /// Takes the next event, unfiltered, and gives only the advice that is urgent.
+    pub fn observe(&mut self, event: &Event) {
+        let left = (event.op == Op::Exit).then(|| self.runs.of(event.pid));
+        let may_burst = self.runs.note(event);
+        for run in left.into_iter().flatten() {
+            self.replace_process(run, event.pid);
+        }
+        if !event.path.is_empty() && (!self.table.filtered || crate::filter::keeps(event)) {
+            self.begin_episode(event, may_burst);
+            if !self.follow(event) {
+                self.readers.observe(event);
+            }
+            if event.is_reference() && !self.table.rules.is_empty() {
+                self.fire_rules(event);
+            }
+        } else if event.op == Op::Exit {
+            self.readers.remove(event.pid, &mut self.registry);
+            (self.registry.advice).extend(self.contexts.remove(event.pid).map(Advice::Cancel));
+        }
+        self.end_runs();
+    }
+
+    /// Gives the advice that the events since the last call, and the passing of time, call for.
+    pub fn tick(&mut self, now_ns: i64) {
+        let due = self.predecessors.extract_if(.., |it| it.due_ns <= now_ns);
+        if let Some(latest) = due.max_by_key(|it| (it.due_ns, Reverse(it.id))) {
+            self.anticipate(&latest, now_ns);
+        }
+        while let Some(&(_, id)) = self.expiries.first().filter(|it| it.0 <= now_ns) {
+            self.expiries.pop_first();
+            let early = self
+                .registry
+                .predictions
+                .get(&id)
+                .filter(|it| it.cause.is_early());
+            match early
+                .filter(|it| it.has_found_missing && since(it.triggered_ns, now_ns) < EARLY_LIFE)
+            {
+                Some(it) => drop(
+                    self.expiries
+                        .insert((after(it.triggered_ns, EARLY_LIFE), id)),
+                ),
+                None => self.registry.end(id),
+            }
+        }
+        self.runs.expire(now_ns);
+        self.end_runs();
+        while let Some(id) = self.changed.pop_first() {
+            self.ask(id, usize::MAX);
+        }
+        self.readers.tick(&mut self.registry, now_ns);
+    }
+
+    /// When [`Self::tick`] should next be called if no event comes first. Predictions that belong
+    /// to no run are not worth a wake-up, and end at the next call after their time.
+    pub fn deadline_ns(&self) -> Option<i64> {
+        (self.predecessors.iter().map(|it| it.due_ns))
+            .chain(self.runs.deadline_ns())
+            .min()
+    }
+
+    /// Asks for all that a prediction wants, now that something has been found missing.
+    pub fn plan(&mut self, id: PredictionId) {
+        self.ask(id, usize::MAX);
+    }
+
+    /// Takes in that the process `pid` has had to wait for a device, which `is_busy` with prefetches
+    /// or not.
+    pub fn record_wait(&mut self, pid: u32, is_busy: bool, now_ns: i64) {
+        if self.table.is_auto() {
+            self.readers.record_wait(pid, &self.table, now_ns);
+        }
+        for run in self.runs.live(pid) {
+            if let Some(prediction) = self.registry.predictions.get_mut(&run.state) {
+                prediction.may_sample = true;
+                prediction.waits = prediction.waits.saturating_add(1);
+                if prediction.waits == COLD_WAITS {
+                    prediction.record_miss(MissKind::Data);
+                }
+                if let Some(progress) = prediction.progress.as_mut().filter(|_| !is_busy) {
+                    progress.record_stall();
+                }
+                self.changed.insert(run.state);
+            }
+        }
+    }
+
+    pub fn add_listing(&mut self, id: PredictionId, folder: Name, listing: Listing) {
+        self.readers.add_listing(id, folder, listing);
+    }
+
+    pub(super) fn begin(&mut self, cause: Cause, trigger: Name, now_ns: i64) -> PredictionId {
+        let id = self.registry.begin(cause, trigger, now_ns);
+        if cause != Cause::Episode {
+            self.expiries.insert((after(now_ns, RULE_LIFE), id));
+        }
+        id
+    }
+
+    fn fire_rules(&mut self, event: &Event) {
+        let table = Arc::clone(&self.table);
+        let file: Option<FileId> = table.find(&event.path);
+        for rule in self.contexts.of(&table, event).observe(&table, file) {
+            let earlier = self.contexts.of(&table, event).predictions.get(&rule);
+            let id = match earlier.copied() {
+                Some(id) if self.registry.predictions.contains_key(&id) => {
+                    self.registry.advice.push(Advice::Repeat(id));
+                    id
+                }
+                _ => self.begin(Cause::Rule, event.path.clone(), event.time_ns),
+            };
+            self.contexts.of(&table, event).predictions.insert(rule, id);
+            let steps = table.rules[rule as usize].steps.clone();
+            self.registry
+                .advice
+                .push(Advice::Fetch(id, Arc::clone(&table), steps));
+        }
+    }
+
+    fn end_runs(&mut self) {
+        while let Some((_, run)) = self.runs.next_ended() {
+            self.registry.end(run.state);
+            self.replan_within(run.state);
+        }
+    }
+}

@@ -1,0 +1,163 @@
+//! The processes that have waited for something unforeseen, and the readahead for each.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use super::advice::Advice;
+use super::index::IndexedTable;
+use super::prediction::{Cause, PredictionId};
+use super::registry::Registry;
+use super::segments::Segments;
+use crate::Name;
+use crate::container::Container;
+use crate::event::{Comm, Event, Flags};
+use crate::listing::Listing;
+use crate::scan::{Request, Scan};
+use crate::table::{FileId, Micros, Step};
+use crate::time::since;
+use crate::tuning::readahead::{CACHED_FILES, MAX_READERS, READAHEAD_LIFE};
+
+#[derive(Debug)]
+struct Reader {
+    program: Comm,
+    is_in_container: bool,
+    segments: Segments,
+    scan: Scan,
+    /// One for each of the two, once it has asked for anything.
+    predictions: [Option<PredictionId>; 2],
+    has_news: bool,
+    /// When it last waited, or something was found missing for it.
+    active_ns: i64,
+    missing_files: u64,
+    asked_since: usize,
+}
+
+/// By process id.
+#[derive(Debug, Default)]
+pub struct Readers(BTreeMap<u32, Reader>);
+
+impl Readers {
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    pub fn record_wait(&mut self, pid: u32, table: &Arc<IndexedTable>, now_ns: i64) {
+        if self.0.len() >= MAX_READERS && !self.0.contains_key(&pid) {
+            return;
+        }
+        let reader = self.0.entry(pid).or_insert_with(|| Reader {
+            program: Comm::default(),
+            is_in_container: false,
+            segments: Segments::new(Arc::clone(table)),
+            scan: Scan::default(),
+            predictions: [None; 2],
+            has_news: false,
+            active_ns: now_ns,
+            missing_files: 0,
+            asked_since: 0,
+        });
+        (reader.active_ns, reader.asked_since) = (now_ns, 0);
+    }
+
+    /// Takes an event that no episode has foreseen.
+    pub fn observe(&mut self, event: &Event) {
+        if let Some(reader) = self.0.get_mut(&event.pid) {
+            reader.program = event.comm;
+            reader.is_in_container = event.flags.contains(Flags::CONTAINER);
+            reader.has_news = true;
+            if !reader.segments.observe(event) || reader.scan.is_open() {
+                reader.scan.observe(event);
+            }
+        }
+    }
+
+    pub fn add_listing(&mut self, id: PredictionId, folder: Name, listing: Listing) {
+        if let Some(reader) = self.0.values_mut().find(|it| it.predictions[1] == Some(id)) {
+            reader.scan.add_listing(folder, listing);
+            reader.has_news = true;
+        }
+    }
+
+    pub fn remove(&mut self, pid: u32, registry: &mut Registry) {
+        let predictions = self
+            .0
+            .remove(&pid)
+            .into_iter()
+            .flat_map(|it| it.predictions);
+        predictions.flatten().for_each(|id| registry.end(id));
+    }
+
+    pub fn clear(&mut self, registry: &mut Registry) {
+        while let Some(&pid) = self.0.keys().next() {
+            self.remove(pid, registry);
+        }
+    }
+
+    /// Asks for what has come into the windows, and drops the processes that need nothing.
+    pub fn tick(&mut self, registry: &mut Registry, now_ns: i64) {
+        let mut ended = Vec::new();
+        for (&pid, reader) in &mut self.0 {
+            if std::mem::take(&mut reader.has_news) {
+                reader.advance(pid, registry, now_ns);
+            }
+            let own = reader.predictions.iter().flatten();
+            let missing = own
+                .filter_map(|id| Some(registry.predictions.get(id)?.missing_files))
+                .sum();
+            if std::mem::replace(&mut reader.missing_files, missing) != missing {
+                (reader.active_ns, reader.asked_since) = (now_ns, 0);
+            }
+            let is_over = since(reader.active_ns, now_ns) >= READAHEAD_LIFE;
+            ended.extend((is_over || reader.asked_since > CACHED_FILES).then_some(pid));
+        }
+        ended.into_iter().for_each(|pid| self.remove(pid, registry));
+    }
+}
+
+impl Reader {
+    fn advance(&mut self, pid: u32, registry: &mut Registry, now_ns: i64) {
+        let steps = self.segments.advance();
+        let files = |step: &Step| {
+            (
+                self.segments.table.file(step.file).clone(),
+                step.action.clone(),
+            )
+        };
+        let requests: [Vec<Request>; 2] = [steps.iter().map(files).collect(), self.scan.advance()];
+        let kinds = [Cause::Segment, Cause::Scan]
+            .into_iter()
+            .zip(&mut self.predictions);
+        for ((cause, id), requests) in kinds.zip(requests).filter(|(_, it)| !it.is_empty()) {
+            let id = *id.get_or_insert_with(|| {
+                let id = registry.begin(cause, Name::new(self.program.as_bytes()), now_ns);
+                let mounts = Vec::new();
+                registry.change(id, |it| {
+                    it.container = self.is_in_container.then_some(Container { pid, mounts })
+                });
+                id
+            });
+            let mut due = Micros(0);
+            registry.change(id, |it| {
+                it.window_bytes = (cause == Cause::Scan).then(|| self.scan.window_bytes());
+                due = since(it.triggered_ns, now_ns).into();
+            });
+            self.asked_since += requests
+                .iter()
+                .filter(|it| cause == Cause::Scan || it.1.reads())
+                .count();
+            let step = |((file, action), number): (Request, u32)| {
+                (
+                    file,
+                    Step {
+                        file: FileId(number),
+                        action,
+                        probability: 0.9,
+                        due,
+                    },
+                )
+            };
+            let (files, steps) = requests.into_iter().zip(0..).map(step).unzip();
+            registry.advice.push(Advice::Read(id, files, steps));
+        }
+    }
+}

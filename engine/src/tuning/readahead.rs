@@ -1,0 +1,39 @@
+//! How far prefetching runs ahead of a process that no episode foresees.
+
+use std::time::Duration;
+
+/// A process is followed until this long after its last wait, or the last prefetch for it.
+pub const READAHEAD_LIFE: Duration = Duration::from_secs(10);
+/// Or until so many files in a row have proved to be cached.
+pub const CACHED_FILES: usize = 1024;
+/// Each holds listings, so only so many are followed at once.
+pub const MAX_READERS: usize = 32;
+
+/// A segment's window, in requests. It grows with what has been used, and is what a library's end
+/// can cost.
+pub const FIRST_SEGMENT_WINDOW: f32 = 12.0;
+pub const MAX_SEGMENT_WINDOW: f32 = 96.0;
+/// A process that has begun so many has gained little by them.
+pub const MAX_SEGMENTS: usize = 4096;
+
+/// So many files in a row must each follow the last before any is fetched. One may be chance.
+pub const CONFIRMED_STREAK: usize = 2;
+/// Each such file widens the window by this many.
+pub const FILES_PER_HIT: usize = 4;
+/// Enough for a program that takes 20 files a millisecond, until the probe is read again.
+pub const MAX_WINDOW_FILES: usize = 512;
+/// The window's bytes grow with those that were read. The first bound what a scan that stops at
+/// once can waste.
+pub const FIRST_WINDOW_BYTES: u64 = 512 << 10;
+pub const MAX_WINDOW_BYTES: u64 = 32 << 20;
+/// The room that a folder takes in the window until it is listed.
+pub const UNLISTED_FILES: usize = 4;
+/// A program that takes only some files, such as `*.h`, is followed over gaps up to this wide.
+pub const MAX_SKIPPED: usize = 64;
+/// The files by which it is judged how much of each is read.
+pub const SAMPLED_FILES: usize = 16;
+/// Uses wait for a listing until there are this many.
+pub const UNJUDGED_USES: usize = 256;
+/// These bound one process's memory, at about 200 bytes an entry.
+pub const MAX_LISTED_ENTRIES: usize = 50_000;
+pub const MAX_CURSORS: usize = 64;
