@@ -3,7 +3,7 @@
 //! An [`Engine`] takes a table and events, and gives out [commands](schedule::Command). Whoever
 //! carries those out, on real files or in a simulation, reports their completions back. A
 //! [`hints::Stream`] does the same for a program's own list of reads, through the same scheduler.
-//! A [`learn::Learner`] makes tables out of events.
+//! A [`Replay`] does it for a [pack], with no events. A [`learn::Learner`] makes tables out of events.
 //!
 //! This crate is internal to the `forefetch` binary, and its functions are not a stable interface.
 
@@ -18,11 +18,13 @@ pub mod filter;
 pub mod hints;
 pub mod learn;
 mod name;
+pub mod pack;
 mod pages;
 pub mod plan;
 pub mod profile;
 #[cfg(test)]
 mod properties;
+mod replay;
 mod runs;
 pub mod schedule;
 pub mod table;
@@ -36,3 +38,4 @@ pub use self::devices::Mount;
 pub use self::engine::Engine;
 pub use self::name::Name;
 pub use self::pages::{PAGE_BYTES, PageSet, Pages};
+pub use self::replay::Replay;

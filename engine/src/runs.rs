@@ -62,6 +62,7 @@ pub struct Runs<T> {
     last_id: u64,
     /// No run ends by itself before this.
     deadline_ns: Option<i64>,
+    lasts_until_exit: bool,
 }
 
 impl<T> Default for Runs<T> {
@@ -72,11 +73,20 @@ impl<T> Default for Runs<T> {
             ended: Vec::new(),
             last_id: 0,
             deadline_ns: None,
+            lasts_until_exit: false,
         }
     }
 }
 
 impl<T> Runs<T> {
+    /// Runs that last as long as their processes. The outermost also keeps all its descendants.
+    pub fn until_exit() -> Self {
+        Self {
+            lasts_until_exit: true,
+            ..Self::default()
+        }
+    }
+
     /// Follows forks and exits. Returns whether `event` could begin a burst.
     pub fn note(&mut self, event: &Event) -> bool {
         if event.pid == 0 {
@@ -128,7 +138,7 @@ impl<T> Runs<T> {
             .filter(|id| self.runs.contains_key(id))
             .collect();
         if chain.len() == NESTED_EPISODES {
-            self.leave(chain.remove(0));
+            self.leave(chain.remove(usize::from(self.lasts_until_exit)));
         }
         chain.push(id);
         let process = self.processes.entry(event.pid).or_default();
@@ -183,7 +193,7 @@ impl<T> Runs<T> {
 
     /// Ends the runs that have been quiet, or have gone on, for too long.
     pub fn expire(&mut self, now_ns: i64) {
-        if self.deadline_ns.is_some_and(|deadline| deadline <= now_ns) {
+        if !self.lasts_until_exit && self.deadline_ns.is_some_and(|it| it <= now_ns) {
             self.end_where(|run| run.ends_ns() <= now_ns);
         }
     }

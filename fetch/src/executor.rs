@@ -17,10 +17,11 @@ use crate::cache::extents;
 use crate::cache::file::CachedFile;
 use crate::cache::inode_tables;
 use crate::cache::open::{self, Resolved};
+use crate::cache::root::Root;
 use crate::cache::volume::Volume;
 use crate::device::{SharedSnapshot, Snapshot};
 use crate::mounts::Mount;
-use crate::usage::thread_time;
+use crate::usage::{self, thread_time};
 
 /// An open file, as the engine keeps it between commands.
 pub type Handle = Arc<CachedFile>;
@@ -29,6 +30,8 @@ pub enum Access {
     Device(DeviceId),
     /// The peer's root folder, and what must not be fetched even for it.
     Peer(Option<OwnedFd>, Option<Exclusion>),
+    /// A pack's names on one device.
+    Root(Root, DeviceId),
 }
 
 pub struct Executor {
@@ -128,7 +131,8 @@ impl Executor {
         };
         if let (true, Ok(folder)) = (open.list, &resolved) {
             before_blocking();
-            folder.list();
+            let opened = self.open_resolved(folder, &open.file.path, FileType::Directory);
+            opened.into_iter().for_each(|(fd, _)| open::list(fd));
         }
         let metadata =
             began.map(|(bytes, began)| (bytes_read().saturating_sub(bytes), began.elapsed()));
@@ -158,6 +162,7 @@ impl Executor {
             (Access::Device(_), Some((pid, path))) => open::root_of(pid).and_then(|root| {
                 open::resolve_below(root.as_fd(), path, !file.has_exact_version(), may_block)
             }),
+            (Access::Root(root, _), _) => root.resolve(path, may_block),
             (Access::Peer(root, _), _) => {
                 may_block();
                 open::resolve_in(root.as_ref().ok_or(Failure::NotFound)?.as_fd(), path)
@@ -187,7 +192,7 @@ impl Executor {
         (resolved.kind() == FileType::RegularFile).then_some(())?;
         let snapshot = self.snapshot.get();
         let (mount, place) = match &self.access {
-            Access::Device(id) => {
+            Access::Device(id) | Access::Root(_, id) => {
                 // A container's overlay is served by the workers of the device below it.
                 let is_own =
                     |_: &&Mount| resolved.identity().device == id.0 || !resolved.is_on_overlay();
@@ -236,7 +241,7 @@ impl Executor {
         if !is_current || wanted().next().is_none() {
             return Some(found);
         }
-        let file = CachedFile::new(resolved.open()?, is_stacked);
+        let file = self.open_file(&resolved, &open.file.path, is_stacked)?;
         found.missing = wanted().flat_map(|run| file.missing(run)).collect();
         if let Some((first, last)) = found.missing.first().zip(found.missing.last()) {
             if open.with_extents {
@@ -248,6 +253,26 @@ impl Executor {
         Some(found)
     }
 
+    /// Also says whether the caller has an owner's rights to it.
+    fn open_resolved(
+        &self,
+        resolved: &Resolved,
+        path: &Name,
+        kind: FileType,
+    ) -> Option<(OwnedFd, bool)> {
+        match &self.access {
+            Access::Root(root, _) => root.reopen(resolved, path.as_bytes(), kind),
+            _ => Some((resolved.reopen(kind)?, true)),
+        }
+    }
+
+    fn open_file(&self, resolved: &Resolved, path: &Name, is_stacked: bool) -> Option<CachedFile> {
+        let (fd, is_own) = self.open_resolved(resolved, path, FileType::RegularFile)?;
+        let mut file = CachedFile::new(fd, is_stacked);
+        file.hides_residency = !is_own;
+        Some(file)
+    }
+
     fn reopen(&self, part: &Part<Handle>) -> Option<Handle> {
         if part.handle.is_some() {
             return part.handle.clone();
@@ -255,7 +280,7 @@ impl Executor {
         let file = File::unversioned(part.path.clone());
         let target = self.target(self.resolve(&file, part.root, &mut || true).ok()?)?;
         (target.resolved.identity() == part.identity).then_some(())?;
-        let file = CachedFile::new(target.resolved.open()?, target.is_stacked);
+        let file = self.open_file(&target.resolved, &part.path, target.is_stacked)?;
         file.forgo_readahead();
         Some(Arc::new(file))
     }
@@ -293,7 +318,9 @@ impl Executor {
             all_ranges.push(ranges);
         }
         complete(Completion::Issued { pages, gap_bytes });
-        let began = Instant::now();
+        let ranges = || all_ranges.iter().flatten();
+        let is_unsure = ranges().any(|(file, _)| file.hides_residency);
+        let (read_before, began) = (is_unsure.then(bytes_read), Instant::now());
         all_ranges
             .iter()
             .for_each(|ranges| self.batch.prefetch(ranges));
@@ -302,6 +329,11 @@ impl Executor {
             first.is_none().then(will_block);
             file.wait(*pages);
             first.get_or_insert_with(|| began.elapsed());
+        }
+        // Pages that were there already would make the device pass for a quick one.
+        let asked: u64 = ranges().map(|(_, pages)| pages.bytes()).sum();
+        if read_before.is_some_and(|before| bytes_read().saturating_sub(before) < asked) {
+            return Completion::Done;
         }
         Completion::Read {
             first: first.unwrap_or_default(),
@@ -318,7 +350,7 @@ impl Executor {
     fn find_volume(&self) -> Option<Volume> {
         match self.access {
             Access::Device(id) => Volume::of(self.snapshot.get().mounts.of(id)),
-            Access::Peer(..) => None,
+            Access::Peer(..) | Access::Root(..) => None,
         }
     }
 
@@ -346,11 +378,5 @@ fn mount_of<'a>(snapshot: &'a Snapshot, device: DeviceId, path: &Name) -> Option
 
 /// What this thread has had read from block devices.
 fn bytes_read() -> u64 {
-    // SAFETY: `rusage` is plain numbers, for which zero is valid, and the call only writes to it.
-    let usage = unsafe {
-        let mut usage: libc::rusage = std::mem::zeroed();
-        libc::getrusage(libc::RUSAGE_THREAD, &raw mut usage);
-        usage
-    };
-    usage.ru_inblock as u64 * 512
+    usage::bytes_read(libc::RUSAGE_THREAD)
 }

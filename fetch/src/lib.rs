@@ -12,6 +12,7 @@ mod executor;
 pub mod memory;
 pub mod mounts;
 pub mod power;
+mod replayer;
 mod sync;
 mod sysfs;
 #[cfg(test)]
@@ -20,7 +21,9 @@ pub mod usage;
 mod workers;
 
 pub use self::cache::evict::evict;
+pub use self::cache::root::Root;
 pub use self::executor::Handle;
+pub use self::replayer::Replayer;
 pub use self::sync::lock;
 pub use self::workers::peer::Peer;
 pub use self::workers::pool::{Owner, Pool, Scheduler, WORKER_NAME};

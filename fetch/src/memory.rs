@@ -35,6 +35,12 @@ pub fn spare_bytes(root: &Path) -> u64 {
     spare(root, &cgroups(root, "self").unwrap_or_default())
 }
 
+/// The memory that nothing uses. Without `/proc`, no more is known to be spare.
+pub(crate) fn free_bytes() -> u64 {
+    let info = rustix::system::sysinfo();
+    info.freeram as u64 * u64::from(info.mem_unit)
+}
+
 /// Whether tasks stall on memory, on the machine or within a limit that the agent is under.
 pub fn is_under_pressure(root: &Path) -> bool {
     let is_pressed = |(folder, files): &(PathBuf, &CgroupFiles)| {
@@ -141,7 +147,7 @@ fn is_stalled(path: &Path) -> bool {
 }
 
 /// The number after `key` at the start of a line.
-fn field(text: &str, key: &str) -> Option<u64> {
+pub(crate) fn field(text: &str, key: &str) -> Option<u64> {
     text.lines().find_map(|line| {
         line.strip_prefix(key)?
             .split_whitespace()

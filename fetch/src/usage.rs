@@ -1,8 +1,14 @@
 //! What this process has used of the machine.
 
+use std::collections::BTreeSet;
+use std::fs::read_to_string;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use rustix::process::{Resource, getrlimit};
 use rustix::time::{ClockId, clock_gettime};
+
+use crate::sysfs::attribute;
 
 /// The processor time of the calling thread.
 pub fn thread_time() -> Duration {
@@ -17,6 +23,53 @@ pub fn process_time() -> Duration {
 pub fn resident_bytes() -> u64 {
     let pages = procfs::process::Process::myself().and_then(|it| it.statm());
     pages.map_or(0, |it| it.resident * procfs::page_size())
+}
+
+/// How many more processes and threads the limits of this one's cgroups and user allow, at most.
+pub(crate) fn spare_tasks() -> u64 {
+    let listing = read_to_string("/proc/self/cgroup").unwrap_or_default();
+    let paths = listing.lines().filter_map(|it| it.splitn(3, ':').nth(2));
+    let levels = paths.flat_map(|path| Path::new(path.trim_start_matches('/')).ancestors());
+    let levels: BTreeSet<&Path> = levels.collect();
+    let spare = |folder: PathBuf| {
+        let number = |name| attribute(&folder, name)?.parse::<u64>().ok();
+        Some(number("pids.max")?.saturating_sub(number("pids.current")?))
+    };
+    let tops = ["/sys/fs/cgroup", "/sys/fs/cgroup/pids"].map(Path::new);
+    let folders = levels.iter().flat_map(|it| tops.map(|top| top.join(it)));
+    let limits = folders
+        .filter_map(spare)
+        .chain(getrlimit(Resource::Nproc).current);
+    limits.min().unwrap_or(u64::MAX)
+}
+
+/// The bytes that `who`, a `RUSAGE_` constant, has had read from block devices.
+pub(crate) fn bytes_read(who: libc::c_int) -> u64 {
+    // SAFETY: `rusage` is plain numbers, for which zero is valid, and the call only writes to it.
+    let usage = unsafe {
+        let mut usage: libc::rusage = std::mem::zeroed();
+        libc::getrusage(who, &raw mut usage);
+        usage
+    };
+    usage.ru_inblock as u64 * 512
+}
+
+/// Tells the reads of all other processes from this one's.
+#[derive(Default)]
+pub(crate) struct OtherReads {
+    /// What they had read at the last look, at most.
+    bytes: u64,
+}
+
+impl OtherReads {
+    /// Whether they have read from a block device since the last call.
+    pub(crate) fn have_read(&mut self) -> bool {
+        let before = bytes_read(libc::RUSAGE_SELF);
+        let counters = read_to_string("/proc/vmstat").unwrap_or_default();
+        let all = crate::memory::field(&counters, "pgpgin ").unwrap_or(0) << 10;
+        let at_least = all.saturating_sub(bytes_read(libc::RUSAGE_SELF));
+        at_least > std::mem::replace(&mut self.bytes, all.saturating_sub(before))
+    }
 }
 
 fn read(clock: ClockId) -> Duration {

@@ -4,7 +4,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-use analyzer::explain::{self, Cause, Episode, Explanation, Fetch, Variant};
+use analyzer::explain::{self, Cause, Contents, Episode, Explanation, Fetch, Variant};
 use anyhow::{Result, bail};
 use engine::Name;
 use engine::table::{FileId, Table};
@@ -12,13 +12,13 @@ use engine::table::{FileId, Table};
 use crate::output::{self, seconds};
 use crate::service::state::{DEFAULT_FOLDER, State};
 
-/// Show what a table would fetch after a file or program, and why
+/// Show what a table or a pack would fetch after a file or program, and why
 #[derive(Debug, clap::Args)]
 pub struct Args {
-    /// A path, a command's name, or the end of a path that the table knows
+    /// A path, a command's name, or the end of a path that the table knows; or a pack, for all in it
     path: PathBuf,
 
-    /// The table to ask; the default is the service's
+    /// The table or pack to ask; the default is the service's
     #[arg(long, value_name = "TABLE", default_value_os_t = State::at(Path::new(DEFAULT_FOLDER)).table())]
     table: PathBuf,
 
@@ -36,13 +36,25 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> Result<ExitCode> {
-    let table = store::table::load(&args.table)?;
     let top = if args.all { usize::MAX } else { args.top };
+    if store::pack::is_pack(&args.path) {
+        let contents = explain::contents(&store::pack::load(&args.path)?, top);
+        match args.json {
+            true => output::json(&contents)?,
+            false => print_contents(&contents)?,
+        }
+        return Ok(ExitCode::SUCCESS);
+    }
+    let is_pack = store::pack::is_pack(&args.table);
+    let table = match is_pack {
+        true => store::pack::load(&args.table)?,
+        false => store::table::load(&args.table)?,
+    };
     let explanation = explain::explain(&table, find(&table, &args.path)?, top);
     if args.json {
         output::json(&explanation)?;
     } else {
-        print(&explanation, args.all)?;
+        print(&explanation, args.all, is_pack)?;
     }
     Ok(ExitCode::SUCCESS)
 }
@@ -102,12 +114,25 @@ fn more(shown: usize, count: usize, things: &str) -> Result<()> {
     }
 }
 
-fn print(found: &Explanation, all: bool) -> Result<()> {
-    let predictor = Name::from(found.predictor.as_str());
+fn print_contents(pack: &Contents) -> Result<()> {
     output::line(format_args!(
-        "{}, in a table trained by {predictor}",
-        found.path
+        "A pack of {} files, with {} to read.",
+        pack.file_count,
+        output::bytes(pack.bytes)
     ))?;
+    if !pack.programs.is_empty() {
+        output::line(format_args!("Programs: {}", listed(&pack.programs, ", ")))?;
+    }
+    more(pack.programs.len(), pack.program_count, "programs")?;
+    print_files(&pack.files, pack.file_count, false)
+}
+
+fn print(found: &Explanation, all: bool, is_pack: bool) -> Result<()> {
+    let predictor = Name::from(found.predictor.as_str());
+    output::line(match is_pack {
+        true => format!("{}, in a pack", found.path),
+        false => format!("{}, in a table trained by {predictor}", found.path),
+    })?;
     for episode in &found.episodes {
         print_episode(episode, all)?;
     }
@@ -141,15 +166,17 @@ fn print(found: &Explanation, all: bool) -> Result<()> {
         output::line("\nIt is fetched itself:")?;
         output::table(
             &["chance", "due", "after"],
-            found.fetched_by.iter().map(cause_row),
+            found.fetched_by.iter().map(|it| cause_row(it, is_pack)),
         )?;
     }
     more(found.fetched_by.len(), found.fetched_by_count, "triggers")
 }
 
-fn cause_row(cause: &Cause) -> Vec<String> {
+fn cause_row(cause: &Cause, is_pack: bool) -> Vec<String> {
     let files = listed(&cause.after, ", then ");
     let after = match cause.kind {
+        "launch" if files == "/" => "a launch of a program outside the root".into(),
+        "startup" if is_pack => "any other command".into(),
         "launch" => format!("a launch of {files}"),
         "burst" => format!("a quiet process opens {files}"),
         "startup" => "the machine starts".into(),

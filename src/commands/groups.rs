@@ -60,7 +60,7 @@ struct Report<'a> {
 
 pub fn run(args: Args) -> Result<ExitCode> {
     if let Some(table) = &args.output {
-        super::train::check_destination(table)?;
+        super::train::check_destination(table, "table")?;
     }
     let options = Options {
         stream: args.stream.into(),

@@ -4,6 +4,7 @@ mod agent;
 mod calibrate;
 mod doctor;
 mod evaluate;
+mod exec;
 mod explain;
 mod forget;
 mod groups;
@@ -12,6 +13,7 @@ mod import;
 mod manual;
 mod measure;
 mod model;
+mod pack;
 mod push;
 mod record;
 mod report;
@@ -46,6 +48,8 @@ pub enum Command {
     Import(import::Args),
     Stats(stats::Args),
     Train(train::Args),
+    Pack(pack::Args),
+    Exec(exec::Args),
     Evaluate(evaluate::Args),
     Simulate(simulate::Args),
     Model(model::Args),
@@ -73,6 +77,8 @@ impl Command {
             Self::Import(args) => import::run(args),
             Self::Stats(args) => stats::run(args),
             Self::Train(args) => train::run(args),
+            Self::Pack(args) => pack::run(args),
+            Self::Exec(args) => Ok(exec::run(args)),
             Self::Evaluate(args) => evaluate::run(args),
             Self::Simulate(args) => simulate::run(args),
             Self::Model(args) => model::run(args),

@@ -60,7 +60,7 @@ struct Report {
 
 pub fn run(args: Args) -> Result<ExitCode> {
     let started = Instant::now();
-    check_destination(&args.output)?;
+    check_destination(&args.output, "table")?;
     let trace = args.input.open()?;
     let options = Options {
         stream: args.stream.into(),
@@ -114,16 +114,16 @@ pub fn run(args: Args) -> Result<ExitCode> {
     Ok(ExitCode::SUCCESS)
 }
 
-/// Refuses, before the long part, a place that a table cannot go to or would do harm in.
-pub(super) fn check_destination(table: &Path) -> Result<()> {
-    let name = table.display();
-    if table.is_dir() {
-        bail!("{name} is a folder; give the name of a file for the table");
+/// Refuses, before the long part, a place that a `thing` cannot go to or would do harm in.
+pub(super) fn check_destination(path: &Path, thing: &str) -> Result<()> {
+    let name = path.display();
+    if path.is_dir() {
+        bail!("{name} is a folder; give the name of a file for the {thing}");
     }
-    if table.extension().is_some_and(|end| end == "parquet") {
-        bail!("{name} is named like a part of a trace; give the table another name");
+    if path.extension().is_some_and(|end| end == "parquet") {
+        bail!("{name} is named like a part of a trace; give the {thing} another name");
     }
-    let folder = table.parent().filter(|up| !up.as_os_str().is_empty());
+    let folder = path.parent().filter(|up| !up.as_os_str().is_empty());
     tempfile::tempfile_in(folder.unwrap_or(Path::new(".")))
         .map(drop)
         .map_err(|error| std::io::Error::from(error.kind()))

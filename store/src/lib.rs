@@ -1,11 +1,14 @@
 //! What forefetch keeps on disk.
 //!
-//! A [`trace`] holds events, a [`table`] holds what was learned from them, and a [`profile`]
-//! describes a device.
+//! A [`trace`] holds events, a [`table`] holds what was learned from them, a [`pack`] holds that for
+//! any copy of one folder, and a [`profile`] describes a device.
 //!
 //! This crate is internal to the `forefetch` binary. The formats are stable; the functions are not.
 
 pub mod atomic;
+mod frame;
+pub mod pack;
 pub mod profile;
 pub mod table;
+#[cfg(feature = "traces")]
 pub mod trace;

@@ -7,8 +7,8 @@ use std::process::Command;
 use anyhow::{Context, Result};
 
 use crate::guard::Scratch;
-use crate::project;
 use crate::shell::{self, Run};
+use crate::{launcher, project};
 
 const VERSION: &str = env!("CARGO_PKG_VERSION");
 
@@ -35,7 +35,7 @@ pub fn run(_: Args) -> Result<()> {
     Ok(())
 }
 
-/// Packs `binary` into a package in `folder`. Needs no root.
+/// Packs `binary` and the launcher into a package in `folder`. Needs no root.
 pub fn build(binary: &Path, folder: &Path) -> Result<PathBuf> {
     shell::install(&["dpkg-dev"])?;
     let scratch = Scratch::new()?;
@@ -46,6 +46,10 @@ pub fn build(binary: &Path, folder: &Path) -> Result<PathBuf> {
         command.arg(tree.join(to)).run()
     };
     install(binary, "usr/bin/forefetch", "755")?;
+    install(&launcher::build()?, "usr/bin/forefetch-exec", "755")?;
+    for folder in ["usr/share/forefetch/packs", "etc/forefetch/packs"] {
+        fs::create_dir_all(tree.join(folder))?;
+    }
     for (from, to, mode) in FILES {
         install(&project::root().join(from), to, mode)?;
     }

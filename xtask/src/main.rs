@@ -10,6 +10,7 @@ mod image;
 #[cfg(test)]
 mod import_cycles;
 mod install_check;
+mod launcher;
 mod poll;
 mod probe;
 mod project;
@@ -20,6 +21,7 @@ mod systemd;
 mod test;
 mod undo;
 mod vm;
+mod wheel;
 
 use std::process::ExitCode;
 
@@ -33,6 +35,8 @@ enum Task {
     Test(test::Args),
     Bench(bench::Args),
     Deb(deb::Args),
+    Launcher(launcher::Args),
+    Wheel(wheel::Args),
     Systemd(systemd::Args),
     InstallCheck(install_check::Args),
     Probe(probe::Args),
@@ -46,6 +50,8 @@ impl Task {
             Self::Test(args) => test::run(args),
             Self::Bench(args) => bench::run(args),
             Self::Deb(args) => deb::run(args),
+            Self::Launcher(args) => launcher::run(args),
+            Self::Wheel(args) => wheel::run(args),
             Self::Systemd(args) => systemd::run(args),
             Self::InstallCheck(args) => install_check::run(args),
             Self::Probe(args) => probe::run(args),

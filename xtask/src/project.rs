@@ -1,5 +1,6 @@
 //! The checkout, its build products and the tasks' cached data.
 
+use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::{env, fs};
@@ -10,6 +11,8 @@ use crate::shell::{self, Run};
 
 /// Names a `forefetch` binary to use in place of a fresh release build.
 const BINARY: &str = "FOREFETCH_BIN";
+/// The same for the static `forefetch-exec`.
+pub const LAUNCHER: &str = "FOREFETCH_EXEC";
 /// Names the folder for images, traces and results, in place of `target/data`.
 const DATA: &str = "FOREFETCH_DATA";
 
@@ -48,12 +51,19 @@ pub fn cargo() -> Command {
     command
 }
 
+/// The file that `variable` names, if it is set.
+pub fn named_by(variable: &str) -> Result<Option<PathBuf>> {
+    let resolve = |path: OsString| {
+        let resolved = Path::new(&path).canonicalize();
+        resolved.with_context(|| format!("cannot use {variable}={}", path.display()))
+    };
+    env::var_os(variable).map(resolve).transpose()
+}
+
 /// The optimised `forefetch` binary, built if need be, or the one that `FOREFETCH_BIN` names.
 pub fn forefetch() -> Result<PathBuf> {
-    if let Some(binary) = env::var_os(BINARY) {
-        return Path::new(&binary)
-            .canonicalize()
-            .with_context(|| format!("cannot use {BINARY}={}", binary.display()));
+    if let Some(binary) = named_by(BINARY)? {
+        return Ok(binary);
     }
     cargo().args(["build", "--release"]).run()?;
     Ok(target().join("release/forefetch"))
@@ -63,6 +73,11 @@ pub fn forefetch() -> Result<PathBuf> {
 ///
 /// Call it first. Without root it starts the whole task again under sudo and does not return.
 pub fn forefetch_as_root() -> Result<PathBuf> {
+    as_root_with(None)
+}
+
+/// The same for a task that also needs the `launcher`, which has been built.
+pub fn as_root_with(launcher: Option<&Path>) -> Result<PathBuf> {
     let binary = forefetch()?;
     if shell::is_root() {
         return Ok(binary);
@@ -71,6 +86,7 @@ pub fn forefetch_as_root() -> Result<PathBuf> {
     let data = data()?;
     let status = shell::as_root("env")
         .arg(format!("{BINARY}={}", binary.display()))
+        .args(launcher.map(|it| format!("{LAUNCHER}={}", it.display())))
         .arg(format!("{DATA}={}", data.display()))
         .arg(format!("CARGO_MANIFEST_DIR={}/xtask", root().display()))
         .arg(format!("CARGO_TARGET_DIR={}", target().display()))

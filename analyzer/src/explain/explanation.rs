@@ -21,6 +21,17 @@ pub struct Explanation {
     pub fetched_by_count: usize,
 }
 
+/// All that a pack holds.
+#[derive(Clone, Debug, Serialize)]
+pub struct Contents {
+    pub program_count: usize,
+    pub programs: Vec<Name>,
+    pub file_count: usize,
+    pub bytes: u64,
+    /// In order of need.
+    pub files: Vec<Fetch>,
+}
+
 #[derive(Clone, Debug, Serialize)]
 pub struct Episode {
     /// `launch`, or `burst` for an open by a process that has been quiet.

@@ -11,7 +11,9 @@ use engine::table::{Action, FileId, Micros, Start, Step, Stream, Table};
 use engine::{Name, PageSet};
 use foldhash::{HashMap, HashSet};
 
-pub use self::explanation::{Cause, Episode, Explanation, Fetch, Follower, Rule, Variant};
+pub use self::explanation::{
+    Cause, Contents, Episode, Explanation, Fetch, Follower, Rule, Variant,
+};
 
 /// How many of the files that tell a variant from the others are named.
 const MOST_SIGNS: usize = 3;
@@ -50,6 +52,22 @@ pub fn explain(table: &Table, file: FileId, top: usize) -> Explanation {
             .collect(),
         fetched_by_count: causes.len(),
         fetched_by: causes.into_iter().take(top).collect(),
+    }
+}
+
+/// Lists a pack, with at most `top` entries in each list.
+pub fn contents(pack: &Table, top: usize) -> Contents {
+    let reader = Reader { table: pack, top };
+    let launches = pack.episodes.iter().filter(|it| it.start == Start::Launch);
+    let programs = launches.map(|it| reader.name(it.triggers[0]));
+    let programs: Vec<Name> = programs.filter(|it| it.as_bytes() != b"/").collect();
+    let files = reader.fetches(&pack.startup, &HashMap::default());
+    Contents {
+        program_count: programs.len(),
+        programs: programs.into_iter().take(top).collect(),
+        file_count: files.len(),
+        bytes: (files.iter().filter_map(|it| it.bytes)).fold(0, u64::saturating_add),
+        files: files.into_iter().take(top).collect(),
     }
 }
 

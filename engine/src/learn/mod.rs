@@ -4,12 +4,14 @@
 //! Knowing the next file wins little, since it is needed within a millisecond. Knowing the next
 //! thousand lets the device work on all of them at once.
 
+mod adopt;
 mod episode;
 mod export;
 mod followers;
 mod gaps;
 mod merge;
 mod observation;
+mod pack;
 pub mod prune;
 mod retrain;
 mod startup;
@@ -23,6 +25,7 @@ use foldhash::HashMap;
 use self::episode::{EpisodeModel, Key};
 use self::followers::{LaunchGroup, Timelines};
 use self::observation::{Limit, Observation};
+pub use self::pack::{Packed, Packer};
 pub use self::retrain::RetrainTrigger;
 pub use self::startup::StartupLearner;
 use crate::Name;

@@ -2,6 +2,8 @@
 //!
 //! A boot is one observation, merged into the earlier ones as a launch is into its variant.
 
+use foldhash::HashSet;
+
 use super::merge::merge;
 use super::observation::{Limit, Observation};
 use super::step::LearnedStep;
@@ -9,8 +11,8 @@ use crate::Name;
 use crate::event::Event;
 use crate::table::{Builder, Table};
 use crate::tuning::learn::{
-    FIRST_STARTUP_RATE, MAX_STARTUP_FILE_BYTES, MIN_STARTUP_PROBABILITY, STARTUP_RATE,
-    STARTUP_WINDOW_NS,
+    FIRST_STARTUP_RATE, MAX_OBSERVED_STEPS, MAX_STARTUP_FILE_BYTES, MIN_STARTUP_PROBABILITY,
+    STARTUP_RATE, STARTUP_WINDOW_NS,
 };
 
 /// Events in, [`Table::startup`] out.
@@ -29,6 +31,19 @@ impl StartupLearner {
             this_boot: None,
             window_ns: 0..0,
         }
+    }
+
+    /// Adds the files of `pack` that no boot has read, as if one had.
+    pub fn adopt(&mut self, pack: &Table) {
+        let known: HashSet<Name> = self.earlier.iter().map(|it| it.path.clone()).collect();
+        let new = LearnedStep::import(pack, &pack.startup).into_iter();
+        let new = new.filter(|it| !known.contains(&it.path));
+        let room = MAX_OBSERVED_STEPS.saturating_sub(self.earlier.len());
+        self.earlier.extend(new.take(room).map(|step| LearnedStep {
+            probability: FIRST_STARTUP_RATE,
+            ..step
+        }));
+        self.earlier.sort_by_key(|step| step.due);
     }
 
     /// Learns from the events of the next minutes.

@@ -32,7 +32,7 @@ pub enum Operation<H> {
     },
     /// Makes one request of each list of parts, less what has been cached meanwhile, and with
     /// the gaps between their positions. Completes as [`Completion::Issued`], then as
-    /// [`Completion::Read`].
+    /// [`Completion::Read`], or as [`Completion::Done`] if its time says nothing of the device.
     Read(Vec<Vec<Part<H>>>),
     /// Drops pages from the cache. Completes as [`Completion::Done`].
     Release(Vec<Part<H>>),

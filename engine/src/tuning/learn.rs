@@ -56,6 +56,11 @@ pub const MIN_STEP_PROBABILITY: f32 = 0.1;
 /// Pages of one step whose probabilities are this close stay together, so that steps stay few.
 pub const ALIKE_PROBABILITY: f32 = 0.2;
 
+/// A pack's variant that differs less than this from a known one has nothing to add to it.
+pub const SAME_AS_ADOPTED: f32 = 0.2;
+/// What a pack's variants weigh beside a launch on this machine. It leaves that one sure.
+pub const ADOPTED_SHARE: f32 = 0.2;
+
 // Followers
 
 /// A pause in this range is worth working in. Shorter ones are covered by the enclosing episode.
@@ -70,6 +75,11 @@ pub const MIN_FOLLOWER_PROBABILITY: f32 = 0.05;
 /// Nothing says when a script's group of launches has ended, so their number is bounded.
 pub const MAX_LAUNCH_GROUPS: usize = 1024;
 
+// Packs
+
+/// Starting a container takes the host up to so many programs. A trace with more is of the host.
+pub const RUNTIME_PROGRAMS: usize = 12;
+
 // The table's size
 
 /// Bounds the learner's memory and the table. The episodes seen longest ago are forgotten.
@@ -82,6 +92,16 @@ pub const MAX_ONE_OFF_STEPS: usize = 30_000;
 
 /// A service that starts this soon after the kernel is part of the boot, even a slow one.
 pub const BOOT_TIME: Duration = Duration::from_secs(300);
+/// So many boots are traced at first, and later one in so many, to keep up with upgrades.
+pub const FIRST_TRACED_BOOTS: u32 = 3;
+pub const TRACED_BOOT_INTERVAL: u32 = 10;
+/// A boot reads something new at least this often. What comes after a longer pause can wait.
+pub const BOOT_PAUSE: Duration = Duration::from_secs(1);
+/// A boot is over when the processors have been this idle for this long, with disk waits counting
+/// as work. A machine that is never idle gets its probe after the longest wait.
+pub const CALM_IDLE_SHARE: f64 = 0.75;
+pub const CALM_TIME: Duration = Duration::from_millis(500);
+pub const LONGEST_BOOT_WAIT: Duration = Duration::from_secs(30);
 /// Services, or a desktop, have started by this long after a boot or a login.
 pub const STARTUP_WINDOW_NS: i64 = 120_000_000_000;
 /// One large file that is scanned at boot must not crowd out the files after it.

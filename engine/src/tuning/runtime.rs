@@ -33,6 +33,13 @@ pub const FIRST_WORKERS: usize = 2;
 /// Each device may keep some hundred files open, and the usual soft limit is 1,024.
 pub const DESCRIPTORS: u64 = 16_384;
 
+/// How often a replay looks whether other programs are reading, and how long it then holds back
+/// what nobody is waiting for. Programs that are starting read in bursts with shorter gaps.
+pub const REPLAY_POLL: Duration = Duration::from_millis(10);
+pub const REPLAY_YIELD: Duration = Duration::from_millis(100);
+/// What a replay asks at once of a device that it cannot see. Few take less.
+pub const ASSUMED_REQUEST_PAGES: u32 = 128;
+
 /// A spinning disk that has had nothing to do for this long may have stopped by its own timer,
 /// which the kernel is not told of.
 pub const DISK_STANDBY: Duration = Duration::from_secs(120);

@@ -54,6 +54,8 @@ pub const SEARCHED_WANTS: usize = 16;
 
 /// Further wants are dropped, as on a mount that hangs.
 pub const MAX_WANTS: usize = 50_000;
+/// A list names no more than this, which bounds the work that a pack can ask for.
+pub const MAX_REPLAYED_BYTES: u64 = 64 << 30;
 /// Opening stops while so many pieces wait, or so many that each keep a descriptor.
 pub const MAX_PIECES: usize = 4096;
 pub const MAX_OPEN_PIECES: usize = 512;

@@ -11,7 +11,9 @@ use super::{open, residency};
 ///
 /// Gives `None` if no regular file can be opened there.
 pub fn evict(path: &Name, watched: &[Pages]) -> Option<u64> {
-    let file = open::resolve(path.as_bytes(), &mut || true).ok()?.open()?;
+    let file = open::resolve(path.as_bytes(), &mut || true)
+        .ok()?
+        .reopen(rustix::fs::FileType::RegularFile)?;
     let drop_pages = || {
         let _ = fadvise(&file, 0, None, Advice::DontNeed);
         let cached = |&run: &Pages| {

@@ -3,27 +3,37 @@
 use std::num::NonZeroU64;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 
+use engine::tuning::schedule::READAHEAD_PAGES;
 use engine::{PAGE_BYTES, Pages};
 use rustix::fs::Advice;
 
 use super::residency;
 
-/// A regular file, open for reading without a trace in its access time.
+/// A regular file, open for reading.
 #[derive(Debug)]
 pub struct CachedFile {
     fd: OwnedFd,
     /// Whether its pages belong to another file, as on overlayfs.
     stacked: bool,
+    /// Whether it is another user's, of which the kernel says that every page is cached.
+    pub hides_residency: bool,
 }
 
 impl CachedFile {
     pub fn new(fd: OwnedFd, stacked: bool) -> Self {
-        Self { fd, stacked }
+        Self {
+            fd,
+            stacked,
+            hides_residency: false,
+        }
     }
 
     /// The parts of `pages` that are neither cached nor, where the kernel tells, on their way.
     pub fn missing(&self, pages: Pages) -> Vec<Pages> {
-        residency::missing(self.fd.as_fd(), pages, self.stacked)
+        match self.hides_residency {
+            true => vec![pages],
+            false => residency::missing(self.fd.as_fd(), pages, self.stacked),
+        }
     }
 
     /// Keeps the kernel from adding readahead of its own to [`Self::wait`] and to batches.
@@ -33,6 +43,14 @@ impl CachedFile {
 
     /// Starts reading `pages`. The kernel silently ignores what exceeds one request.
     pub fn prefetch(&self, pages: Pages) {
+        self.ask_for(pages);
+        // The device below may take less than was assumed. What is under way is not read twice.
+        if self.stacked {
+            (pages.chunks(READAHEAD_PAGES).skip(1)).for_each(|part| self.ask_for(part));
+        }
+    }
+
+    fn ask_for(&self, pages: Pages) {
         if let Some(length) = NonZeroU64::new(pages.bytes()) {
             let _ = rustix::fs::fadvise(
                 &self.fd,

@@ -10,4 +10,5 @@ pub mod file;
 pub mod inode_tables;
 pub mod open;
 mod residency;
+pub mod root;
 pub mod volume;

@@ -10,13 +10,25 @@ use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd};
 use engine::Name;
 use engine::schedule::Identity;
 use engine::table::Version;
-use rustix::fs::{CWD, FileType, Mode, OFlags, RawDir, ResolveFlags, Stat};
+use rustix::fs::{CWD, FileType, Mode, OFlags, RawDir, ResolveFlags, Stat, StatFs};
 use rustix::io::Errno;
 
 /// How many links are followed on the way to one file.
 const MAX_LINKS: usize = 8;
 /// A directory is listed this many buffers far.
 const MAX_LISTING: usize = 256;
+/// Without NONBLOCK, another process's lease would hold the open up.
+pub(super) const READING: OFlags = (OFlags::NOATIME.union(OFlags::NONBLOCK)).union(OFlags::CLOEXEC);
+/// proc, sysfs, debugfs, tracefs, configfs, securityfs and efivarfs, from `linux/magic.h`.
+const PSEUDO: [u32; 7] = [
+    0x9fa0,
+    0x6265_6572,
+    0x6462_6720,
+    0x7472_6163,
+    0x6265_6570,
+    0x7363_6673,
+    0xde5e_81e4,
+];
 
 /// What stands at a path.
 #[derive(Debug)]
@@ -180,29 +192,36 @@ impl Resolved {
         }
     }
 
-    /// Opens it for reading, if it is a regular file.
-    pub fn open(&self) -> Option<OwnedFd> {
-        self.reopen(FileType::RegularFile)
+    /// Whether it is made up by the kernel, so that reading it may do anything.
+    pub(super) fn is_pseudo(&self) -> bool {
+        let is_pseudo = |it: StatFs| PSEUDO.contains(&(it.f_type as u32));
+        self.stat.st_blocks == 0 && rustix::fs::fstatfs(&self.fd).map_or(true, is_pseudo)
     }
 
-    /// Reads its entries into the kernel's caches, if it is a directory.
-    pub fn list(&self) {
-        let Some(fd) = self.reopen(FileType::Directory) else {
-            return;
-        };
-        let mut buffer = [MaybeUninit::uninit(); 16 << 10];
-        let mut entries = RawDir::new(fd, &mut buffer);
-        let mut buffers = 0;
-        while buffers < MAX_LISTING && entries.next().is_some_and(|entry| entry.is_ok()) {
-            buffers += usize::from(entries.is_buffer_empty());
-        }
+    /// Opens it for reading, if it is a `kind`, and leaves its access time alone.
+    pub fn reopen(&self, kind: FileType) -> Option<OwnedFd> {
+        (self.kind() == kind).then(|| self.open_as(READING).ok())?
     }
 
-    pub(super) fn reopen(&self, kind: FileType) -> Option<OwnedFd> {
-        // Without NONBLOCK, another process's lease would hold the open up.
-        let flags = OFlags::RDONLY | OFlags::NOATIME | OFlags::NONBLOCK | OFlags::CLOEXEC;
+    pub(super) fn open_as(&self, flags: OFlags) -> Result<OwnedFd, Errno> {
         let path = format!("/proc/self/fd/{}", self.fd.as_raw_fd());
-        (self.kind() == kind).then(|| rustix::fs::open(path, flags, Mode::empty()).ok())?
+        rustix::fs::open(path, flags, Mode::empty())
+    }
+}
+
+impl From<Resolved> for OwnedFd {
+    fn from(resolved: Resolved) -> Self {
+        resolved.fd
+    }
+}
+
+/// Reads the entries of `directory` into the kernel's caches.
+pub fn list(directory: OwnedFd) {
+    let mut buffer = [MaybeUninit::uninit(); 16 << 10];
+    let mut entries = RawDir::new(directory, &mut buffer);
+    let mut buffers = 0;
+    while buffers < MAX_LISTING && entries.next().is_some_and(|entry| entry.is_ok()) {
+        buffers += usize::from(entries.is_buffer_empty());
     }
 }
 
@@ -227,8 +246,13 @@ mod tests {
         symlink("real", root.join("folder")).unwrap();
         symlink("real/file", root.join("last")).unwrap();
         let at = |name| resolve(root.join(name).as_os_str().as_bytes(), &mut || true);
-        assert!(at("real/file").unwrap().open().is_some());
-        assert!(at("last").unwrap().open().is_none());
+        assert!(
+            at("real/file")
+                .unwrap()
+                .reopen(FileType::RegularFile)
+                .is_some()
+        );
+        assert!(at("last").unwrap().reopen(FileType::RegularFile).is_none());
         assert_eq!(at("folder/file").unwrap_err(), Errno::LOOP);
     }
 }

@@ -16,6 +16,7 @@ use engine::tuning::runtime::{
 
 use super::detached;
 use super::peer::Peer;
+use crate::cache::root::Root;
 use crate::device::SharedSnapshot;
 use crate::executor::{Access, Executor, Handle};
 use crate::sync::lock;
@@ -35,6 +36,12 @@ pub trait Scheduler: Send + Sync {
 pub enum Owner {
     /// The learned files of one device, with the caller's own rights.
     Device { id: DeviceId, may_hang: bool },
+    /// A pack's files on one device, for as many workers as `quota` allows.
+    Root {
+        root: Root,
+        id: DeviceId,
+        quota: Arc<Budget>,
+    },
     /// Whatever another process may read, for as many workers as `quota` allows.
     Peer {
         peer: Peer,
@@ -119,13 +126,11 @@ impl Shared {
     /// A thread that waits for a FUSE server cannot be killed, and would hold up the shutdown. A
     /// peer's rights cannot be given up again.
     fn needs_processes(&self) -> bool {
-        !matches!(
-            self.owner,
-            Owner::Device {
-                may_hang: false,
-                ..
-            }
-        )
+        match self.owner {
+            Owner::Device { may_hang, .. } => may_hang,
+            Owner::Root { .. } => false,
+            Owner::Peer { .. } => true,
+        }
     }
 
     fn wake(&self) {
@@ -173,7 +178,7 @@ impl Shared {
             Owner::Peer { quota, .. } if !is_first && quota.granted() >= quota.limit() / 2 => {
                 return None;
             }
-            Owner::Peer { quota, .. } => Some(quota.take(1)?),
+            Owner::Peer { quota, .. } | Owner::Root { quota, .. } => Some(quota.take(1)?),
             Owner::Device { .. } => None,
         };
         let own = Arc::clone(self);
@@ -204,6 +209,7 @@ impl Shared {
     fn work(&self) {
         let access = match &self.owner {
             Owner::Device { id, .. } => Access::Device(*id),
+            Owner::Root { root, id, .. } => Access::Root(root.clone(), *id),
             // Without its root the peer has gone, and every command comes to nothing.
             Owner::Peer { peer, exclude, .. } => Access::Peer(peer.assume().ok(), exclude.clone()),
         };

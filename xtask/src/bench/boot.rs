@@ -6,7 +6,7 @@ use serde::Serialize;
 use crate::guard::Scratch;
 use crate::guest::Guest;
 use crate::stats::Summary;
-use crate::{deb, project, report};
+use crate::{deb, launcher, project, report};
 
 const TRAINING_BOOTS: usize = 3;
 
@@ -56,7 +56,7 @@ struct Outcome {
 }
 
 pub fn run(args: Args) -> Result<()> {
-    let binary = project::forefetch_as_root()?;
+    let binary = project::as_root_with(Some(&launcher::build()?))?;
     let scratch = Scratch::new()?;
     let package = deb::build(&binary, scratch.path())?;
     let mut guest = Guest::new()?;

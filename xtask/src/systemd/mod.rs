@@ -4,7 +4,7 @@ use anyhow::Result;
 
 use crate::guard::Scratch;
 use crate::guest::Guest;
-use crate::{deb, project};
+use crate::{deb, launcher, project};
 
 const CHECKS: &str = include_str!("checks.sh");
 const BOOTS: [&str; 2] = [
@@ -17,7 +17,7 @@ const BOOTS: [&str; 2] = [
 pub struct Args {}
 
 pub fn run(_: Args) -> Result<()> {
-    let binary = project::forefetch_as_root()?;
+    let binary = project::as_root_with(Some(&launcher::build()?))?;
     let scratch = Scratch::new()?;
     let package = deb::build(&binary, scratch.path())?;
     let guest = Guest::new()?;

@@ -1,0 +1,126 @@
+//! Fetches lists of steps from beginning to end, where no events tell how a program gets on.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use crate::budget::{Budget, Grant};
+use crate::devices::{Devices, Mount};
+use crate::plan::{Cause, Prediction, PredictionId, Predictions};
+use crate::schedule::{Command, Completion, Device, DeviceId, Report, Ticket, Want};
+use crate::table::{Step, Table};
+use crate::time::after;
+use crate::tuning::memory::REPLAY_DIVISOR;
+use crate::tuning::schedule::MAX_REPLAYED_BYTES;
+
+/// The queues of one replay. `H` is the executor's handle of an open file.
+pub struct Replay<H> {
+    devices: Devices<H>,
+    predictions: Predictions,
+    /// Nothing shows when a page has been used, so all that was fetched stays on the budget.
+    fetched: Grant,
+    fetched_bytes: u64,
+}
+
+impl<H: Clone> Replay<H> {
+    /// `mounts` has the deepest first. The page cache can grow by `spare_bytes`.
+    pub fn new(
+        mounts: Vec<Mount>,
+        spare_bytes: u64,
+        most_bytes: Option<u64>,
+        processors: usize,
+    ) -> Self {
+        let limit = (spare_bytes / REPLAY_DIVISOR).min(most_bytes.unwrap_or(u64::MAX));
+        let budget = Budget::new(limit, None);
+        let mut devices = Devices::new(Arc::clone(&budget), processors);
+        devices.set_mounts(mounts);
+        Self {
+            devices,
+            predictions: Predictions::default(),
+            fetched: budget.empty_grant(),
+            fetched_bytes: 0,
+        }
+    }
+
+    /// Adds `steps`, which are in order of need. If they are `early`, nobody is waiting for them
+    /// yet: they come last, and give way to [other reads](Self::record_wait).
+    pub fn add(&mut self, table: &Table, steps: &[Step], is_early: bool) {
+        let id = PredictionId(self.predictions.len() as u64);
+        let cause = if is_early {
+            Cause::Startup
+        } else {
+            Cause::Rule
+        };
+        let prediction = Prediction::new(cause, "(replay)".into(), 0);
+        let mut routed: BTreeMap<DeviceId, (Device, Vec<Want>)> = BTreeMap::new();
+        let (mut due_ns, mut bytes) = (0_i64, 0);
+        for step in steps {
+            bytes += step.action.bytes();
+            if bytes > MAX_REPLAYED_BYTES {
+                break;
+            }
+            let file = table.file(step.file);
+            let Some(device) = self.devices.holding(&file.path, &[]) else {
+                continue;
+            };
+            due_ns = after(0, step.due.into()).max(due_ns + 1);
+            let (_, wants) = routed.entry(device.id).or_insert((device, Vec::new()));
+            wants.push(Want {
+                // No event will confirm it, so it has the full depth from the start.
+                is_trigger: !is_early,
+                ..Want::of_step(file.clone(), step, due_ns)
+            });
+        }
+        for (device, wants) in routed.into_values() {
+            self.devices.queue(device).add(id, &prediction, wants, 0);
+        }
+        self.predictions.insert(id, Box::new(prediction));
+    }
+
+    /// The devices that have been given work.
+    pub fn devices(&self) -> impl Iterator<Item = DeviceId> {
+        self.devices.queues.keys().copied()
+    }
+
+    pub fn has_early_steps(&self) -> bool {
+        self.predictions.values().any(|it| it.cause.is_early())
+    }
+
+    /// Takes in that some program has read from a device.
+    pub fn record_wait(&mut self, now_ns: i64) {
+        (self.devices.queues.values_mut()).for_each(|queue| queue.record_wait(now_ns));
+    }
+
+    pub fn has_command(&mut self, device: DeviceId, now_ns: i64) -> bool {
+        let queue = self.devices.queues.get_mut(&device);
+        queue.is_some_and(|queue| queue.has_command(&self.predictions, now_ns))
+    }
+
+    pub fn next_command(&mut self, device: DeviceId, now_ns: i64) -> Option<Command<H>> {
+        (self.devices.queues.get_mut(&device)?).next_command(&self.predictions, now_ns)
+    }
+
+    pub fn complete(&mut self, device: DeviceId, ticket: Ticket, completion: Completion<H>) {
+        let Some(queue) = self.devices.queues.get_mut(&device) else {
+            return;
+        };
+        for report in queue.complete(ticket, completion, &mut self.predictions) {
+            if let Report::Fetched(fetched) = report {
+                self.fetched_bytes += fetched.pages.bytes();
+                self.fetched.absorb(fetched.grant);
+            }
+        }
+    }
+
+    pub fn fetched_bytes(&self) -> u64 {
+        self.fetched_bytes
+    }
+
+    /// Whether all has arrived that the budget has room for.
+    pub fn is_over(&mut self, now_ns: i64) -> bool {
+        self.devices.queues.values_mut().all(|queue| {
+            queue.is_idle()
+                && !queue.has_command(&self.predictions, now_ns)
+                && queue.deadline_ns(&self.predictions).is_none()
+        })
+    }
+}

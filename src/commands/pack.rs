@@ -1,0 +1,93 @@
+//! `forefetch pack`.
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use anyhow::{Context, Result};
+use engine::Name;
+use engine::learn::Packer;
+use engine::tuning::learn::{MAX_OBSERVED_BYTES, MAX_OBSERVED_STEPS};
+use serde::Serialize;
+
+use super::train::check_destination;
+use crate::input::{self, Item};
+use crate::output;
+use crate::service::forget::Prefixes;
+
+/// Make a portable profile of what traces read below a folder
+///
+/// The pack holds for any copy of that folder, such as a container image or a release on another
+/// machine. It names nothing outside the folder, and no user or host. Give it to `forefetch exec`,
+/// or put it into /etc/forefetch/packs.
+#[derive(Debug, clap::Args)]
+pub struct Args {
+    /// Trace folders, or Parquet files out of them
+    #[arg(value_name = "TRACE", required = true)]
+    traces: Vec<PathBuf>,
+
+    /// The folder, as the traces name it
+    #[arg(long, value_name = "DIR")]
+    root: PathBuf,
+
+    /// Where to write the pack
+    #[arg(short, long, value_name = "PACK")]
+    output: PathBuf,
+
+    /// Report as JSON
+    #[arg(long)]
+    json: bool,
+}
+
+#[derive(Serialize)]
+struct Report {
+    files: usize,
+    programs: usize,
+    pack_bytes: u64,
+}
+
+pub fn run(args: Args) -> Result<ExitCode> {
+    check_destination(&args.output, "pack")?;
+    let trace = input::open(&args.traces)?;
+    let roots = Prefixes::of(&args.root)?.0;
+    let mut packer = Packer::new(&roots);
+    input::read(&trace, |item| match item {
+        Item::Event(event) => packer.observe(event),
+        Item::EndOfHost => packer.end_stream(),
+    })?;
+    let packed = packer.finish().with_context(|| {
+        format!(
+            "the traces use nothing below {}; give --root as they name it, which `forefetch stats` shows, or / for a container's own files",
+            roots[0]
+        )
+    })?;
+    if packed.is_cut_short {
+        log::warn!(
+            "the traces use more than {MAX_OBSERVED_STEPS} files or {}; a command that is none of \
+             their programs gets only that much",
+            output::bytes(MAX_OBSERVED_BYTES)
+        );
+    }
+    let contents = analyzer::explain::contents(&packed.table, 0);
+    let report = Report {
+        files: contents.file_count,
+        programs: contents.program_count,
+        pack_bytes: store::pack::save(&packed.table, &args.output)?,
+    };
+    match args.json {
+        true => output::json(&report)?,
+        false => output::line(format_args!(
+            "{}: {} programs and {} files below {}{} ({})",
+            Name::from(args.output.as_path()),
+            report.programs,
+            report.files,
+            roots[0],
+            if packed.is_of_container {
+                " in a container"
+            } else {
+                ""
+            },
+            output::bytes(report.pack_bytes),
+        ))?,
+    }
+    Ok(ExitCode::SUCCESS)
+}

@@ -1,0 +1,86 @@
+//! What goes into a pack.
+
+use std::fs;
+
+use crate::common::{
+    MIB, evict, fails, install, json, loaded_bytes, needs_root, succeeds, write_cold_file,
+};
+use crate::setup::{IDLE, Setup};
+
+#[test]
+fn a_recorded_pack_names_nothing_outside_and_serves_a_copy_elsewhere() {
+    if !needs_root() {
+        return;
+    }
+    let setup = Setup::new();
+    for name in ["built/data", "root/data", "root/other", "private"] {
+        write_cold_file(&setup.path(name), MIB);
+    }
+    succeeds(&mut setup.forefetch("record -o trace -- cksum built/data built/../private"));
+    let report = json(&mut setup.forefetch("pack trace --root built -o pack"));
+    assert_eq!(report["programs"], 0, "{report}");
+
+    let bytes = fs::read(setup.path("pack")).unwrap();
+    let text = String::from_utf8_lossy(&bytes);
+    for outside in [
+        "private",
+        "built",
+        "cksum",
+        "libc",
+        &store::trace::this_host(),
+    ] {
+        assert!(!text.contains(outside), "{outside} in {text:?}");
+    }
+    setup.prefetch(&mut setup.exec(&[], IDLE));
+    let loaded = ["root/data", "root/other"].map(|name| loaded_bytes(&setup.path(name)));
+    assert_eq!(loaded, [MIB, 0]);
+}
+
+#[test]
+fn the_command_chooses_among_the_recorded_launches() {
+    if !needs_root() {
+        return;
+    }
+    let setup = Setup::new();
+    install("/bin/sh", &setup.path("root/shell"));
+    for name in ["a", "b"] {
+        let script = format!("[ $1 ] || exec cksum root/{name}.data\n{}", IDLE[2]);
+        fs::write(setup.path(&format!("root/{name}.sh")), script).unwrap();
+        write_cold_file(&setup.path(&format!("root/{name}.data")), MIB);
+        succeeds(&mut setup.forefetch(&format!("record -o {name} -- root/shell root/{name}.sh")));
+        evict(&setup.path(&format!("root/{name}.data")));
+    }
+    succeeds(&mut setup.forefetch("pack a b --root root -o pack"));
+    setup.prefetch(&mut setup.exec(&[], &["root/shell", "root/b.sh", "wait"]));
+    let loaded = ["root/a.data", "root/b.data"].map(|name| loaded_bytes(&setup.path(name)));
+    assert_eq!(loaded, [0, MIB]);
+
+    let shell = json(&mut setup.forefetch("explain --table pack shell"));
+    assert_eq!(shell["episodes"][0]["variant_count"], 2, "{shell}");
+}
+
+#[test]
+fn a_list_of_paths_makes_a_pack_of_whole_files() {
+    let setup = Setup::new();
+    write_cold_file(&setup.path("root/lib/real.so.1"), MIB);
+    std::os::unix::fs::symlink("/lib/real.so.1", setup.path("root/lib/link.so")).unwrap();
+    fs::write(setup.path("list"), "/etc/passwd\n/opt/app/lib/link.so\n").unwrap();
+    succeeds(&mut setup.forefetch("import list -o trace"));
+    succeeds(&mut setup.forefetch("pack trace --root /opt/app/ -o pack"));
+
+    let contents = json(&mut setup.forefetch("explain pack"));
+    assert_eq!(contents["file_count"], 1);
+    assert_eq!(contents["files"][0]["path"], "/lib/link.so");
+    assert!(succeeds(&mut setup.forefetch("explain pack")).contains("read all"));
+    setup.prefetch(&mut setup.exec(&[], IDLE));
+    assert_eq!(loaded_bytes(&setup.path("root/lib/real.so.1")), MIB);
+}
+
+#[test]
+fn a_wrong_root_is_named_and_leaves_the_old_pack() {
+    let setup = Setup::with_data();
+    let before = fs::read(setup.path("pack")).unwrap();
+    let message = fails(&mut setup.forefetch("pack trace --root /srv/buil -o pack"));
+    assert!(message.contains("nothing below /srv/buil;"), "{message}");
+    assert_eq!(fs::read(setup.path("pack")).unwrap(), before);
+}
