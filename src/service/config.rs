@@ -10,10 +10,12 @@ use agent::{Battery, WatchMode};
 use analyzer::predictors::Spec;
 use anyhow::{Context, Result, anyhow, ensure};
 use collector::recorder::{self, Exclusions};
+use engine::Name;
 use serde::Deserialize;
 use store::trace::Retention;
 use toml::{Spanned, Value};
 
+use super::packs;
 use crate::caller::Account;
 use crate::units::{budget, period};
 
@@ -40,6 +42,7 @@ struct Written {
     predictor: Option<Spanned<Value>>,
     train_every: Option<Spanned<Value>>,
     metrics: Option<Spanned<Value>>,
+    packs: Option<Vec<Spanned<Value>>>,
 }
 
 #[derive(Clone, Debug)]
@@ -52,6 +55,7 @@ pub struct Config {
     pub predictor: Spec,
     pub train_every: Duration,
     pub metrics: Option<PathBuf>,
+    pub packs: Vec<PathBuf>,
 }
 
 impl Config {
@@ -91,6 +95,10 @@ impl Config {
             true => Ok(path.into()),
             false => Err("give the absolute path of a file"),
         };
+        let folder = |path: &str| match path.starts_with('/') {
+            true => Ok(path.into()),
+            false => Err("give the absolute path of a folder"),
+        };
         let exclusions = Exclusions {
             paths: Exclusions::globs(globs.iter().map(String::as_str))?,
             uids: source.each(&written.exclude_users, Account::uid_of)?,
@@ -110,14 +118,24 @@ impl Config {
             max_size: source.one(&written.max_size, budget)?.unwrap_or(1 << 30),
             max_age: (source.one(&written.max_age, period)?)
                 .unwrap_or(Duration::from_hours(7 * 24)),
-            warm_up: written.warm_up.unwrap_or(false),
+            warm_up: written.warm_up.unwrap_or(true),
             predictor: source
                 .one(&written.predictor, str::parse)?
                 .unwrap_or_default(),
             train_every: (source.one(&written.train_every, period)?)
                 .unwrap_or(Duration::from_mins(10)),
             metrics: source.one(&written.metrics, absolute)?,
+            packs: match &written.packs {
+                Some(folders) => source.each(folders, folder)?,
+                None => packs::DEFAULT_FOLDERS.map(PathBuf::from).into(),
+            },
         })
+    }
+
+    /// Whether `path` is excluded, as a file or as a program.
+    pub fn excludes(&self, path: &Name) -> bool {
+        let is_it = |program: &Name| program == path || program.as_bytes() == path.file_name();
+        self.exclusions.paths.is_match(path.as_path()) || self.exclusions.programs.iter().any(is_it)
     }
 
     /// The traces get the disk space that `other_bytes` of state leave.
@@ -205,6 +223,7 @@ mod tests {
                 config.max_age,
                 config.warm_up,
                 config.train_every,
+                config.packs.clone(),
                 agent,
             )
         };
@@ -235,6 +254,7 @@ mod tests {
             b"exclude = \"/a\"",
             b"exclude_users = [\"no such user\"]",
             b"metrics = \"here.prom\"",
+            b"packs = [\"packs\"]",
             b"anticipate = false",
             b"train_every = 10m",
             b"# caf\xe9",

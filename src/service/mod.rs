@@ -10,7 +10,9 @@ mod boot;
 mod config;
 pub mod forget;
 pub mod links;
+mod logins;
 mod metrics;
+mod packs;
 pub mod state;
 mod training;
 mod training_thread;
@@ -29,6 +31,7 @@ use sd_notify::NotifyState;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::{mpsc, oneshot};
 
+use self::boot::Boot;
 use self::config::Config;
 use self::forget::Prefixes;
 use self::links::Links;
@@ -92,13 +95,30 @@ pub async fn run(options: Options) -> Result<()> {
         WatchMode::Auto => RING_BYTES,
         WatchMode::Always => Probe::DEFAULT_RING_BYTES,
     };
-    let probe = Probe::attach_for_service(&options.scope, ring_bytes)?;
+    let attach = || Probe::attach_for_service(&options.scope, ring_bytes);
+    // Otherwise the probe comes first, since that is what a user without the rights is told of.
+    let is_booting = boot::has_just_booted() && rustix::process::geteuid().is_root();
+    let probe = (!is_booting).then(attach).transpose()?;
     let state = options.state.clone();
     let _lock = state.lock()?;
-    let (mut table, bookmark) = state.load();
+    let (mut table, mut bookmark) = state.load();
     prune::drop_old_one_offs(&mut table);
+    let table = training::with_packs(table, &config, &mut bookmark);
+    let boot = match boot::has_just_booted() {
+        true => Boot::begin(&config, &table, &mut bookmark),
+        false => Boot::Over,
+    };
+    if boot == Boot::Untraced {
+        tokio::select! {
+            _ = interrupt.recv() => return Ok(()),
+            _ = terminate.recv() => return Ok(()),
+            () = boot::replay(&config, &table, &options.scope) => {}
+        }
+    }
+    let probe = probe.map_or_else(attach, Ok)?;
     let (sender, mut notices) = mpsc::unbounded_channel();
-    let (training, thread) = TrainingThread::start(&state, &config, (&table, bookmark), sender)?;
+    let (training, thread) =
+        TrainingThread::start(&state, &config, (&table, bookmark), boot, sender)?;
     let (handler, mut forget_requests) = forget_handler(&state)?;
     let mut service = Service::start(options, config, probe, table, training, handler)?;
     let links = Links::create(&state, &service.options.socket);
@@ -109,9 +129,8 @@ pub async fn run(options: Options) -> Result<()> {
     );
     notify(&[NotifyState::Ready]);
     fetch::memory::release_code();
-    if boot::has_just_booted() {
-        service.warm_up();
-    }
+    // The startup list has just been fetched, or is being learned.
+    service.warmed = (boot != Boot::Over).then(Instant::now);
 
     let mut tick = tokio::time::interval(TICK);
     tick.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);

@@ -23,8 +23,14 @@ pub struct Bookmark {
     version: u32,
     /// The events up to this time are in the table.
     pub learned_ns: i64,
-    /// The boot whose start was learned last.
+    /// The boot whose start was learned or replayed last.
     pub boot_id: String,
+    /// How many boots there have been since the latest pack was taken in.
+    #[serde(default)]
+    pub boots: u32,
+    /// The checksums of the packs that are in the table, the latest first.
+    #[serde(default)]
+    pub packs: Vec<u32>,
 }
 
 #[derive(Clone)]
@@ -253,7 +259,8 @@ mod tests {
             Bookmark {
                 version: 1,
                 learned_ns: 5,
-                boot_id: "b".into()
+                boot_id: "b".into(),
+                ..Bookmark::default()
             }
         );
     }

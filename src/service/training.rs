@@ -15,9 +15,11 @@ use store::trace::Trace;
 use tokio::sync::mpsc::UnboundedSender;
 use tokio::sync::oneshot;
 
-use super::boot::{self, Logins};
+use super::boot::{self, Boot};
 use super::config::Config;
 use super::forget::Prefixes;
+use super::logins::Logins;
+use super::packs;
 use super::state::{Bookmark, State, nanoseconds};
 
 const NICENESS: i32 = 10;
@@ -26,7 +28,7 @@ const LOGOUT_CHECK: Duration = Duration::from_secs(60);
 pub enum Instruction {
     /// The events from this time on. The token counts the backlog.
     Learn(Trace, i64, Arc<()>),
-    Configure(Spec, Duration),
+    Configure(Box<Config>),
     Forget(Prefixes, Reply),
     Stop,
 }
@@ -64,18 +66,46 @@ fn resumed(spec: &Spec, table: &Table) -> Trainer {
     trainer
 }
 
+/// `table`, with the packs that it lacks. They are saved with the next table.
+pub fn with_packs(table: Table, config: &Config, bookmark: &mut Bookmark) -> Table {
+    let mut packs = packs::untaken(config, bookmark).peekable();
+    if packs.peek().is_none() {
+        return table;
+    }
+    let (mut trainer, mut startup) = (
+        resumed(&config.predictor, &table),
+        StartupLearner::resume(&table),
+    );
+    for pack in packs {
+        trainer.adopt(&pack);
+        startup.adopt(&pack);
+    }
+    table_of(&trainer, &startup)
+}
+
+fn table_of(trainer: &Trainer, startup: &StartupLearner) -> Table {
+    let mut builder = trainer.builder();
+    startup.export(&mut builder);
+    builder.table
+}
+
 impl Training {
     pub fn new(
         state: &State,
         config: &Config,
         table: &Table,
-        bookmark: Bookmark,
+        mut bookmark: Bookmark,
+        boot: Boot,
         notices: UnboundedSender<Notice>,
     ) -> Self {
         let started_ns = nanoseconds(SystemTime::now());
-        let is_new_boot = bookmark.boot_id != boot::boot_id();
+        // What was replayed would go unseen, and pass for unused.
+        let awaits_login = bookmark.boot_id != boot::boot_id() && boot != Boot::Untraced;
+        if boot != Boot::Over {
+            bookmark.boot_id = boot::boot_id();
+        }
         let mut startup = StartupLearner::resume(table);
-        if is_new_boot && boot::has_just_booted() {
+        if boot == Boot::Traced {
             startup.open_window(started_ns);
         }
         Self {
@@ -85,7 +115,7 @@ impl Training {
             trainer: resumed(&config.predictor, table),
             startup,
             logins: Logins::new(),
-            awaits_login: is_new_boot,
+            awaits_login,
             started_ns,
             bookmark,
             trigger: RetrainTrigger::new(table, config.train_every),
@@ -104,7 +134,7 @@ impl Training {
                 Ok(Instruction::Learn(trace, from_ns, _counted)) => {
                     self.learn(&trace, from_ns, is_late)
                 }
-                Ok(Instruction::Configure(spec, train_every)) => self.configure(spec, train_every),
+                Ok(Instruction::Configure(config)) => self.configure(&config),
                 Ok(Instruction::Forget(prefixes, reply)) => {
                     let files = self.forget(&prefixes);
                     self.notify(Notice::Forgot(reply, files));
@@ -159,11 +189,15 @@ impl Training {
         }
     }
 
-    fn configure(&mut self, spec: Spec, train_every: Duration) {
-        if spec != self.spec {
-            self.trainer = resumed(&spec, &self.trainer.snapshot());
+    fn configure(&mut self, config: &Config) {
+        if config.predictor != self.spec {
+            self.trainer = resumed(&config.predictor, &self.trainer.snapshot());
         }
-        (self.spec, self.trigger.period) = (spec, train_every);
+        (self.spec, self.trigger.period) = (config.predictor.clone(), config.train_every);
+        for pack in packs::untaken(config, &mut self.bookmark) {
+            self.trainer.adopt(&pack);
+            self.startup.adopt(&pack);
+        }
         self.publish();
     }
 
@@ -179,9 +213,7 @@ impl Training {
     }
 
     fn table(&self) -> Table {
-        let mut builder = self.trainer.builder();
-        self.startup.export(&mut builder);
-        builder.table
+        table_of(&self.trainer, &self.startup)
     }
 
     fn publish(&mut self) {

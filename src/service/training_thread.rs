@@ -14,6 +14,7 @@ use engine::tuning::learn::MAX_UNLEARNED_SEGMENTS;
 use store::trace::Trace;
 use tokio::sync::{mpsc::UnboundedSender, oneshot};
 
+use super::boot::Boot;
 use super::config::Config;
 use super::forget::Prefixes;
 use super::state::{Bookmark, State};
@@ -36,6 +37,7 @@ impl TrainingThread {
         state: &State,
         config: &Config,
         (table, bookmark): (&Table, Bookmark),
+        boot: Boot,
         notices: UnboundedSender<Notice>,
     ) -> Result<(Self, std::thread::JoinHandle<()>)> {
         let (instructions, queue) = mpsc::channel();
@@ -51,7 +53,7 @@ impl TrainingThread {
                 Arc::default(),
             ));
         }
-        let training = Training::new(state, config, table, bookmark, notices);
+        let training = Training::new(state, config, table, bookmark, boot, notices);
         let stop_by = handle.stop_by.clone();
         let thread = std::thread::Builder::new().name("training".into());
         Ok((
@@ -77,10 +79,7 @@ impl TrainingThread {
     }
 
     pub fn configure(&self, config: &Config) {
-        self.post(Instruction::Configure(
-            config.predictor.clone(),
-            config.train_every,
-        ));
+        self.post(Instruction::Configure(Box::new(config.clone())));
     }
 
     pub async fn forget(&self, prefixes: Prefixes) -> Result<usize> {

@@ -4,6 +4,7 @@
 mod common;
 mod forgetting;
 mod learning;
+mod packs;
 mod resting;
 mod settings;
 mod setup;

@@ -86,6 +86,13 @@ impl Trainer {
         }
     }
 
+    /// Adds the episodes of `pack` that it has not learned itself.
+    pub fn adopt(&mut self, pack: &Table) {
+        if let Some(episodes) = &mut self.episodes {
+            episodes.adopt(pack);
+        }
+    }
+
     /// Takes the next event, unfiltered.
     pub fn observe(&mut self, event: &Event) {
         if let Some(episodes) = &mut self.episodes {
