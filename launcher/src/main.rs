@@ -2,6 +2,9 @@
 //!
 //! It reads its three arguments itself, since a parser would double its size.
 
+#[cfg(all(target_feature = "crt-static", target_env = "gnu"))]
+mod own_pages;
+
 use std::ffi::{OsStr, OsString};
 use std::io::Write;
 use std::os::unix::ffi::OsStrExt;

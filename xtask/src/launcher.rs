@@ -30,13 +30,14 @@ pub fn build() -> Result<PathBuf> {
     let target = format!("{}-unknown-linux-gnu", std::env::consts::ARCH);
     project::cargo()
         .args([
-            "build",
+            "rustc",
             "--profile",
             "launcher",
             "--package",
             "forefetch-exec",
         ])
-        .args(["--target", &target])
+        .args(["--bin", "forefetch-exec", "--target", &target])
+        .args(["--", "-Clink-arg=-Wl,--wrap=__libc_start_main"])
         .env("RUSTFLAGS", FLAGS)
         .env_remove("CARGO_ENCODED_RUSTFLAGS")
         .run()?;
