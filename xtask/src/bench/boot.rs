@@ -1,6 +1,7 @@
-//! Whether warming up at boot wins: QEMU boots from a throttled disk, and a user gets to work.
+//! Whether the service makes a boot faster: QEMU boots from a throttled disk, and a user gets to work.
 
 use anyhow::{Context, Result};
+use engine::tuning::learn::FIRST_TRACED_BOOTS;
 use serde::Serialize;
 
 use crate::guard::Scratch;
@@ -8,9 +9,12 @@ use crate::guest::Guest;
 use crate::stats::Summary;
 use crate::{deb, launcher, project, report};
 
-const TRAINING_BOOTS: usize = 3;
+/// The boot in which the package is installed is the first of those that are traced.
+const TRACED_BOOTS: u32 = FIRST_TRACED_BOOTS - 1;
+const TRACED: &str = "service, a traced boot";
 
-/// Prints the seconds until the boot is over, and those that the user's first programs take.
+/// Prints the seconds until the boot is over, and those that the user's first programs take. The
+/// service's log follows.
 const SESSION: &str = r#"read -r booted _ </proc/uptime
 sleep "$pause"
 read -r began _ </proc/uptime
@@ -21,17 +25,17 @@ setpriv --reuid user --regid user --init-groups env --chdir /home/user HOME=/hom
     rm -r project'
 read -r ended _ </proc/uptime
 echo "$booted $began $ended"
+journalctl --boot --quiet --unit forefetch --output short-monotonic --no-hostname
 "#;
 
 /// Each way to boot, and the script that makes the next boot go that way.
 #[rustfmt::skip]
-const MODES: [(&str, &str); 3] = [
+const MODES: [(&str, &str); 2] = [
     ("no service", "systemctl disable --quiet forefetch"),
-    ("`warm_up = false`", "systemctl enable --quiet forefetch; echo 'warm_up = false' >/etc/forefetch/config.toml"),
-    ("`warm_up = true`", "systemctl enable --quiet forefetch; echo 'warm_up = true' >/etc/forefetch/config.toml"),
+    ("service", "systemctl enable --quiet forefetch"),
 ];
 
-/// A boot in QEMU and the first programs after it, with and without warming up
+/// A boot in QEMU and the first programs after it, with and without the service
 #[derive(Debug, clap::Args)]
 pub struct Args {
     /// The read requests that the disk serves in a second
@@ -61,30 +65,36 @@ pub fn run(args: Args) -> Result<()> {
     let package = deb::build(&binary, scratch.path())?;
     let mut guest = Guest::new()?;
     guest.parallel = true;
-    let boot = |next: &str, throttle| {
+    let boot = |way: &str, next: &str| {
         let script = format!("pause={}\n{SESSION}{next}", args.pause);
-        times(&guest.boot(&script, &[], throttle)?)
+        let output = guest.boot(&script, &[], Some(args.requests))?;
+        eprint!("xtask: {way}: {output}");
+        times(&output)
     };
-    eprintln!("xtask: installing and training");
-    guest.boot("dpkg --install ./*.deb", &[&package], None)?;
-    for left in (0..TRAINING_BOOTS).rev() {
-        boot(if left == 0 { MODES[0].1 } else { "" }, None)?;
+    eprintln!("xtask: installing");
+    guest.boot(
+        "dpkg --install ./*.deb && until forefetch status; do sleep 1; done",
+        &[&package],
+        None,
+    )?;
+    let mut traced = Vec::new();
+    for left in (0..TRACED_BOOTS).rev() {
+        traced.push(boot(TRACED, if left == 0 { MODES[0].1 } else { "" })?);
     }
     let mut runs = MODES.map(|_| Vec::new());
     for round in 0..args.runs as usize * MODES.len() {
         let (way, next) = (round % MODES.len(), (round + 1) % MODES.len());
-        let (boot_s, programs_s) = boot(MODES[next].1, Some(args.requests))?;
-        eprintln!("xtask: {}: {boot_s:.1} s + {programs_s:.1} s", MODES[way].0);
-        runs[way].push((boot_s, programs_s));
+        runs[way].push(boot(MODES[way].0, MODES[next].1)?);
     }
 
-    let outcome = |((way, _), runs): (&(&'static str, _), &Vec<(f64, f64)>)| Outcome {
+    let outcome = |(way, runs): (&'static str, &Vec<(f64, f64)>)| Outcome {
         way,
         boot_s: Summary::of(runs.iter().map(|run| run.0)),
         programs_s: Summary::of(runs.iter().map(|run| run.1)),
         total_s: Summary::of(runs.iter().map(|run| run.0 + run.1)),
     };
-    let outcomes: Vec<Outcome> = MODES.iter().zip(&runs).map(outcome).collect();
+    let ways = MODES.iter().map(|it| it.0).zip(&runs);
+    let outcomes: Vec<Outcome> = ways.chain([(TRACED, &traced)]).map(outcome).collect();
     let rows = outcomes.iter().map(|it| {
         let figures = [it.boot_s, it.programs_s, it.total_s].map(|it| format!("{it:.1}"));
         std::iter::once(it.way.to_owned()).chain(figures).collect()

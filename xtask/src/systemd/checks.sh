@@ -1,4 +1,4 @@
-# What the scripts of both boots share.
+# What the scripts of all boots share.
 
 # check WHAT CONDITION: waits up to two minutes for CONDITION.
 check() {

@@ -29,3 +29,15 @@ for _ in 1 2 3; do
     sleep 2
 done
 check "it has never had to be restarted" '[ $(service NRestarts) = 0 -a $(service ActiveState) = active ]'
+
+# The launcher, and a pack for the third boot.
+as_user sh -ec 'cd /home/user
+    head -c 2M /dev/urandom >packed
+    echo /home/user/packed >list
+    forefetch import list -o trace >/dev/null
+    forefetch pack trace --root / -o pack >/dev/null
+    sync packed
+    dd if=packed iflag=nocache count=0 status=none'
+check "a packed file is not in memory" '[ $(cached /home/user/packed) = 0 ]'
+as_user forefetch-exec --pack /home/user/pack -- sleep 120 &
+check "the launcher fetches it for a user" '[ $(cached /home/user/packed) = 2097152 ]'

@@ -7,12 +7,13 @@ use crate::guest::Guest;
 use crate::{deb, launcher, project};
 
 const CHECKS: &str = include_str!("checks.sh");
-const BOOTS: [&str; 2] = [
+const BOOTS: [&str; 3] = [
     include_str!("first_boot.sh"),
     include_str!("second_boot.sh"),
+    include_str!("third_boot.sh"),
 ];
 
-/// In QEMU: install the package, learn a program, reboot, prefetch for it, remove and purge
+/// In QEMU: install the package, learn a program, reboot, prefetch for it, boot from a pack, remove and purge
 #[derive(Debug, clap::Args)]
 pub struct Args {}
 

@@ -28,9 +28,8 @@ before=$(service MainPID)
 dpkg --install ./*.deb >/dev/null
 check "an upgrade restarts it" '[ $(service ActiveState) = active -a $(service MainPID) != $before ]'
 
-last=$(service MainPID)
-dpkg --remove forefetch >/dev/null
-check "removing the package stops it" '[ ! -e /proc/$last -a ! -e /run/forefetch ]'
-check "and keeps its state" '[ -n "$(ls /var/lib/forefetch)" ]'
-dpkg --purge forefetch >/dev/null
-check "purging leaves nothing" '[ -z "$(find /etc /usr /var/lib -xdev -name "*forefetch*")" ]'
+# The next boot is the first of a machine image.
+systemctl stop forefetch
+rm -r /var/lib/forefetch
+cp /home/user/pack /usr/share/forefetch/packs/
+sed -i '/^warm_up/d' /etc/forefetch/config.toml
