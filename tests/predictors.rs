@@ -102,7 +102,7 @@ fn the_live_agent_runs_the_table_of_every_predictor_and_of_groups() {
     let mut agent = common::Running::start(&mut agent);
     agent.wait_for_log("listening on");
 
-    let specs = Spec::defaults().filter(|it| it.name() != "none");
+    let specs = Spec::trainable().filter(|it| it.name() != "none");
     let trainings = specs.map(|spec| format!("train --predictor {spec}"));
     for training in trainings.chain(["groups".into()]) {
         setup.text(&format!("{training} t -o table"));

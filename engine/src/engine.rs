@@ -204,9 +204,7 @@ impl<H: Clone> Engine<H> {
             match report {
                 Report::Resized(id, path, size) => self.planner.record_size(id, &path, size),
                 Report::OldCopy(id) => self.planner.distrust_inodes(id),
-                Report::Listed(id, folder, listing) => {
-                    self.planner.add_listing(id, folder, *listing)
-                }
+                Report::Answered(id, answer) => self.planner.add_answer(id, answer),
                 _ => (self.ledger).record(
                     report,
                     ticket,

@@ -6,7 +6,8 @@ use std::time::Instant;
 
 use engine::listing::{Entry, Listing};
 use engine::schedule::{
-    Completion, Device, DeviceId, Failure, Found, Lookup, Open, OpenCost, Operation, Part,
+    Answer, Completion, Device, DeviceId, Failure, Found, Inquiry, Linkage, Lookup, Open, OpenCost,
+    Operation, Part,
 };
 use engine::table::File;
 use engine::{Exclusion, Name, PAGE_BYTES, Pages, container};
@@ -138,7 +139,7 @@ impl Executor {
         if let (true, Ok(folder)) = (open.list, &resolved) {
             before_blocking();
             let opened = self.open_resolved(folder, &open.file.path, FileType::Directory);
-            let mut entries = open.tells_entries.then(Vec::new);
+            let mut entries = open.inquiry.map(|_| Vec::new());
             if let Some((fd, _)) = opened {
                 open::list(fd, |raw| {
                     entries
@@ -147,8 +148,20 @@ impl Executor {
                 });
             }
             if let Some(entries) = entries {
-                complete(Completion::Listed(Box::new(Listing::new(entries))));
+                let listing = Box::new(Listing::new(entries));
+                complete(Completion::Answered(Answer::Entries(
+                    open.file.path.clone(),
+                    listing,
+                )));
             }
+        }
+        if open.inquiry == Some(Inquiry::Linkage) && resolved.is_ok() {
+            before_blocking();
+            let linkage = self.linkage(open).map(Answer::Linkage);
+            linkage
+                .map(Completion::Answered)
+                .into_iter()
+                .for_each(complete);
         }
         let metadata =
             began.map(|(bytes, began)| (bytes_read().saturating_sub(bytes), began.elapsed()));
@@ -163,6 +176,25 @@ impl Executor {
                 processor_time,
             },
         )
+    }
+
+    /// A library's name is a link to the file beside it. A link to anywhere else is not followed.
+    fn linkage(&self, open: &Open) -> Option<Linkage> {
+        let resolve =
+            |path: &Name| self.resolve(&File::unversioned(path.clone()), open.root, &mut || true);
+        let mut path = open.file.path.clone();
+        if let Some(target) = resolve(&path)
+            .ok()?
+            .link_target()
+            .filter(|it| !it.contains(&b'/'))
+        {
+            path = Name::new(&[path.folder(), b"/", &target].concat());
+        }
+        let resolved = resolve(&path).ok()?;
+        let (fd, _) = self.open_resolved(&resolved, &path, FileType::RegularFile)?;
+        let file = CachedFile::new(fd, true);
+        file.forgo_readahead();
+        crate::elf::linkage(file, path, resolved.version().size)
     }
 
     /// `may_block` is asked before anything is read from the device.

@@ -8,6 +8,7 @@
 mod cache;
 pub mod container;
 pub mod device;
+mod elf;
 mod executor;
 pub mod memory;
 pub mod mounts;

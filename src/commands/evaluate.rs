@@ -19,8 +19,8 @@ const MOST_CASES: usize = 4000;
 /// Score predictors on traces, and rank them
 ///
 /// Each reference, a successful open or exec, is predicted, looked at, then learned. The ranking
-/// is by effective success rate: (correct - alpha x incorrect) / references. All predictors run in
-/// parallel, in one pass.
+/// is by effective success rate: (correct - alpha x incorrect) / references. `in time` is the share
+/// of cold bytes that were predicted at least one device latency ahead, which is what saves waiting.
 #[derive(Debug, clap::Args)]
 #[command(after_help = predictors_help())]
 pub struct Args {
@@ -36,7 +36,7 @@ pub struct Args {
     #[arg(long)]
     all: bool,
 
-    /// Which references follow each other; `auto` always takes processes apart. Repeatable
+    /// Which references follow each other; `auto` and `neural` always take processes apart. Repeatable
     #[arg(long, value_enum, value_delimiter = ',', default_value = "global")]
     stream: Vec<StreamArg>,
 
@@ -57,6 +57,11 @@ pub struct Args {
     /// Train on TRACE and test, without learning, on this trace. Repeatable
     #[arg(long, value_name = "LATER", conflicts_with = "split")]
     test: Vec<PathBuf>,
+
+    /// The device whose latency a prediction must come ahead by: hdd, network, local, ssd, spindle, or a
+    /// profile from `forefetch calibrate`
+    #[arg(long, value_name = "NAME", default_value = "network")]
+    device: PathBuf,
 
     /// Also show, for each range of probability, how many predictions came true
     #[arg(long)]
@@ -92,7 +97,8 @@ fn alpha(text: &str) -> Result<f64, &'static str> {
 
 pub fn run(args: Args) -> Result<ExitCode> {
     let filtered = args.input.filtered();
-    let mut evaluation = Evaluation::new(cases(&args)?, filtered);
+    let latency = Duration::from_secs_f64(store::profile::find(&args.device)?.latency_s);
+    let mut evaluation = Evaluation::new(cases(&args)?, filtered, latency);
     let trace = args.input.open()?;
     let references = if let Some(split) = args.split {
         run_split(&trace, split, filtered, &mut evaluation)?
@@ -195,6 +201,7 @@ fn print_scores(scores: &[Score]) -> Result<()> {
         let header = [
             "predictor",
             "stream",
+            "in time",
             "effective",
             "correct",
             "incorrect",
@@ -211,6 +218,7 @@ fn print_scores(scores: &[Score]) -> Result<()> {
             vec![
                 score.predictor.clone(),
                 score.stream.into(),
+                share(score.cold_bytes_in_time),
                 output::percent(score.effective_success_rate),
                 score.correct.to_string(),
                 score.incorrect.to_string(),

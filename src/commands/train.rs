@@ -29,7 +29,7 @@ pub struct Args {
     output: PathBuf,
 
     /// The predictor, as NAME or NAME:KEY=VALUE,...; `forefetch evaluate --help` lists them
-    #[arg(long, value_name = "SPEC", default_value = "auto")]
+    #[arg(long, value_name = "SPEC", default_value = "auto", value_parser = |text: &str| text.parse::<Spec>()?.require_table())]
     predictor: Spec,
 
     /// Which references follow each other; `auto` always takes processes apart

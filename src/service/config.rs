@@ -120,7 +120,9 @@ impl Config {
                 .unwrap_or(Duration::from_hours(7 * 24)),
             warm_up: written.warm_up.unwrap_or(true),
             predictor: source
-                .one(&written.predictor, str::parse)?
+                .one(&written.predictor, |text| {
+                    text.parse::<Spec>()?.require_table()
+                })?
                 .unwrap_or_default(),
             train_every: (source.one(&written.train_every, period)?)
                 .unwrap_or(Duration::from_mins(10)),

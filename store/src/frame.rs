@@ -57,6 +57,12 @@ impl Format {
         Ok(body)
     }
 
+    /// The version of `bytes`, which [`Self::body`] has accepted.
+    pub fn version_of(&self, bytes: &[u8]) -> u32 {
+        let field = bytes[self.mark.len()..].first_chunk();
+        field.map_or(0, |it| u32::from_le_bytes(*it))
+    }
+
     /// The body's length and checksum.
     fn header(&self, bytes: &[u8]) -> Result<(usize, u32), Fault> {
         let Some(rest) = bytes.strip_prefix(self.mark) else {

@@ -1,18 +1,23 @@
 //! Scores predictors on a trace: predict, look, then learn.
 
+mod auto;
 mod calibration;
 mod case;
+mod cold;
 mod scorer;
 mod split;
 #[cfg(test)]
 pub(crate) mod tests;
 
-use engine::event::{Event, Op};
+use std::time::Duration;
+
+use engine::event::Event;
 use engine::filter;
 use rayon::prelude::*;
 
 pub use self::calibration::Band;
 pub use self::case::{Case, Role};
+use self::cold::{ColdFiles, Use};
 pub use self::scorer::Score;
 use self::scorer::Scorer;
 pub use self::split::{Periods, Split, SplitError};
@@ -23,18 +28,22 @@ const BATCH: usize = 16_384;
 
 /// Whether `event` is a reference that the analyzer counts.
 pub fn counts(event: &Event, filtered: bool) -> bool {
-    event.is_reference() && !event.path.is_empty() && (!filtered || filter::keeps(event))
+    event.is_reference()
+        && !event.path.is_empty()
+        && (!filtered || filter::keeps(&event.as_learned()))
 }
 
 /// Runs any number of cases in parallel, in one pass over the events.
 pub struct Evaluation {
     scorers: Vec<Scorer>,
     filtered: bool,
-    batch: Vec<(Event, Key, Role)>,
+    cold: ColdFiles,
+    batch: Vec<(Event, Key, Use, Role)>,
 }
 
 impl Evaluation {
-    pub fn new(cases: impl IntoIterator<Item = Case>, filtered: bool) -> Self {
+    /// A prediction is in time if it comes `latency` before the need.
+    pub fn new(cases: impl IntoIterator<Item = Case>, filtered: bool, latency: Duration) -> Self {
         let mut distinct: Vec<Case> = Vec::new();
         for mut case in cases {
             case.stream = case.spec.stream(case.stream);
@@ -46,7 +55,11 @@ impl Evaluation {
             }
         }
         Self {
-            scorers: distinct.into_iter().map(Scorer::new).collect(),
+            scorers: distinct
+                .into_iter()
+                .map(|it| Scorer::new(it, filtered, latency))
+                .collect(),
+            cold: ColdFiles::new(),
             filtered,
             batch: Vec::new(),
         }
@@ -54,8 +67,12 @@ impl Evaluation {
 
     /// Takes the next event, unfiltered.
     pub fn observe(&mut self, event: &Event, role: Role) {
-        if counts(event, self.filtered) || matches!(event.op, Op::Fork | Op::Exit) {
-            self.batch.push((event.clone(), Key::of(&event.path), role));
+        let event = event.as_learned();
+        let is_nameless = event.is_reference() && event.path.is_empty();
+        if !is_nameless && (!self.filtered || filter::keeps(&event)) {
+            let file = Key::of(&event.path);
+            let this = self.cold.observe(&event, file);
+            self.batch.push((event.into_owned(), file, this, role));
             if self.batch.len() == BATCH {
                 self.flush();
             }
@@ -65,6 +82,7 @@ impl Evaluation {
     /// The next event is another host's, or begins another pass.
     pub fn end_stream(&mut self) {
         self.flush();
+        self.cold = ColdFiles::new();
         self.scorers.iter_mut().for_each(Scorer::end_stream);
     }
 
@@ -86,8 +104,8 @@ impl Evaluation {
             .par_iter_mut()
             .with_max_len(1)
             .for_each(|scorer| {
-                for (event, file, role) in &self.batch {
-                    scorer.observe(event, *file, *role);
+                for (event, file, this, role) in &self.batch {
+                    scorer.observe(event, *file, *this, *role);
                 }
             });
         self.batch.clear();

@@ -1,15 +1,19 @@
 //! One predictor's run, and its score.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use engine::event::{Event, Flags, Op};
 use engine::table::{Micros, Stream};
 use serde::Serialize;
 
+use super::auto::Auto;
 use super::calibration::{Band, Calibration};
+use super::cold::{Timeliness, Use};
 use super::{Case, Role};
 use crate::predictors::recent::Recent;
 use crate::predictors::{Key, Model, Prediction, ProcessIds, elapsed, ends_stream};
+use crate::train::Options;
 
 /// How one case did. A ratio with nothing to divide by, or a time without times, is `None`.
 #[derive(Clone, Debug, Serialize)]
@@ -40,6 +44,9 @@ pub struct Score {
     pub mean_lead_time_s: Option<f64>,
     /// The share of those times that were within a factor of two of the expected one.
     pub on_time: Option<f64>,
+    pub cold_bytes: u64,
+    /// The share of those whose file was predicted at least one device latency before.
+    pub cold_bytes_in_time: Option<f64>,
     pub calibration_error: Option<f64>,
     pub calibration: Vec<Band>,
     pub model_bytes: u64,
@@ -56,6 +63,8 @@ struct OpenPrediction {
 #[derive(Default)]
 struct StreamState {
     latest_ns: Option<i64>,
+    /// The same on the clock of [`Use`].
+    running_ns: i64,
     open: Vec<OpenPrediction>,
 }
 
@@ -105,11 +114,17 @@ pub(super) struct Scorer {
     counts: Counts,
     leads: LeadTimes,
     calibration: Calibration,
+    timeliness: Timeliness,
+    prefetched: Vec<Key>,
 }
 
 impl Scorer {
-    pub fn new(case: Case) -> Self {
-        let mut model = case.spec.build(case.stream);
+    pub fn new(case: Case, filtered: bool, latency: Duration) -> Self {
+        let stream = case.stream;
+        let mut model: Box<dyn Model> = match case.spec.is_auto() {
+            true => Box::new(Auto::new(&case.spec, Options { stream, filtered })),
+            false => case.spec.build(stream),
+        };
         model.set_mistake_cost(case.alpha);
         Self {
             case,
@@ -119,20 +134,31 @@ impl Scorer {
             counts: Counts::default(),
             leads: LeadTimes::default(),
             calibration: Calibration::default(),
+            timeliness: Timeliness::new(latency.as_nanos() as i64),
+            prefetched: Vec::new(),
         }
     }
 
-    /// Takes a fork, an exit, or a reference to `file`.
-    pub fn observe(&mut self, event: &Event, file: Key, role: Role) {
+    /// Takes any event, whose path is `file`.
+    pub fn observe(&mut self, event: &Event, file: Key, this: Use, role: Role) {
+        self.score(event, file, this.running_ns, role);
+        self.timeliness
+            .observe(file, this, matches!(role, Role::Online | Role::Test));
+        self.model.take_prefetched(&mut self.prefetched);
+        for file in self.prefetched.drain(..) {
+            self.timeliness.predict(file, this.running_ns);
+        }
+    }
+
+    fn score(&mut self, event: &Event, file: Key, running_ns: i64, role: Role) {
         let stream_id = ProcessIds::from(event).stream_id(self.case.stream);
         let now_ns = (!event.flags.contains(Flags::UNTIMED)).then_some(event.time_ns);
         if !event.is_reference() {
             if ends_stream(event, self.case.stream) {
                 self.streams.remove(&stream_id);
                 if event.op == Op::Fork {
-                    self.streams
-                        .entry(stream_id, StreamState::default)
-                        .latest_ns = now_ns;
+                    let state = self.streams.entry(stream_id, StreamState::default);
+                    (state.latest_ns, state.running_ns) = (now_ns, running_ns);
                 }
             }
             return self.model.follow(event);
@@ -141,6 +167,15 @@ impl Scorer {
         if matches!(role, Role::Online | Role::Test) {
             self.model.predict(event.into(), &mut self.set);
             self.score_next(file);
+        }
+        let state = self.streams.entry(stream_id, || StreamState {
+            running_ns,
+            ..StreamState::default()
+        });
+        let made_ns = std::mem::replace(&mut state.running_ns, running_ns);
+        // What `auto` names next, it has asked for before.
+        for named in self.set.iter().filter(|_| !self.case.spec.is_auto()) {
+            self.timeliness.predict(named.file, made_ns);
         }
         self.score_open(stream_id, file, now_ns);
         match role {
@@ -152,6 +187,7 @@ impl Scorer {
     pub fn end_stream(&mut self) {
         self.model.end_stream();
         self.streams.clear();
+        self.timeliness.end_stream();
     }
 
     fn score_next(&mut self, file: Key) {
@@ -197,7 +233,10 @@ impl Scorer {
         let per_reference = |part: f64| ratio(part, counts.references).unwrap_or(0.0);
         let incorrect = counts.attempts - counts.correct;
         let gain = counts.correct as f64 - case.alpha * incorrect as f64;
+        let (cold_bytes, cold_bytes_in_time) = self.timeliness.finish();
         Score {
+            cold_bytes,
+            cold_bytes_in_time,
             predictor: case.spec.to_string(),
             parameters: case.spec.parameters().collect(),
             stream: match case.stream {

@@ -1,5 +1,6 @@
 //! The scores, on sequences small enough to count by hand. Other tests share the helpers.
 
+use engine::event::{Flags, Op};
 use engine::table::Stream;
 
 use super::*;
@@ -32,7 +33,7 @@ pub fn case(spec: &str, stream: Stream) -> Case {
 }
 
 pub fn run(case: Case, events: &[Event]) -> Score {
-    let mut evaluation = Evaluation::new([case], true);
+    let mut evaluation = Evaluation::new([case], true, Duration::from_millis(2));
     for event in events {
         evaluation.observe(event, Role::Online);
     }
@@ -126,7 +127,11 @@ fn a_reused_pid_starts_a_new_stream() {
 
 #[test]
 fn a_model_under_test_learns_nothing() {
-    let mut evaluation = Evaluation::new([case("last-successor", Stream::Global)], true);
+    let mut evaluation = Evaluation::new(
+        [case("last-successor", Stream::Global)],
+        true,
+        Duration::ZERO,
+    );
     for (text, role) in [("AB", Role::Train), ("ACACAB", Role::Test)] {
         (letters(text).iter()).for_each(|event| evaluation.observe(event, role));
         evaluation.end_stream();
@@ -136,4 +141,33 @@ fn a_model_under_test_learns_nothing() {
         (score.references, score.correct, score.incorrect),
         (6, 1, 2)
     );
+}
+
+#[test]
+fn only_a_prediction_that_comes_a_latency_ahead_is_in_time() {
+    // Each launch waits for ten files, a millisecond apart, and the latency is two.
+    let event = |launch: u32, step: u32| Event {
+        op: match step {
+            0 => Op::Exec,
+            10 => Op::Exit,
+            _ => Op::Open,
+        },
+        flags: Flags::WAITED,
+        path: if step == 10 {
+            "".into()
+        } else {
+            format!("/{}", char::from(b'a' + step as u8))
+                .as_str()
+                .into()
+        },
+        ..open(launch + 1, "", i64::from(launch * 100 + step) * MS)
+    };
+    let events: Vec<Event> = (0..10)
+        .flat_map(|it| (0..=10).map(move |step| event(it, step)))
+        .collect();
+    let [auto, next] = ["auto", "last-successor"].map(|it| run(case(it, Stream::Process), &events));
+    assert_eq!((auto.cold_bytes, next.cold_bytes), (100 * 4096, 100 * 4096));
+    // The first launch is new, and the program and its first file come too soon.
+    assert_eq!((auto.correct, auto.cold_bytes_in_time), (9 * 9, Some(0.72)));
+    assert_eq!((next.correct, next.cold_bytes_in_time), (9 * 9, Some(0.0)));
 }

@@ -3,6 +3,7 @@
 //! A new one implements [`Predictor`], describes itself in a `KIND`, and joins `KINDS` in `spec`.
 //! [`Spec`] picks one and sets its parameters; [`Online`] runs it over events.
 
+mod auto;
 mod catalog;
 mod counts;
 mod epcm;
@@ -12,6 +13,7 @@ mod graph;
 mod key;
 mod kind;
 mod last_successor;
+mod neural;
 mod noah;
 mod none;
 mod online;
@@ -24,8 +26,6 @@ mod streams;
 pub(crate) mod successor;
 #[cfg(test)]
 mod tests;
-
-pub(crate) mod auto;
 
 pub use self::catalog::{Catalog, CatalogEntry};
 pub use self::key::Key;

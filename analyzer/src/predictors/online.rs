@@ -16,12 +16,8 @@ pub struct Online {
 impl Online {
     /// With `filtered`, it ignores the events that [`engine::filter`] leaves out.
     pub fn new(spec: &Spec, stream: Stream, filtered: bool) -> Self {
-        Self::of(spec.build(stream), filtered)
-    }
-
-    pub(crate) fn of(model: Box<dyn Model>, filtered: bool) -> Self {
         Self {
-            model,
+            model: spec.build(stream),
             catalog: Catalog::default(),
             filtered,
         }

@@ -7,11 +7,11 @@ use engine::table::Stream;
 
 use super::kind::{Kind, Parameter, Setting, Values};
 use super::{
-    Model, auto, epcm, first_successor, fss, graph, last_successor, noah, none, ppm,
+    Model, auto, epcm, first_successor, fss, graph, last_successor, neural, noah, none, ppm,
     recent_popularity,
 };
 
-const KINDS: [&Kind; 10] = [
+const KINDS: [&Kind; 11] = [
     &none::KIND,
     &first_successor::KIND,
     &last_successor::KIND,
@@ -21,6 +21,7 @@ const KINDS: [&Kind; 10] = [
     &graph::KIND,
     &ppm::KIND,
     &epcm::KIND,
+    &neural::KIND,
     &auto::KIND,
 ];
 
@@ -53,6 +54,8 @@ pub enum SpecError {
     TooWide,
     #[error("a range gives several predictors, and one is needed here; give one value")]
     Several,
+    #[error("neural makes no table; use auto, or score it with `forefetch evaluate`")]
+    NoTable,
 }
 
 impl Parameter {
@@ -134,9 +137,22 @@ impl Spec {
         self.name() == auto::KIND.name
     }
 
-    /// The stream that it takes when asked for `wanted`: `auto` always separates processes.
+    /// Refuses a predictor that cannot be trained.
+    pub fn require_table(self) -> Result<Self, SpecError> {
+        (self.name() != neural::KIND.name)
+            .then_some(self)
+            .ok_or(SpecError::NoTable)
+    }
+
+    /// Every predictor that makes a table, at its default setting.
+    pub fn trainable() -> impl Iterator<Item = Self> {
+        Self::defaults().flat_map(Self::require_table)
+    }
+
+    /// The stream that it takes when asked for `wanted`: `auto` and `neural` always separate
+    /// processes.
     pub fn stream(&self, wanted: Stream) -> Stream {
-        if self.is_auto() {
+        if self.is_auto() || self.name() == neural::KIND.name {
             Stream::Process
         } else {
             wanted

@@ -49,6 +49,8 @@ pub(crate) trait Model: Send {
     fn pass(&mut self, event: &Event, file: Key);
     /// Takes an event that is no reference: forks and exits begin and end streams.
     fn follow(&mut self, event: &Event);
+    /// Adds the files that it has asked for since the last call, if that is not what it predicts.
+    fn take_prefetched(&mut self, _files: &mut Vec<Key>) {}
     /// Ends all streams: the next event is another host's.
     fn end_stream(&mut self);
     fn ignores(&self, event: &Event) -> bool;

@@ -82,7 +82,7 @@ pub fn compute(trace: &Trace, options: &Options, progress: impl Fn(&str)) -> Res
     let cache = options.cache_bytes.map_or_else(|| runs.tight_cache(), Ok)?;
 
     progress("simulating each predictor");
-    runs.simulate(Spec::defaults().map(|spec| case(Source::Online(spec), cache)))?;
+    runs.simulate(Spec::trainable().map(|spec| case(Source::Online(spec), cache)))?;
     let predictors = runs.predictors(&first_pass.scores, cache);
     progress("simulating other cache sizes");
     let curves = runs.curves(&predictors)?;
@@ -113,13 +113,13 @@ struct FirstPass {
 impl FirstPass {
     fn of(trace: &Trace, options: &Options) -> Result<Self, Error> {
         let (filtered, stream) = (options.filtered, Stream::Process);
-        let scored = Spec::defaults().map(|spec| evaluate::Case {
+        let scored = Spec::trainable().map(|spec| evaluate::Case {
             spec,
             stream,
             alpha: 0.5,
             lookahead: None,
         });
-        let mut evaluation = Evaluation::new(scored, filtered);
+        let mut evaluation = Evaluation::new(scored, filtered, std::time::Duration::ZERO);
         let mut trainer = Trainer::new(&Spec::default(), train::Options { stream, filtered });
         let (mut collector, mut relations) = (Collector::new(filtered), Relations::default());
         for host in trace.hosts() {

@@ -9,8 +9,7 @@ use engine::learn::Learner;
 use engine::table::{Builder, Stream, Table};
 
 use self::rules::{Capacity, Selection};
-use crate::predictors::auto::rule_learner::RuleLearner;
-use crate::predictors::{Online, Spec, Streams};
+use crate::predictors::{Online, Spec};
 
 /// How to read a trace.
 #[derive(Clone, Copy, Debug)]
@@ -56,14 +55,10 @@ pub struct Trainer {
 impl Trainer {
     pub fn new(spec: &Spec, options: Options) -> Self {
         let stream = spec.stream(options.stream);
-        let model = match spec.is_auto() {
-            true => Streams::boxed(RuleLearner::default(), stream),
-            false => spec.build(stream),
-        };
         Self {
             spec: spec.clone(),
             options: Options { stream, ..options },
-            online: Online::of(model, options.filtered),
+            online: Online::new(spec, stream, options.filtered),
             episodes: spec.is_auto().then(Learner::default),
             earlier: Table::default(),
             references: 0,

@@ -45,7 +45,7 @@ pub(crate) fn fetched(table: &Table, text: &str) -> String {
 
 #[test]
 fn every_predictor_trains_into_a_table_that_the_planner_runs() {
-    for spec in Spec::defaults() {
+    for spec in Spec::trainable() {
         let table = trainer(spec.name(), &letters(&"ABCD".repeat(12))).finish();
         let fetched = fetched(&table, "A");
         assert_eq!(fetched.starts_with('B'), spec.name() != "none", "{spec}");
@@ -56,7 +56,7 @@ fn every_predictor_trains_into_a_table_that_the_planner_runs() {
 fn the_same_events_give_the_same_table() {
     let mut random = fastrand::Rng::with_seed(2);
     let text: String = (0..500).map(|_| random.char('A'..='K')).collect();
-    for spec in Spec::defaults() {
+    for spec in Spec::trainable() {
         let mut at_once = trainer(spec.name(), &[]);
         at_once.observe_all(&letters(&text));
         let one_by_one = trainer(spec.name(), &letters(&text));

@@ -103,7 +103,7 @@ impl Ledger {
     ) {
         match report {
             Report::Stale => self.totals.stale_files += 1,
-            Report::Listed(..) | Report::Resized(..) | Report::OldCopy(_) => {}
+            Report::Answered(..) | Report::Resized(..) | Report::OldCopy(_) => {}
             Report::LookedUp(id, path, requests) => {
                 if let Some(prediction) = predictions.get_mut(&id) {
                     prediction.files.push(path.clone());

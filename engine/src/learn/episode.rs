@@ -6,8 +6,8 @@ use super::variant::{Match, VariantModel};
 use crate::Name;
 use crate::table::Start;
 use crate::tuning::learn::{
-    FADED_WEIGHT, MAX_ALIASES, MAX_VARIANTS, RECURRED_WEIGHT, SAME_VARIANT, SAMPLE_AFTER,
-    SAMPLE_EVERY, SAMPLE_GAP_NS, WEIGHT_DECAY,
+    MAX_ALIASES, MAX_VARIANTS, RECURRED_WEIGHT, SAME_VARIANT, SAMPLE_AFTER, SAMPLE_EVERY,
+    SAMPLE_GAP_NS, WEIGHT_DECAY,
 };
 
 /// What identifies an episode.
@@ -121,7 +121,8 @@ impl EpisodeModel {
                 .iter()
                 .enumerate()
                 .min_by(|a, b| a.1.weight.total_cmp(&b.1.weight));
-            if let Some((at, _)) = lightest.filter(|(_, variant)| variant.weight < FADED_WEIGHT) {
+            if let Some((at, _)) = lightest.filter(|(_, variant)| variant.weight < RECURRED_WEIGHT)
+            {
                 self.variants.remove(at);
             }
         }

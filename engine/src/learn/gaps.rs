@@ -4,6 +4,7 @@
 //! variant usually does at those times.
 
 use std::ops::Range;
+use std::sync::Arc;
 
 use foldhash::HashMap;
 
@@ -51,7 +52,7 @@ impl Gaps {
                 (Some((seen, size)), Action::Read(runs))
                     if size.is_none() || *size == step.size() =>
                 {
-                    let left: Box<[Pages]> = runs.iter().flat_map(|&it| seen.missing(it)).collect();
+                    let left: Arc<[Pages]> = runs.iter().flat_map(|&it| seen.missing(it)).collect();
                     (!left.is_empty()).then_some(Action::Read(left))?
                 }
                 (Some(_), _) => return None,

@@ -1,5 +1,7 @@
 //! Blends a new observation into a variant, page by page.
 
+use std::sync::Arc;
+
 use foldhash::HashMap;
 
 use super::step::LearnedStep;
@@ -37,7 +39,7 @@ pub fn merge(old: &[LearnedStep], new: Vec<LearnedStep>, rate: f32) -> Vec<Learn
         let unconfirmed = match (file, &step.action) {
             (None, action) => Some(action.clone()),
             (Some(file), Action::Read(runs)) if new[file.first].size() == step.size() => {
-                let left: Box<[Pages]> = runs
+                let left: Arc<[Pages]> = runs
                     .iter()
                     .flat_map(|&run| file.pages.missing(run))
                     .collect();

@@ -1,29 +1,44 @@
 //! Taking episodes and files out of a table.
 
-use std::cmp::Reverse;
-
 use crate::Name;
-use crate::table::{Episode, FileId, Start, Step, Table};
+use crate::table::{Episode, FileId, Step, Table, Variant};
 use crate::tuning::learn::MAX_ONE_OFF_STEPS;
 
-/// Drops the oldest bursts that have not recurred, beyond their room. Their files stay listed.
+/// Drops variants that have not recurred, beyond their room: the large and old first, so that a
+/// scan does not push out a program that is new. Their files stay listed.
 pub fn drop_old_one_offs(table: &mut Table) {
-    let seen_ns = |episode: &Episode| match (episode.start, &episode.variants[..]) {
-        (Start::Burst, [only]) if only.weight <= 1.0 => Some(only.seen_ns),
-        _ => None,
+    let variants = || table.episodes.iter().flat_map(|it| &it.variants);
+    let now_ns = variants().map(|it| it.seen_ns).max().unwrap_or(0);
+    // A pack's variants have no time.
+    let burden = |variant: &Variant| {
+        let age_ns = u128::from(now_ns.abs_diff(variant.seen_ns));
+        (variant.weight <= 1.0 && variant.seen_ns != 0)
+            .then(|| age_ns * variant.steps.len() as u128)
     };
-    let mut one_offs: Vec<(i64, usize)> = (table.episodes.iter())
-        .filter_map(|episode| Some((seen_ns(episode)?, episode.variants[0].steps.len())))
+    let mut one_offs: Vec<(u128, usize)> = variants()
+        .filter_map(|it| Some((burden(it)?, it.steps.len())))
         .collect();
-    one_offs.sort_unstable_by_key(|&(seen_ns, _)| Reverse(seen_ns));
+    one_offs.sort_unstable();
     let mut steps = 0;
     let first_beyond = one_offs.into_iter().find(|(_, more)| {
         steps += more;
         steps > MAX_ONE_OFF_STEPS
     });
-    if let Some((limit_ns, _)) = first_beyond {
-        retain_episodes(table, |it| seen_ns(it).is_none_or(|ns| ns > limit_ns));
+    let Some((limit, _)) = first_beyond else {
+        return;
+    };
+    let keep = |variant: &Variant| burden(variant).is_none_or(|it| it < limit);
+    let episodes = table.episodes.iter_mut();
+    let places: Vec<_> = episodes
+        .map(|it| retain_numbered(&mut it.variants, keep))
+        .collect();
+    for variant in table.episodes.iter_mut().flat_map(|it| &mut it.variants) {
+        variant.followers.retain_mut(|next| {
+            let place = places[next.episode as usize][next.variant as usize];
+            place.map(|new| next.variant = new).is_some()
+        });
     }
+    retain_episodes(table, |it| !it.variants.is_empty());
 }
 
 /// Removes the `unwanted` files and all that refers to them. Returns how many there were.
@@ -75,33 +90,34 @@ fn retain_numbered<T>(items: &mut Vec<T>, keep: impl Fn(&T) -> bool) -> Vec<Opti
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::table::{Action, Builder, Follower, Micros, Rule, Variant};
+    use crate::table::{Action, Builder, Follower, Micros, Rule, Start};
 
     #[test]
-    fn only_old_bursts_that_never_came_again_make_room() {
+    fn what_never_came_again_makes_room_if_it_is_old_and_large() {
         let step = Step {
             file: FileId(0),
             action: Action::ReadAll,
             probability: 1.0,
             due: Micros(0),
         };
-        let episode = |(start, weight, seen_ns)| Episode {
-            start,
+        let episode = |(steps, weight, seen_ns)| Episode {
+            start: Start::Launch,
             triggers: vec![FileId(0)],
             variants: vec![Variant {
                 weight,
                 seen_ns,
-                steps: vec![step.clone(); MAX_ONE_OFF_STEPS / 2],
+                steps: vec![step.clone(); steps],
                 followers: Vec::new(),
             }],
         };
+        let half = MAX_ONE_OFF_STEPS / 2 - 10;
         let episodes = [
-            (Start::Launch, 1.0, 1),
-            (Start::Burst, 1.97, 2),
-            (Start::Burst, 1.0, 6),
-            (Start::Burst, 1.0, 3),
-            (Start::Burst, 1.0, 4),
-            (Start::Burst, 1.0, 5),
+            (10, 1.0, 1),
+            (half, 1.97, 2),
+            (half, 1.0, 6),
+            (half, 1.0, 3),
+            (half, 1.0, 4),
+            (half, 1.0, 5),
         ];
         let mut table = Table {
             episodes: episodes.map(episode).into(),

@@ -155,7 +155,7 @@ impl List {
             Action::LookUp => is_new.then_some(Action::LookUp),
             Action::Read(runs) => {
                 let left = runs.iter().flat_map(|&run| file.pages.missing(run));
-                let left: Box<[_]> = left.collect();
+                let left: std::sync::Arc<[_]> = left.collect();
                 file.pages.extend(left.iter().copied());
                 (!left.is_empty()).then_some(Action::Read(left))
             }

@@ -8,6 +8,7 @@ mod belief;
 mod coverage;
 mod followers;
 mod index;
+mod linker;
 mod places;
 mod planner;
 mod prediction;

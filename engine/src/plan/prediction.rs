@@ -31,6 +31,8 @@ pub enum Cause {
     Segment,
     /// A process works through folders.
     Scan,
+    /// A program starts for the first time, and needs libraries.
+    Linker,
     /// A rule's context was seen.
     Rule,
     /// The machine has started, or somebody has logged in.

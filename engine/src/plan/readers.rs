@@ -5,14 +5,15 @@ use std::sync::Arc;
 
 use super::advice::Advice;
 use super::index::IndexedTable;
+use super::linker::Linker;
 use super::prediction::{Cause, PredictionId};
 use super::registry::Registry;
 use super::segments::Segments;
 use crate::Name;
 use crate::container::Container;
 use crate::event::{Comm, Event, Flags};
-use crate::listing::Listing;
 use crate::scan::{Request, Scan};
+use crate::schedule::Answer;
 use crate::table::{FileId, Micros, Step};
 use crate::time::since;
 use crate::tuning::readahead::{CACHED_FILES, MAX_READERS, READAHEAD_LIFE};
@@ -23,8 +24,9 @@ struct Reader {
     is_in_container: bool,
     segments: Segments,
     scan: Scan,
-    /// One for each of the two, once it has asked for anything.
-    predictions: [Option<PredictionId>; 2],
+    linker: Linker,
+    /// One for each of the three, once it has asked for anything.
+    predictions: [Option<PredictionId>; 3],
     has_news: bool,
     /// When it last waited, or something was found missing for it.
     active_ns: i64,
@@ -50,7 +52,8 @@ impl Readers {
             is_in_container: false,
             segments: Segments::new(Arc::clone(table)),
             scan: Scan::default(),
-            predictions: [None; 2],
+            linker: Linker::default(),
+            predictions: [None; 3],
             has_news: false,
             active_ns: now_ns,
             missing_files: 0,
@@ -65,15 +68,25 @@ impl Readers {
             reader.program = event.comm;
             reader.is_in_container = event.flags.contains(Flags::CONTAINER);
             reader.has_news = true;
+            if std::env::var_os("NOELF").is_none() {
+                reader.linker.observe(event);
+            }
             if !reader.segments.observe(event) || reader.scan.is_open() {
                 reader.scan.observe(event);
             }
         }
     }
 
-    pub fn add_listing(&mut self, id: PredictionId, folder: Name, listing: Listing) {
-        if let Some(reader) = self.0.values_mut().find(|it| it.predictions[1] == Some(id)) {
-            reader.scan.add_listing(folder, listing);
+    pub fn add_answer(&mut self, id: PredictionId, answer: Answer) {
+        if let Some(reader) = self
+            .0
+            .values_mut()
+            .find(|it| it.predictions.contains(&Some(id)))
+        {
+            match answer {
+                Answer::Entries(folder, listing) => reader.scan.add_listing(folder, *listing),
+                Answer::Linkage(linkage) => reader.linker.add(linkage),
+            }
             reader.has_news = true;
         }
     }
@@ -123,8 +136,12 @@ impl Reader {
                 step.action.clone(),
             )
         };
-        let requests: [Vec<Request>; 2] = [steps.iter().map(files).collect(), self.scan.advance()];
-        let kinds = [Cause::Segment, Cause::Scan]
+        let requests: [Vec<Request>; 3] = [
+            steps.iter().map(files).collect(),
+            self.scan.advance(),
+            std::mem::take(&mut self.linker.requests),
+        ];
+        let kinds = [Cause::Segment, Cause::Scan, Cause::Linker]
             .into_iter()
             .zip(&mut self.predictions);
         for ((cause, id), requests) in kinds.zip(requests).filter(|(_, it)| !it.is_empty()) {

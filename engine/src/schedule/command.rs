@@ -50,11 +50,35 @@ pub struct Open {
     pub lookup: Lookup,
     /// Whether to read its entries, if it is a folder.
     pub list: bool,
-    /// Whether to report those, as [`Completion::Listed`].
-    pub tells_entries: bool,
+    /// What to report, as [`Completion::Answered`].
+    pub inquiry: Option<Inquiry>,
     pub pages: PageSet,
     /// Whether to find out where the missing pages lie on the device.
     pub with_extents: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Inquiry {
+    Entries,
+    /// Follows a link at the path's end, as a library's name is.
+    Linkage,
+}
+
+#[derive(Debug)]
+pub enum Answer {
+    Entries(Name, Box<Listing>),
+    Linkage(Linkage),
+}
+
+/// What an ELF file's headers say.
+#[derive(Debug)]
+pub struct Linkage {
+    pub path: Name,
+    /// What the dynamic linker reads.
+    pub pages: PageSet,
+    /// The file names of its libraries, and its own folders to search for them.
+    pub needed: Vec<Name>,
+    pub run_path: Vec<Name>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -97,7 +121,7 @@ pub struct Part<H> {
 pub enum Completion<H> {
     Opened(Result<Found<H>, Failure>, OpenCost),
     /// Comes before [`Self::Opened`].
-    Listed(Box<Listing>),
+    Answered(Answer),
     InodeTablesRead {
         /// The inodes that were not got to.
         rest: Vec<Inode>,

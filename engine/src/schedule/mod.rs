@@ -17,8 +17,8 @@ mod want;
 mod wants;
 
 pub use self::command::{
-    Command, Completion, Extent, Failure, Found, Identity, Inode, Lookup, Open, OpenCost,
-    Operation, Part, Ticket,
+    Answer, Command, Completion, Extent, Failure, Found, Identity, Inode, Inquiry, Linkage, Lookup,
+    Open, OpenCost, Operation, Part, Ticket,
 };
 pub use self::cost::{Cost, Device, DeviceId};
 pub(crate) use self::estimator::Estimator;

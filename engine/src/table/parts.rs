@@ -1,5 +1,6 @@
 //! What a table is made of. Its stored form follows these types, so they must not change.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
@@ -61,14 +62,14 @@ impl File {
 }
 
 /// What to load of a file.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum Action {
     /// Only the directories and the inode on the way to it, or the fact that it is not there.
     LookUp,
     /// The entries of a directory.
     List,
     /// These pages, in ascending order.
-    Read(Box<[Pages]>),
+    Read(Arc<[Pages]>),
     /// The whole file, as far as the reader's budget goes: the trace had no ranges.
     ReadAll,
 }
@@ -215,6 +216,12 @@ impl Table {
     /// Whether it has learned nothing.
     pub fn is_empty(&self) -> bool {
         self.rules.is_empty() && self.episodes.is_empty() && self.startup.is_empty()
+    }
+
+    /// The memory that its steps and rules take, without file names.
+    pub fn step_bytes(&self) -> usize {
+        let steps = (self.steps()).map(|step| size_of_val(step) + size_of_val(step.action.runs()));
+        steps.sum::<usize>() + size_of_val(&*self.rules)
     }
 
     /// Every step, whatever triggers it.

@@ -32,14 +32,12 @@ pub const GAP_SLACK: Micros = Micros(1000);
 // Variants
 
 /// Every observation is compared with each variant, and a launch has to choose among them.
-pub const MAX_VARIANTS: usize = 16;
+pub const MAX_VARIANTS: usize = 64;
 /// A multi-call binary has hundreds of names, and each is a trigger in the table.
 pub const MAX_ALIASES: usize = 32;
 /// What is left of every variant's weight after each observation of the episode, so that a
 /// variant which is no longer used gives way.
 pub const WEIGHT_DECAY: f32 = 0.97;
-/// A variant lighter than this was seen once, a while ago, and makes room for a new one.
-pub const FADED_WEIGHT: f32 = 0.7;
 /// An episode heavier than this was seen twice; weights decay a little with each observation.
 pub const RECURRED_WEIGHT: f32 = 1.5;
 /// A variant follows about this many of its latest observations, so that it keeps up with change.
@@ -84,9 +82,9 @@ pub const RUNTIME_PROGRAMS: usize = 12;
 
 /// Bounds the learner's memory and the table. The episodes seen longest ago are forgotten.
 pub const MAX_LEARNED_STEPS: usize = 400_000;
-/// The steps kept for bursts that have happened only once. A program that runs all day makes such
-/// bursts without end, and most never come again.
-pub const MAX_ONE_OFF_STEPS: usize = 30_000;
+/// The steps kept for what has happened only once. Scans, and the bursts of a program that runs all
+/// day, come without end, and most never come again.
+pub const MAX_ONE_OFF_STEPS: usize = 50_000;
 
 // Startup
 

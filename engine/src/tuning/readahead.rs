@@ -37,3 +37,9 @@ pub const UNJUDGED_USES: usize = 256;
 /// These bound one process's memory, at about 200 bytes an entry.
 pub const MAX_LISTED_ENTRIES: usize = 50_000;
 pub const MAX_CURSORS: usize = 64;
+
+/// So much of a library's symbols and data is fetched for a first start, and all of a smaller one.
+pub const LINKED_BYTES: u64 = 512 << 10;
+/// Bound what a made-up ELF file can have looked for.
+pub const MAX_NEEDED: usize = 256;
+pub const MAX_LIBRARIES: usize = 2048;

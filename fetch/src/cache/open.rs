@@ -128,7 +128,7 @@ fn replace_first_link(path: &[u8], may_block: &mut dyn FnMut() -> bool) -> Resul
     if link.kind() != FileType::Symlink || link.stat.st_uid != 0 {
         return Err(Errno::LOOP);
     }
-    let target = rustix::fs::readlinkat(&link.fd, "", Vec::new())?.into_bytes();
+    let target = link.link_target().ok_or(Errno::LOOP)?;
     let folder = slashes()
         .find(|&at| at < end)
         .filter(|_| !target.starts_with(b"/"));
@@ -172,6 +172,14 @@ impl Resolved {
             device: self.stat.st_dev,
             inode: self.stat.st_ino,
         }
+    }
+
+    pub fn link_target(&self) -> Option<Vec<u8>> {
+        Some(
+            rustix::fs::readlinkat(&self.fd, "", Vec::new())
+                .ok()?
+                .into_bytes(),
+        )
     }
 
     pub fn is_on_overlay(&self) -> bool {

@@ -1,7 +1,11 @@
-//! The table's stored form: a header, then the [`Table`] in postcard's encoding.
+//! The table's stored form: a header, then a body in postcard's encoding.
+//!
+//! In version 1 that is the [`Table`] itself, and in version 2 it has shared [`segments`].
 //!
 //! Postcard stores no field names, so any change to the table's types needs a new version, and a
 //! migration here from the old one.
+
+mod segments;
 
 use std::io;
 use std::path::{Path, PathBuf};
@@ -9,10 +13,11 @@ use std::path::{Path, PathBuf};
 use engine::Name;
 use engine::table::{FileId, Step, Table};
 
+use self::segments::Body;
 use crate::frame::{Fault, Format, HEADER_BYTES};
 
 const MARK: &[u8; 8] = b"FFTABLE\n";
-const VERSION: u32 = 1;
+const VERSION: u32 = 2;
 const FORMAT: Format = Format {
     mark: MARK,
     version: VERSION,
@@ -91,14 +96,18 @@ pub fn save(table: &Table, path: &Path) -> Result<(), Error> {
 
 /// The stored form.
 pub fn encode(table: &Table) -> Vec<u8> {
-    let bytes = postcard::to_extend(table, vec![0; HEADER_BYTES]);
+    let bytes = postcard::to_extend(&Body::of(table), vec![0; HEADER_BYTES]);
     FORMAT.seal(bytes.expect("every sequence in a table knows its length"))
 }
 
 /// Decodes and checks the stored form.
 pub fn decode(bytes: &[u8]) -> Result<Table, Problem> {
     let body = FORMAT.body(bytes)?;
-    let table = postcard::from_bytes(body).map_err(|_| Problem::Damaged("undecodable content"))?;
+    let table = match FORMAT.version_of(bytes) {
+        1 => postcard::from_bytes(body).ok(),
+        _ => postcard::from_bytes(body).ok().and_then(Body::into_table),
+    };
+    let table = table.ok_or(Problem::Damaged("undecodable content"))?;
     check(&table)?;
     Ok(table)
 }

@@ -6,6 +6,7 @@ use engine::table::{
 use super::*;
 
 const VERSION_1: &[u8] = include_bytes!("../../fixtures/table-v1.bin");
+const VERSION_2: &[u8] = include_bytes!("../../fixtures/table-v2.bin");
 
 /// Uses every part of the format.
 fn sample() -> Table {
@@ -72,7 +73,11 @@ fn sample() -> Table {
 }
 
 #[test]
-fn a_table_of_version_1_opens_whole() {
+fn a_table_of_each_version_opens_whole() {
+    if std::env::var("WRITE").is_ok() {
+        std::fs::write("fixtures/table-v2.bin", encode(&sample())).unwrap();
+    }
+    assert_eq!(decode(VERSION_2), Ok(sample()));
     assert_eq!(decode(VERSION_1), Ok(sample()));
 }
 
@@ -86,6 +91,22 @@ fn a_saved_table_loads_unchanged_and_is_private() {
     assert_eq!(crate::table::load(&path).unwrap(), sample());
     assert_eq!(path.metadata().unwrap().mode() & 0o777, 0o600);
     assert_eq!(folder.path().read_dir().unwrap().count(), 1);
+}
+
+#[test]
+fn what_variants_share_is_stored_once() {
+    let mut table = sample();
+    let step = |n: u32| Step {
+        file: FileId(0),
+        action: Action::Read([Pages::new(1000 * n, 1000 * n + 9)].into()),
+        probability: 1.0,
+        due: Micros(50 * n),
+    };
+    table.episodes[0].variants[0].steps = (0..1000).map(step).collect();
+    let before = encode(&table).len();
+    table.episodes[1].variants[0].steps = (100..1000).map(step).collect();
+    assert!(encode(&table).len() - before < 1000);
+    assert_eq!(decode(&encode(&table)), Ok(table));
 }
 
 #[test]
@@ -113,7 +134,7 @@ fn foreign_newer_and_oversized_tables_are_told_apart() {
         decode(b"PAR1 and so on, and so forth"),
         Err(Problem::Foreign)
     );
-    assert_eq!(decode(&header([2, 0, 0])), Err(Problem::Newer(2)));
+    assert_eq!(decode(&header([3, 0, 0])), Err(Problem::Newer(3)));
     assert_eq!(decode(&header([1, u32::MAX, 0])), Err(Problem::TooLarge));
 }
 

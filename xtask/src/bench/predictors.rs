@@ -1,4 +1,4 @@
-//! `auto` against the best setting of every published predictor.
+//! `neural` against the best setting of every published predictor.
 
 use std::path::{Path, PathBuf};
 use std::process::Command;
@@ -15,7 +15,7 @@ const AT_ONCE: usize = 4;
 const LAUNCHES_EACH: usize = 9;
 
 const SWEEPS: [&str; 10] = [
-    "auto",
+    "neural",
     "first-successor",
     "last-successor",
     "noah:m=1..8",
@@ -55,7 +55,7 @@ struct Ranking {
 #[derive(Serialize)]
 struct Row {
     trace: String,
-    auto: Score,
+    neural: Score,
     best_published: Score,
     best_order_3_ppm: Score,
 }
@@ -74,7 +74,7 @@ pub fn run(mut args: Args) -> Result<()> {
     let header = [
         "trace",
         "references",
-        "auto",
+        "neural",
         "order-3 PPM",
         "best published",
         "which",
@@ -129,27 +129,27 @@ fn compare(binary: &Path, trace: &Path, flag: Option<&str>) -> Result<Row> {
     let name = trace.file_name().unwrap_or_default().display();
     Ok(Row {
         trace: format!("{name} {}", flag.unwrap_or_default()).trim().into(),
-        auto: best(|spec| spec == "auto")?,
-        best_published: best(|spec| spec != "auto")?,
+        neural: best(|spec| spec == "neural")?,
+        best_published: best(|spec| spec != "neural")?,
         best_order_3_ppm: best(|spec| spec.starts_with("ppm:order=3,"))?,
     })
 }
 
 impl Row {
     fn cells(&self) -> Vec<String> {
-        let (auto, best) = (&self.auto, &self.best_published);
+        let (neural, best) = (&self.neural, &self.best_published);
         let percent = |share: f64| format!("{:.1}%", share * 100.0);
-        let margin = auto.effective_success_rate - best.effective_success_rate;
+        let margin = neural.effective_success_rate - best.effective_success_rate;
         vec![
             self.trace.clone(),
-            auto.references.to_string(),
-            percent(auto.effective_success_rate),
+            neural.references.to_string(),
+            percent(neural.effective_success_rate),
             percent(self.best_order_3_ppm.effective_success_rate),
             percent(best.effective_success_rate),
             format!("`{}`, {}", best.predictor, best.stream),
             format!("{:+.1}", margin * 100.0),
-            auto.calibration_error.map_or("-".into(), percent),
-            auto.on_time.map_or("-".into(), percent),
+            neural.calibration_error.map_or("-".into(), percent),
+            neural.on_time.map_or("-".into(), percent),
         ]
     }
 }

@@ -18,8 +18,7 @@ pub(in crate::simulate) struct Prepared {
 impl Prepared {
     /// No more than `most_bytes` are left of each file that a prediction reads.
     pub fn new(mut table: Table, most_bytes: Option<u64>) -> Self {
-        let steps = (table.steps()).map(|step| size_of_val(step) + size_of_val(step.action.runs()));
-        let bytes = (steps.sum::<usize>() + size_of_val(&*table.rules)) as u64;
+        let bytes = table.step_bytes() as u64;
         let variants = table.episodes.iter_mut().flat_map(|it| &mut it.variants);
         let lists = (table.rules.iter_mut().map(|it| &mut it.steps))
             .chain(variants.map(|it| &mut it.steps));

@@ -5,8 +5,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use crate::Name;
-use crate::event::{Event, Op};
-use crate::listing::Listing;
+use crate::event::{Event, Flags, Op};
 use crate::plan::advice::Advice;
 use crate::plan::index::IndexedTable;
 use crate::plan::prediction::{Cause, MissKind, PredictionId};
@@ -14,6 +13,7 @@ use crate::plan::readers::Readers;
 use crate::plan::registry::Registry;
 use crate::plan::rules::Contexts;
 use crate::runs::Runs;
+use crate::schedule::Answer;
 use crate::table::FileId;
 use crate::time::{after, since};
 use crate::tuning::plan::{COLD_WAITS, EARLY_LIFE, OLD_TABLES, RULE_LIFE};
@@ -95,6 +95,10 @@ impl Planner {
         if !event.path.is_empty() && (!self.table.filtered || crate::filter::keeps(event)) {
             self.begin_episode(event, may_burst);
             if !self.follow(event) {
+                if event.flags.contains(Flags::WAITED) && self.table.is_auto() {
+                    self.readers
+                        .record_wait(event.pid, &self.table, event.time_ns);
+                }
                 self.readers.observe(event);
             }
             if event.is_reference() && !self.table.rules.is_empty() {
@@ -172,8 +176,8 @@ impl Planner {
         }
     }
 
-    pub fn add_listing(&mut self, id: PredictionId, folder: Name, listing: Listing) {
-        self.readers.add_listing(id, folder, listing);
+    pub fn add_answer(&mut self, id: PredictionId, answer: Answer) {
+        self.readers.add_answer(id, answer);
     }
 
     pub(super) fn begin(&mut self, cause: Cause, trigger: Name, now_ns: i64) -> PredictionId {

@@ -2,9 +2,10 @@
 
 use super::state::{OpenTask, Queue, ReadTask, Task};
 use crate::budget::Grant;
-use crate::listing::Listing;
 use crate::plan::{MissKind, Prediction, PredictionId, Predictions};
-use crate::schedule::command::{Completion, Failure, Found, Lookup, OpenCost, Part, Ticket};
+use crate::schedule::command::{
+    Answer, Completion, Failure, Found, Lookup, OpenCost, Part, Ticket,
+};
 use crate::schedule::pieces::Piece;
 use crate::schedule::rescale::rescale;
 use crate::schedule::want::{Want, Wanted};
@@ -32,7 +33,7 @@ pub enum Report {
     Arrived(Name),
     /// Looking this path up would have taken a program about so many requests.
     LookedUp(PredictionId, Name, u64),
-    Listed(PredictionId, Name, Box<Listing>),
+    Answered(PredictionId, Answer),
     /// So many bytes between files were read, to make one request of both.
     Bridged(PredictionId, u64),
     /// A file has gone, changed its size, or become something else.
@@ -60,12 +61,8 @@ impl<H: Clone> Queue<H> {
                 }
                 self.to_close.extend(found.ok().and_then(|it| it.handle));
             }
-            (Some(Task::Open(task)), Completion::Listed(listing)) => {
-                reports.push(Report::Listed(
-                    task.prediction,
-                    task.want.file.path.clone(),
-                    listing,
-                ));
+            (Some(Task::Open(task)), Completion::Answered(answer)) => {
+                reports.push(Report::Answered(task.prediction, answer));
                 self.tasks.insert(ticket, Task::Open(task));
             }
             (Some(Task::ReadInodeTables(id)), Completion::InodeTablesRead { rest, read_for }) => {

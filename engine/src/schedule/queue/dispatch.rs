@@ -3,7 +3,7 @@
 use super::state::{OpenTask, Queue, ReadPart, ReadTask, Task};
 use crate::Pages;
 use crate::plan::{Cause, MissKind, Prediction, PredictionId, Predictions};
-use crate::schedule::command::{Command, Lookup, Open, Operation, Ticket};
+use crate::schedule::command::{Command, Inquiry, Lookup, Open, Operation, Ticket};
 use crate::schedule::cost::Cost;
 use crate::schedule::pieces::Key;
 use crate::schedule::want::Want;
@@ -229,7 +229,11 @@ impl<H> Queue<H> {
             root: want.root,
             lookup,
             list: want.list && !want.is_sample,
-            tells_entries: prediction.cause == Cause::Scan,
+            inquiry: match prediction.cause {
+                Cause::Scan if want.list => Some(Inquiry::Entries),
+                Cause::Linker if !want.reads() => Some(Inquiry::Linkage),
+                _ => None,
+            },
             pages: want.pages(),
             // A quick device gains less from joined requests than finding the neighbours costs.
             with_extents: !cost.is_quick() && !want.is_sample,

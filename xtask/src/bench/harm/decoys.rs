@@ -77,7 +77,7 @@ fn take_nearest(spare: &mut Spare, size: u64) -> Result<File> {
 fn redirect(step: &mut Step, id: FileId, decoy: &File) {
     let whole = Pages::covering(0, decoy.version.map_or(0, |it| it.size));
     let runs = step.action.runs().iter().map(|run| run.intersect(whole));
-    let runs: Box<[Pages]> = runs.filter(|run| !run.is_empty()).collect();
+    let runs: std::sync::Arc<[Pages]> = runs.filter(|run| !run.is_empty()).collect();
     step.file = id;
     step.action = match runs.is_empty() {
         true => Action::LookUp,

@@ -1,11 +1,11 @@
-//! `auto` predicts each process's next reference by weighing candidates from many sources.
+//! `neural` predicts each process's next reference by weighing candidates from many sources.
 //!
 //! They are what followed the same [`contexts`], what an earlier run did next ([`replay`]), and
 //! files named like recent ones ([`similar_names`]). A candidate's [`features`] say how often such
 //! a proposal has been right, and a small [`network`], trained as it goes, turns them into one
 //! probability for each candidate and one for none of them.
 //!
-//! A table cannot hold all that. For tables, `auto` is [`engine::learn`] and [`rule_learner`].
+//! It is for research: the next file is needed too soon for any disk, and no table can hold it.
 
 mod contexts;
 mod correction;
@@ -15,7 +15,6 @@ mod network;
 mod process;
 mod process_tree;
 mod replay;
-pub(crate) mod rule_learner;
 mod similar_names;
 mod sorted_names;
 mod source;
@@ -35,9 +34,9 @@ use self::timing::Timing;
 use super::{Kind, Learned, Prediction, Predictor, Reference, Streams};
 
 pub(super) const KIND: Kind = Kind {
-    name: "auto",
+    name: "neural",
     parameters: &[],
-    build: |_, stream| Streams::boxed(Auto::default(), stream),
+    build: |_, stream| Streams::boxed(Neural::default(), stream),
 };
 
 /// What a wrong prediction costs, where a right one gains 1, unless the caller says.
@@ -46,7 +45,7 @@ const USUAL_ALPHA: f64 = 0.5;
 const MIN_OTHER_PROBABILITY: f32 = 0.1;
 
 #[derive(Default)]
-struct Auto {
+struct Neural {
     contexts: Contexts,
     log: Log,
     similar_names: SimilarNames,
@@ -60,7 +59,7 @@ struct Auto {
     alpha: Option<f64>,
 }
 
-impl Auto {
+impl Neural {
     fn score_candidates(&mut self, process: &Process) {
         if self.scored.replace(process.id) == Some(process.id) {
             return;
@@ -76,7 +75,7 @@ impl Auto {
     }
 }
 
-impl Predictor for Auto {
+impl Predictor for Neural {
     type Context = Process;
 
     fn begin(&mut self, parent: Option<&Process>) -> Process {
@@ -151,7 +150,7 @@ impl Predictor for Auto {
         self.alpha = Some(alpha);
     }
 
-    /// Training runs [`rule_learner`] in place of this model.
+    /// See [`Spec::require_table`](super::Spec::require_table).
     fn rules(&self, _: &mut dyn FnMut(Learned)) {}
 
     fn bytes(&self) -> usize {

@@ -1,13 +1,19 @@
-//! The rules of `auto`'s table: firm successors that no launch accounts for.
+//! The rules of `auto`: firm successors that no launch accounts for. The rest is [`engine::learn`].
 //!
 //! A rule's context can only be a process's latest files, and training must keep up with millions
 //! of events a second. So this keeps just the two shortest contexts, each with one successor.
 
 use engine::event::{Event, Flags, Op};
-use engine::table::Micros;
+use engine::table::{AUTO, Micros};
 
-use crate::predictors::recent::Recent;
-use crate::predictors::{Key, Learned, Prediction, Predictor, Reference, blend};
+use super::recent::Recent;
+use super::{Key, Kind, Learned, Prediction, Predictor, Reference, Streams, blend};
+
+pub(super) const KIND: Kind = Kind {
+    name: AUTO,
+    parameters: &[],
+    build: |_, stream| Streams::boxed(RuleLearner::default(), stream),
+};
 
 /// What an observation still counts for after each later one.
 const DECAY: f32 = 0.95;
@@ -71,13 +77,13 @@ impl Successor {
 }
 
 #[derive(Clone, Copy, Default)]
-pub(crate) struct Process {
+struct Process {
     before: Option<Key>,
     latest: Option<Key>,
     launched_ns: Option<i64>,
 }
 
-pub(crate) struct RuleLearner {
+struct RuleLearner {
     after_one: Recent<Key, Successor>,
     /// Only where one file has proved too little.
     after_two: Recent<(Key, Key), Successor>,

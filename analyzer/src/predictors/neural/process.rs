@@ -1,4 +1,4 @@
-//! What `auto` knows about one process.
+//! What `neural` knows about one process.
 
 use engine::event::{Event, Op};
 

@@ -1,4 +1,4 @@
-//! What `auto` can tell that a plain context cannot, one thing a test.
+//! What `neural` can tell that a plain context cannot, one thing a test.
 
 use engine::event::{Event, Op};
 use engine::table::Stream;
@@ -6,9 +6,9 @@ use fastrand::Rng;
 
 use crate::evaluate::tests::{MS, case, letters, open, run, score};
 use crate::evaluate::{Case, Score};
-use crate::predictors::{Key, Online, Spec};
+use crate::predictors::{Key, Online};
 
-/// A machine whose processes run one after another, watched by `auto`.
+/// A machine whose processes run one after another, watched by `neural`.
 struct Machine {
     online: Online,
     random: Rng,
@@ -18,7 +18,7 @@ struct Machine {
 impl Machine {
     fn new() -> Self {
         Self {
-            online: Online::new(&Spec::default(), Stream::Process, true),
+            online: Online::new(&"neural".parse().unwrap(), Stream::Process, true),
             random: Rng::with_seed(7),
             last_pid: 1,
         }
@@ -107,7 +107,7 @@ fn known_files_are_foreseen_in_alphabetical_order() {
 #[test]
 fn an_old_successor_gives_way_to_a_new_one() {
     let old = "ABC".repeat(300);
-    let wrong = |text: &str| score("auto", text).incorrect;
+    let wrong = |text: &str| score("neural", text).incorrect;
     assert!(wrong(&(old.clone() + &"AXC".repeat(100))) - wrong(&old) <= 4);
 }
 
@@ -124,7 +124,7 @@ fn interleaved_processes_are_taken_apart_whatever_the_stream() {
         )
     };
     let events: Vec<Event> = (0..1000).map(&mut next).collect();
-    let score = run(case("auto", Stream::Global), &events);
+    let score = run(case("neural", Stream::Global), &events);
     assert!(score.effective_success_rate > 0.95, "{score:?}");
 }
 
@@ -138,7 +138,7 @@ fn uncertain(alpha: f64) -> Score {
     let text: String = (0..2000).flat_map(&mut pair).collect();
     let case = Case {
         alpha,
-        ..case("auto", Stream::Global)
+        ..case("neural", Stream::Global)
     };
     run(case, &letters(&text))
 }
@@ -161,6 +161,6 @@ fn each_file_is_expected_after_its_own_wait() {
     let events: Vec<Event> = (0..200)
         .flat_map(|n| [open(1, "A", n * 100 * MS), open(1, "B", (n * 100 + 1) * MS)])
         .collect();
-    let score = run(case("auto", Stream::Global), &events);
+    let score = run(case("neural", Stream::Global), &events);
     assert!(score.on_time.unwrap() > 0.98, "{score:?}");
 }

@@ -1,0 +1,156 @@
+//! Which bytes of a trace are cold, and which of those a predictor named in time.
+
+use engine::event::{Event, Flags, Op};
+use engine::{PAGE_BYTES, PageSet};
+
+use crate::predictors::Key;
+use crate::predictors::recent::Recent;
+
+/// A file that nobody has used for this long counts as evicted, and so does a prefetch.
+const EVICTED_NS: i64 = 600_000_000_000;
+
+/// What one event does with its file.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Use {
+    /// The time with the recorded waits left out, since prefetching is to remove them.
+    pub running_ns: i64,
+    /// Another process has begun to use the file.
+    is_first: bool,
+    /// Counted by whole files, and by pages. The second holds if the trace has reads.
+    cold_bytes: [u64; 2],
+}
+
+#[derive(Default)]
+struct FileUse {
+    pid: u32,
+    time_ns: i64,
+    is_cold: bool,
+    pages: PageSet,
+}
+
+/// A file is cold for a process that waits for it, or that is the first to use it in a while.
+pub(super) struct ColdFiles {
+    files: Recent<Key, Option<FileUse>>,
+    running_ns: i64,
+    /// Up to here, time has been counted as running or as waiting.
+    counted_ns: Option<i64>,
+}
+
+impl ColdFiles {
+    pub fn new() -> Self {
+        Self {
+            files: Recent::with_slots(18),
+            running_ns: 0,
+            counted_ns: None,
+        }
+    }
+
+    pub fn observe(&mut self, event: &Event, file: Key) -> Use {
+        let (now_ns, has_waited) = (event.time_ns, event.flags.contains(Flags::WAITED));
+        let counted_ns = self.counted_ns.unwrap_or(now_ns);
+        self.running_ns = self
+            .running_ns
+            .saturating_add(now_ns.saturating_sub(counted_ns).max(0));
+        let end_ns = now_ns.saturating_add_unsigned(u64::from(has_waited) * event.latency_ns);
+        self.counted_ns = Some(counted_ns.max(end_ns));
+        let mut this = Use {
+            running_ns: self.running_ns,
+            ..Use::default()
+        };
+        let is_use = event.is_reference() || event.pages().is_some();
+        if !is_use || event.flags.intersects(Flags::UNTIMED | Flags::DIRECTORY) {
+            return this;
+        }
+        let slot = self.files.entry(file, || None);
+        let is_recent = slot
+            .as_ref()
+            .is_some_and(|it| now_ns.saturating_sub(it.time_ns) < EVICTED_NS);
+        slot.take_if(|it| it.pid != event.pid || !is_recent);
+        this.is_first = slot.is_none();
+        let file = slot.get_or_insert_with(|| FileUse {
+            pid: event.pid,
+            ..FileUse::default()
+        });
+        file.time_ns = now_ns;
+        let is_cold = (has_waited || !is_recent) && !event.flags.contains(Flags::CREATED);
+        if is_cold && !std::mem::replace(&mut file.is_cold, true) {
+            this.cold_bytes[0] = event.size.unwrap_or(PAGE_BYTES);
+        }
+        if let Some(pages) = event
+            .pages()
+            .filter(|_| file.is_cold && event.op != Op::Map)
+        {
+            this.cold_bytes[1] = file.pages.missing(pages).map(|it| it.bytes()).sum();
+            file.pages.insert(pages);
+        }
+        this
+    }
+}
+
+/// When a file was predicted: for the use that is under way, and for the next.
+#[derive(Default)]
+struct Predicted {
+    current_ns: Option<i64>,
+    next_ns: Option<i64>,
+}
+
+/// One predictor's share of the cold bytes.
+pub(super) struct Timeliness {
+    latency_ns: i64,
+    files: Recent<Key, Predicted>,
+    /// Each in the two ways that [`Use`] counts.
+    cold_bytes: [u64; 2],
+    timely_bytes: [u64; 2],
+}
+
+impl Timeliness {
+    pub fn new(latency_ns: i64) -> Self {
+        Self {
+            latency_ns,
+            files: Recent::with_slots(16),
+            cold_bytes: [0; 2],
+            timely_bytes: [0; 2],
+        }
+    }
+
+    pub fn predict(&mut self, file: Key, running_ns: i64) {
+        let next_ns = &mut self.files.entry(file, Predicted::default).next_ns;
+        next_ns.take_if(|it| running_ns - *it >= EVICTED_NS);
+        next_ns.get_or_insert(running_ns);
+    }
+
+    pub fn observe(&mut self, file: Key, this: Use, is_scored: bool) {
+        let predicted_ns = self.files.get_mut(&file).and_then(|it| {
+            if this.is_first || it.current_ns.is_none() {
+                it.current_ns = it.next_ns.take();
+            }
+            it.current_ns
+        });
+        let lead_ns = predicted_ns.map(|it| this.running_ns - it);
+        let is_timely = lead_ns.is_some_and(|it| (self.latency_ns..EVICTED_NS).contains(&it));
+        for (way, bytes) in this
+            .cold_bytes
+            .into_iter()
+            .enumerate()
+            .filter(|_| is_scored)
+        {
+            self.cold_bytes[way] = self.cold_bytes[way].saturating_add(bytes);
+            self.timely_bytes[way] =
+                self.timely_bytes[way].saturating_add(u64::from(is_timely) * bytes);
+        }
+    }
+
+    pub fn end_stream(&mut self) {
+        self.files.clear();
+    }
+
+    /// The cold bytes, and the share of them that was predicted a latency ahead.
+    pub fn finish(&self) -> (u64, Option<f64>) {
+        let way = usize::from(self.cold_bytes[1] > 0);
+        let cold = self.cold_bytes[way];
+        (
+            cold,
+            (cold > 0).then(|| self.timely_bytes[way] as f64 / cold as f64),
+        )
+    }
+}
