@@ -1,4 +1,4 @@
-//! Which bytes of a trace are cold, and which of those a predictor named in time.
+//! Which bytes of a trace would be cold, and which of those a predictor named in time.
 
 use engine::event::{Event, Flags, Op};
 use engine::{PAGE_BYTES, PageSet};
@@ -6,7 +6,7 @@ use engine::{PAGE_BYTES, PageSet};
 use crate::predictors::Key;
 use crate::predictors::recent::Recent;
 
-/// A file that nobody has used for this long counts as evicted, and so does a prefetch.
+/// What has not been used for this long counts as evicted, and so does a prefetch.
 const EVICTED_NS: i64 = 600_000_000_000;
 
 /// What one event does with its file.
@@ -14,23 +14,24 @@ const EVICTED_NS: i64 = 600_000_000_000;
 pub(super) struct Use {
     /// The time with the recorded waits left out, since prefetching is to remove them.
     pub running_ns: i64,
-    /// Another process has begun to use the file.
+    /// The process has begun to use the file.
     is_first: bool,
     /// Counted by whole files, and by pages. The second holds if the trace has reads.
     cold_bytes: [u64; 2],
+    /// Those of them that had been read before. Naming a file fetches no others.
+    known_bytes: [u64; 2],
 }
 
 #[derive(Default)]
 struct FileUse {
-    pid: u32,
     time_ns: i64,
-    is_cold: bool,
     pages: PageSet,
 }
 
-/// A file is cold for a process that waits for it, or that is the first to use it in a while.
+/// Every process is taken to start cold, whatever was cached when the trace was recorded.
 pub(super) struct ColdFiles {
-    files: Recent<Key, Option<FileUse>>,
+    files: Recent<(u32, Key), Option<FileUse>>,
+    known: Recent<Key, PageSet>,
     running_ns: i64,
     /// Up to here, time has been counted as running or as waiting.
     counted_ns: Option<i64>,
@@ -39,7 +40,8 @@ pub(super) struct ColdFiles {
 impl ColdFiles {
     pub fn new() -> Self {
         Self {
-            files: Recent::with_slots(18),
+            files: Recent::with_slots(17),
+            known: Recent::with_slots(18),
             running_ns: 0,
             counted_ns: None,
         }
@@ -61,27 +63,23 @@ impl ColdFiles {
         if !is_use || event.flags.intersects(Flags::UNTIMED | Flags::DIRECTORY) {
             return this;
         }
-        let slot = self.files.entry(file, || None);
-        let is_recent = slot
-            .as_ref()
-            .is_some_and(|it| now_ns.saturating_sub(it.time_ns) < EVICTED_NS);
-        slot.take_if(|it| it.pid != event.pid || !is_recent);
+        let slot = self.files.entry((event.pid, file), || None);
+        slot.take_if(|it| now_ns.saturating_sub(it.time_ns) >= EVICTED_NS);
         this.is_first = slot.is_none();
-        let file = slot.get_or_insert_with(|| FileUse {
-            pid: event.pid,
-            ..FileUse::default()
-        });
-        file.time_ns = now_ns;
-        let is_cold = (has_waited || !is_recent) && !event.flags.contains(Flags::CREATED);
-        if is_cold && !std::mem::replace(&mut file.is_cold, true) {
+        let own = slot.get_or_insert_default();
+        own.time_ns = now_ns;
+        if this.is_first && !event.flags.contains(Flags::CREATED) {
             this.cold_bytes[0] = event.size.unwrap_or(PAGE_BYTES);
+            this.known_bytes[0] = this.cold_bytes[0];
         }
-        if let Some(pages) = event
-            .pages()
-            .filter(|_| file.is_cold && event.op != Op::Map)
-        {
-            this.cold_bytes[1] = file.pages.missing(pages).map(|it| it.bytes()).sum();
-            file.pages.insert(pages);
+        if let Some(pages) = event.pages().filter(|_| event.op != Op::Map) {
+            let known = self.known.entry(file, PageSet::default);
+            for run in own.pages.missing(pages) {
+                this.cold_bytes[1] += run.bytes();
+                this.known_bytes[1] += known.within(run).map(|it| it.bytes()).sum::<u64>();
+            }
+            own.pages.insert(pages);
+            known.insert(pages);
         }
         this
     }
@@ -134,9 +132,9 @@ impl Timeliness {
             .enumerate()
             .filter(|_| is_scored)
         {
-            self.cold_bytes[way] = self.cold_bytes[way].saturating_add(bytes);
+            self.cold_bytes[way] = self.cold_bytes[way].saturating_add(this.cold_bytes[way]);
             self.timely_bytes[way] =
-                self.timely_bytes[way].saturating_add(u64::from(is_timely) * bytes);
+                self.timely_bytes[way].saturating_add(u64::from(is_timely) * this.known_bytes[way]);
         }
     }
 
