@@ -25,7 +25,6 @@ pub mod plan;
 pub mod profile;
 #[cfg(test)]
 mod properties;
-mod reached;
 mod replay;
 mod runs;
 mod scan;

@@ -126,12 +126,7 @@ impl Timeliness {
         });
         let lead_ns = predicted_ns.map(|it| this.running_ns - it);
         let is_timely = lead_ns.is_some_and(|it| (self.latency_ns..EVICTED_NS).contains(&it));
-        for (way, bytes) in this
-            .cold_bytes
-            .into_iter()
-            .enumerate()
-            .filter(|_| is_scored)
-        {
+        for way in (0..2).filter(|_| is_scored) {
             self.cold_bytes[way] = self.cold_bytes[way].saturating_add(this.cold_bytes[way]);
             self.timely_bytes[way] =
                 self.timely_bytes[way].saturating_add(u64::from(is_timely) * this.known_bytes[way]);

@@ -235,7 +235,7 @@ impl Ledger {
             part.grant.release(used);
             predictions.entry(part.prediction).and_modify(|it| {
                 it.used_bytes += used;
-                it.reached_ns.note(part.due_ns);
+                it.reached_ns = [it.reached_ns[1], it.reached_ns[2], part.due_ns];
             });
             let is_late = waited_s > 0.0 && part.arrived_ns.is_none_or(|it| it > event.time_ns);
             self.totals.count(part.program, |account| {
@@ -269,7 +269,7 @@ impl Ledger {
     /// Counts the pages that a prediction's program has passed over as wasted, to free their part
     /// of the budget.
     pub fn write_off_passed(&mut self, id: PredictionId, prediction: &mut Prediction) {
-        let reached_ns = prediction.reached_ns.get();
+        let reached_ns = prediction.reached_ns.into_iter().fold(i64::MAX, i64::min);
         if reached_ns > prediction.pruned.0 || prediction.has_many_files() {
             self.write_off(id, prediction, reached_ns);
             prediction.pruned = (reached_ns, prediction.files.len());

@@ -2,7 +2,6 @@
 
 use foldhash::HashMap;
 
-use crate::reached::Reached;
 use crate::table::{Action, FileId, Step};
 use crate::{PageSet, Pages};
 
@@ -27,13 +26,14 @@ pub struct FileCoverage {
 pub struct Coverage {
     pub files: HashMap<FileId, FileCoverage>,
     asked_bytes: u64,
-    reached: Reached<u64>,
+    /// What of those comes up to the furthest step that the program has used.
+    reached_bytes: u64,
 }
 
 impl Coverage {
     /// What has been asked for beyond the program's position. What it has passed over does not count.
     pub fn ahead_bytes(&self) -> u64 {
-        self.asked_bytes - self.reached.get()
+        self.asked_bytes - self.reached_bytes
     }
 
     pub fn is_asked(&self, file: FileId) -> bool {
@@ -54,11 +54,8 @@ impl Coverage {
             let reached = file
                 .marks
                 .extract_if(.., |it| !it.0.intersect(pages).is_empty());
-            reached
-                .map(|it| it.1)
-                .min()
-                .into_iter()
-                .for_each(|it| self.reached.note(it));
+            let position = reached.map(|it| it.1).min().unwrap_or(0);
+            self.reached_bytes = self.reached_bytes.max(position);
         }
         is_new
     }
@@ -67,7 +64,7 @@ impl Coverage {
     pub fn open(&mut self, file: FileId) {
         let file = self.files.entry(file).or_default();
         if let Some((_, position)) = file.marks.pop_if(|_| file.is_whole) {
-            self.reached.note(position);
+            self.reached_bytes = self.reached_bytes.max(position);
         }
     }
 
@@ -81,7 +78,7 @@ impl Coverage {
             file.is_asked &= file.opened;
             file.is_whole &= file.opened;
         }
-        (self.asked_bytes, self.reached) = Default::default();
+        (self.asked_bytes, self.reached_bytes) = Default::default();
     }
 
     /// Marks `step` as asked for, and returns the part of it that had not been, here or in `outer`.

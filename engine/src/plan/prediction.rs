@@ -11,7 +11,6 @@ use crate::Name;
 use crate::budget::Budget;
 use crate::container::Container;
 use crate::event::Comm;
-use crate::reached::Reached;
 use crate::table::{File, Follower};
 use crate::tuning::plan::MAX_UNPRUNED_FILES;
 
@@ -95,8 +94,9 @@ pub struct Prediction {
     /// The most that a scan may have pending, and the part of the budget that enforces it.
     pub window_bytes: Option<u64>,
     pub budget: Option<Arc<Budget>>,
-    /// When the latest pages that were used had been due.
-    pub(crate) reached_ns: Reached<i64>,
+    /// When the latest pages that were used had been due. The earliest of them is the program's
+    /// position, so that one page which is used out of turn moves nothing.
+    pub reached_ns: [i64; 3],
     /// What that was when its pages were last looked through, and how many files were left.
     pub pruned: (i64, usize),
     pub fetched_bytes: u64,
@@ -132,7 +132,7 @@ impl Prediction {
             missing_files: 0,
             window_bytes: None,
             budget: None,
-            reached_ns: Reached::default(),
+            reached_ns: [0; 3],
             pruned: (0, 0),
             fetched_bytes: 0,
             used_bytes: 0,

@@ -104,7 +104,7 @@ struct Prefetching {
     #[arg(long)]
     charge_model: bool,
 
-    /// Retrain `auto` at this interval, as `forefetch run` does [default: a quarter of the time
+    /// Retrain `auto` at this interval, as `forefetch run` does [default: a sixteenth of the time
     /// so far, up to 10m]
     #[arg(long, value_name = "TIME", value_parser = span)]
     train_every: Option<Duration>,

@@ -10,7 +10,7 @@ use crate::simulate::stream::Call;
 use crate::simulate::units::Nanos;
 use crate::train::{Options, Trainer};
 
-/// Unless an interval is given, it is a quarter of the time so far, within these bounds. So a
+/// Unless an interval is given, it is a sixteenth of the time so far, within these bounds. So a
 /// trace of seconds is trained on too, and a long one as seldom as by the service.
 const SHORTEST_INTERVAL: Nanos = Nanos(50_000_000);
 const LONGEST_INTERVAL: Nanos = Nanos(600_000_000_000);
@@ -39,7 +39,7 @@ impl Retrained {
     }
 
     fn is_due(&self, now: Nanos) -> bool {
-        let growing = Nanos(self.trained_at.0 / 4).clamp(SHORTEST_INTERVAL, LONGEST_INTERVAL);
+        let growing = Nanos(self.trained_at.0 / 16).clamp(SHORTEST_INTERVAL, LONGEST_INTERVAL);
         now >= self.trained_at + self.interval.unwrap_or(growing)
             && self.trainer.references() > self.trained_references
     }
