@@ -13,6 +13,7 @@ use crate::schedule::{Command, Completion, Device, DeviceId, Report, Ticket, Wan
 use crate::table::{File, Step};
 use crate::time::after;
 use crate::token_bucket::TokenBucket;
+use crate::tuning::memory::AHEAD_DIVISOR;
 use crate::tuning::plan::{AHEAD_BYTES, HEAD_STEPS};
 use crate::tuning::watch::{CHECK_BURST_S, CHECK_PER_WAIT_S, CHECK_SHARE};
 use crate::{Name, container};
@@ -76,7 +77,7 @@ impl<H: Clone> Engine<H> {
     pub fn set_conditions(&mut self, conditions: Conditions) {
         self.budget.set_limit(conditions.budget_bytes());
         self.planner.ahead_bytes =
-            Some((AHEAD_BUDGETS() * conditions.budget_bytes() / 4).min(AHEAD_BYTES));
+            Some((conditions.budget_bytes() / AHEAD_DIVISOR).min(AHEAD_BYTES));
         self.conditions = conditions;
     }
 
@@ -446,11 +447,4 @@ impl<H: Clone> Engine<H> {
                 .add(id, prediction, wants, now_ns);
         }
     }
-}
-
-#[allow(non_snake_case)]
-fn AHEAD_BUDGETS() -> u64 {
-    static V: std::sync::LazyLock<u64> =
-        std::sync::LazyLock::new(|| std::env::var("AB").map_or(6, |it| it.parse().unwrap()));
-    *V
 }

@@ -7,6 +7,7 @@ mod end_to_end;
 mod hints;
 mod hung_mount;
 mod limits;
+mod readahead;
 mod setup;
 mod socket;
 mod stale_paths;

@@ -68,9 +68,7 @@ impl Readers {
             reader.program = event.comm;
             reader.is_in_container = event.flags.contains(Flags::CONTAINER);
             reader.has_news = true;
-            if std::env::var_os("NOELF").is_none() {
-                reader.linker.observe(event);
-            }
+            reader.linker.observe(event);
             if !reader.segments.observe(event) || reader.scan.is_open() {
                 reader.scan.observe(event);
             }
