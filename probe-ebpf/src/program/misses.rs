@@ -111,5 +111,8 @@ fn report_page(hook: Hook, task: Task, thread: &mut Thread, file: File, page: u6
     let mut report = Report::begin(hook, task, thread, kind::MISS, now, now)?;
     report.range(page * PAGE, PAGE);
     report.flag_if(true, flag::WAITED);
-    (report.file_at(file, file.mapped_location()?)).then(|| report.send())
+    // A closure would get a frame of its own, for which Linux 6.1 has no room here.
+    (report.file_at(file, file.mapped_location()?)).then_some(())?;
+    report.send();
+    Some(())
 }

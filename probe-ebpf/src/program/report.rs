@@ -127,8 +127,11 @@ impl<'a> Report<'a> {
             self.thread.known = identity::remember(self.task);
         }
         let task = self.task;
-        if Location::root_of(task).dentry != shared().root.dentry {
-            describe_root(self.hook.0);
+        let root = Location::root_of(task);
+        if root.dentry != shared().root.dentry {
+            // Named from here, since one more frame would exceed the stack that Linux 6.1 allows.
+            self.scratch.event.root = names::name_of(self.hook, self.scratch.salt, root);
+            self.scratch.event.flags |= root_flags() as u8;
         }
         self.send_as(task);
     }
@@ -146,17 +149,12 @@ impl<'a> Report<'a> {
 
 #[unsafe(no_mangle)]
 #[inline(never)]
-extern "C" fn describe_root(hook: u32) -> u32 {
-    let Some(scratch) = Hook(hook).scratch() else {
-        return 0;
-    };
+extern "C" fn root_flags() -> u32 {
     let root = Location::root_of(Task::current());
     let top = root.mount.parent();
     let is_pivoted =
         root.dentry == root.mount.root() && top.parent() == top && root.mount.point() == top.root();
-    scratch.event.flags |= u8::from(is_pivoted) * flag::PIVOTED;
-    scratch.event.root = names::name_of(Hook(hook), scratch.salt, root);
-    0
+    u32::from(is_pivoted) * u32::from(flag::PIVOTED)
 }
 
 #[inline(always)]
