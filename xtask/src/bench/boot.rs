@@ -13,6 +13,9 @@ use crate::{deb, launcher, project, report};
 const TRACED_BOOTS: u32 = FIRST_TRACED_BOOTS - 1;
 const TRACED: &str = "service, a traced boot";
 
+const INSTALL: &str = "dpkg --install ./*.deb
+timeout 120 sh -c 'until forefetch status; do sleep 1; done'";
+
 /// Prints the seconds until the boot is over, and those that the user's first programs take. The
 /// service's log follows.
 const SESSION: &str = r#"read -r booted _ </proc/uptime
@@ -72,11 +75,7 @@ pub fn run(args: Args) -> Result<()> {
         times(&output)
     };
     eprintln!("xtask: installing");
-    guest.boot(
-        "dpkg --install ./*.deb && until forefetch status; do sleep 1; done",
-        &[&package],
-        None,
-    )?;
+    guest.boot(INSTALL, &[&package], None)?;
     let mut traced = Vec::new();
     for left in (0..TRACED_BOOTS).rev() {
         traced.push(boot(TRACED, if left == 0 { MODES[0].1 } else { "" })?);
