@@ -15,11 +15,11 @@ use serde::Deserialize;
 use store::trace::Retention;
 use toml::{Spanned, Value};
 
-use super::packs;
 use crate::caller::Account;
 use crate::units::{budget, period};
 
 pub const DEFAULT_PATH: &str = "/etc/forefetch/config.toml";
+const PACK_FOLDERS: [&str; 2] = ["/usr/share/forefetch/packs", "/etc/forefetch/packs"];
 const MAX_BYTES: u64 = 1 << 20;
 
 /// The file as it is written. Each value keeps its position, for the error message.
@@ -129,7 +129,7 @@ impl Config {
             metrics: source.one(&written.metrics, absolute)?,
             packs: match &written.packs {
                 Some(folders) => source.each(folders, folder)?,
-                None => packs::DEFAULT_FOLDERS.map(PathBuf::from).into(),
+                None => PACK_FOLDERS.map(PathBuf::from).into(),
             },
         })
     }

@@ -11,7 +11,6 @@ use engine::table::Table;
 use super::config::Config;
 use super::state::Bookmark;
 
-pub const DEFAULT_FOLDERS: [&str; 2] = ["/usr/share/forefetch/packs", "/etc/forefetch/packs"];
 /// The bookmark remembers so many packs, so that one which comes back does not undo a `forget`.
 const MAX_REMEMBERED: usize = 1024;
 

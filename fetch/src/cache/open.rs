@@ -8,6 +8,7 @@ use std::mem::MaybeUninit;
 use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd};
 
 use engine::Name;
+use engine::pack::normalized;
 use engine::schedule::Identity;
 use engine::table::Version;
 use rustix::fs::{CWD, FileType, Mode, OFlags, RawDir, RawDirEntry, ResolveFlags, Stat, StatFs};
@@ -107,7 +108,7 @@ pub fn resolve_as_asked(
 ) -> Result<Resolved, Errno> {
     let mut path = path.to_vec();
     for _ in 0..MAX_LINKS {
-        if !allowed(&normalized(&path)) {
+        if !normalized(&path).is_some_and(|it| allowed(&it)) {
             break;
         }
         match resolve(&path, may_block) {
@@ -138,23 +139,6 @@ fn replace_first_link(path: &[u8], may_block: &mut dyn FnMut() -> bool) -> Resul
         &path[end..],
     ]
     .concat())
-}
-
-/// `path` without `.`, `..` and doubled slashes.
-fn normalized(path: &[u8]) -> Vec<u8> {
-    let mut clean = Vec::with_capacity(path.len());
-    for part in path.split(|&byte| byte == b'/') {
-        match part {
-            b"" | b"." => {}
-            b".." => clean.truncate(clean.iter().rposition(|&byte| byte == b'/').unwrap_or(0)),
-            name => clean.extend([b"/", name].concat()),
-        }
-    }
-    if clean.is_empty() {
-        b"/".to_vec()
-    } else {
-        clean
-    }
 }
 
 impl Resolved {
@@ -243,12 +227,6 @@ mod tests {
 
     use super::*;
     use crate::testing::tree;
-
-    #[test]
-    fn dots_and_doubled_slashes_are_taken_out() {
-        assert_eq!(normalized(b"/a//b/./../c/"), b"/a/c");
-        assert_eq!(normalized(b"/../.."), b"/");
-    }
 
     #[test]
     fn no_link_leads_to_an_open_file() {
