@@ -1,6 +1,7 @@
 //! The benchmarks' three disks: an image attached as a block device of a given speed.
 
-use std::path::Path;
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 use std::time::Duration;
 use std::{fmt, fs};
@@ -85,11 +86,27 @@ impl Disk {
 
     /// Mounts the image with nothing of it cached, provided that it is mounted nowhere else.
     pub fn mount_cold(&self, point: &Path) -> Result<Mount> {
+        self.mount_cold_with("ro", point)
+    }
+
+    /// The same with other mount `options`.
+    pub fn mount_cold_with(&self, options: &str, point: &Path) -> Result<Mount> {
         Command::new("blockdev")
             .arg("--flushbufs")
             .arg(self.device())
             .run()?;
-        Mount::new(&["-t", "ext4", "-o", "ro"], self.device(), point)
+        Mount::new(&["-t", "ext4", "-o", options], self.device(), point)
+    }
+
+    /// Fails if the file system, and so its cache, lives on in any namespace or open file.
+    pub fn wait_until_unmounted(&self) -> Result<()> {
+        let mut exclusive = fs::File::options();
+        exclusive.read(true).custom_flags(libc::O_EXCL);
+        shell::wait_until(
+            "the disk's last mount to go",
+            Duration::from_secs(10),
+            || Ok(exclusive.open(self.device()).is_ok()),
+        )
     }
 
     /// The kernel's counters for the device.
@@ -104,6 +121,34 @@ impl Disk {
             requests: field(0)?,
             bytes: field(2)? * 512,
             in_flight: field(8)?,
+        })
+    }
+}
+
+/// Copies `image` into `scratch`.
+pub fn copy(image: &Path, scratch: &Scratch) -> Result<PathBuf> {
+    let copy = scratch.join("image");
+    Command::new("cp")
+        .args(["--reflink=auto", "--sparse=always"])
+        .args([image, &copy])
+        .run()?;
+    // Dirty pages would make the first cold reads wait for their write-back.
+    fs::File::open(&copy)?.sync_all()?;
+    Ok(copy)
+}
+
+/// A writable copy of an image on one of the disks, deleted when dropped.
+pub struct Throwaway {
+    pub disk: Disk,
+    _scratch: Scratch,
+}
+
+impl Throwaway {
+    pub fn attach(speed: Speed, image: &Path) -> Result<Self> {
+        let scratch = Scratch::new()?;
+        Ok(Self {
+            disk: Disk::attach_writable(speed, &copy(image, &scratch)?)?,
+            _scratch: scratch,
         })
     }
 }

@@ -72,7 +72,11 @@ pub struct Scratch {
 impl Scratch {
     /// In the data folder, since the analyzer ignores files in temporary folders.
     pub fn new() -> Result<Self> {
-        let path = tempfile::tempdir_in(crate::project::data()?)?.keep();
+        Self::within(&crate::project::data()?)
+    }
+
+    pub fn within(parent: &Path) -> Result<Self> {
+        let path = tempfile::tempdir_in(parent)?.keep();
         let mut remove = Command::new("rm");
         remove.args(["-rf", "--one-file-system"]).arg(&path);
         let _undo = Undo::new(move || drop(remove.status()));
@@ -189,6 +193,21 @@ impl Cgroup {
         Self::below(&top.join(own.unwrap_or("")))
     }
 
+    /// A group that counts processor time, and that runc makes its containers' groups below.
+    ///
+    /// Beside version 1, runc would take a container out of a group of version 2.
+    pub fn for_containers() -> Result<Self> {
+        let groups = fs::read_to_string("/proc/self/cgroup")?;
+        match groups.lines().find_map(|line| line.split_once("cpuacct:/")) {
+            Some((_, own)) => Self::below(&Path::new("/sys/fs/cgroup/cpuacct").join(own)),
+            None => Self::for_processor_time(None),
+        }
+    }
+
+    pub fn child(&self) -> Result<Self> {
+        Self::below(&self.path)
+    }
+
     fn below(parent: &Path) -> Result<Self> {
         let id = NEXT_ID.fetch_add(1, Ordering::Relaxed);
         let path = parent.join(format!("forefetch-{}-{id}", std::process::id()));
@@ -204,8 +223,11 @@ impl Cgroup {
         &self.path
     }
 
-    /// Of all that have ever run in a group made by [`Self::for_processor_time`].
+    /// Of all that have ever run in a group that counts it.
     pub fn processor_time(&self) -> Result<Duration> {
+        if let Ok(nanos) = fs::read_to_string(self.path.join("cpuacct.usage")) {
+            return Ok(Duration::from_nanos(nanos.trim().parse()?));
+        }
         let stat = fs::read_to_string(self.path.join("cpu.stat"))?;
         let usage = stat.lines().find_map(|it| it.strip_prefix("usage_usec "));
         let micros = usage.context("cpu.stat has no usage_usec")?.parse()?;

@@ -17,6 +17,7 @@ mod project;
 mod report;
 mod shell;
 mod stats;
+mod steal;
 mod systemd;
 mod test;
 mod undo;

@@ -10,11 +10,11 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use serde::Serialize;
 
-use super::day::image::{self, Throwaway};
+use super::day::image;
 use super::day::resident::Files;
 use super::day::service::{ProbeClock, Service, field};
 use super::day::session::Session;
-use crate::disk::{Disk, Speed};
+use crate::disk::{Disk, Speed, Throwaway};
 use crate::guard::{Cgroup, Scratch};
 use crate::project;
 use crate::report::{self, MIB};

@@ -2,6 +2,7 @@
 
 mod agent;
 mod boot;
+mod changes;
 mod cost;
 mod day;
 mod footprint;
@@ -20,6 +21,7 @@ mod soak;
 mod testbed;
 mod throughput;
 mod train;
+mod trial;
 pub mod workloads;
 
 use anyhow::Result;
@@ -48,6 +50,7 @@ enum Name {
     Predictors(predictors::Args),
     Boot(boot::Args),
     Service(service::Args),
+    Changes(changes::Args),
     Soak(soak::Args),
     Throughput(throughput::Args),
     Simulation(simulation::Args),
@@ -72,6 +75,7 @@ pub fn run(args: Args) -> Result<()> {
         Name::Predictors(args) => predictors::run(args),
         Name::Boot(args) => boot::run(args),
         Name::Service(args) => service::run(args),
+        Name::Changes(args) => changes::run(args),
         Name::Soak(args) => soak::run(args),
         Name::Throughput(args) => throughput::run(args),
         Name::Simulation(args) => simulation::run(args),

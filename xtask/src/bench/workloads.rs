@@ -127,7 +127,11 @@ pub struct Root {
 
 impl Root {
     pub fn mount_cold(disk: &Disk, point: &Path) -> Result<Self> {
-        let image = disk.mount_cold(point)?;
+        Self::on(disk.mount_cold(point)?)
+    }
+
+    pub fn on(image: Mount) -> Result<Self> {
+        let point = image.path();
         Ok(Self {
             _tmp: Mount::new(&["-t", "tmpfs"], "tmpfs", &point.join("tmp"))?,
             _proc: Mount::new(&["-t", "proc"], "proc", &point.join("proc"))?,

@@ -1,4 +1,4 @@
-//! The image of a machine that has been in use, and throwaway copies of it.
+//! The image of a machine that has been in use.
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -9,7 +9,7 @@ use anyhow::Result;
 use super::desktop;
 use super::script;
 use super::session::Session;
-use crate::disk::{Disk, Speed};
+use crate::disk::{self, Disk, Speed};
 use crate::guard::{Cgroup, Scratch};
 use crate::image::Recipe;
 use crate::project;
@@ -50,7 +50,7 @@ pub fn image() -> Result<PathBuf> {
     };
     let packages = recipe.image()?;
     let scratch = Scratch::new()?;
-    let unfinished = copy(&packages, &scratch)?;
+    let unfinished = disk::copy(&packages, &scratch)?;
     prepare(&unfinished, &scratch.join("root"))?;
     fs::rename(unfinished, &image)?;
     fs::remove_file(packages)?;
@@ -74,31 +74,4 @@ fn prepare(image: &Path, point: &Path) -> Result<()> {
         .run()?;
     session.run("bash /tmp/inputs/prepare.sh && cd ~/work")?;
     desktop::rehearse(&mut session, &script::first_use())
-}
-
-fn copy(image: &Path, scratch: &Scratch) -> Result<PathBuf> {
-    let copy = scratch.join("image");
-    Command::new("cp")
-        .args(["--reflink=auto", "--sparse=always"])
-        .args([image, &copy])
-        .run()?;
-    // Dirty pages would make the first cold reads wait for their write-back.
-    fs::File::open(&copy)?.sync_all()?;
-    Ok(copy)
-}
-
-/// A writable copy of the image on one of the disks, deleted when dropped.
-pub struct Throwaway {
-    pub disk: Disk,
-    _scratch: Scratch,
-}
-
-impl Throwaway {
-    pub fn attach(speed: Speed, image: &Path) -> Result<Self> {
-        let scratch = Scratch::new()?;
-        Ok(Self {
-            disk: Disk::attach_writable(speed, &copy(image, &scratch)?)?,
-            _scratch: scratch,
-        })
-    }
 }

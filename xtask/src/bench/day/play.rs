@@ -8,13 +8,12 @@ use serde::{Deserialize, Serialize};
 
 use super::contender::Contender;
 use super::desktop::{self, Desktop};
-use super::image::Throwaway;
 use super::preload::Preload;
 use super::resident::Files;
 use super::script::{Launch, Script};
 use super::service::{ProbeClock, Service, Status};
 use super::session::Session;
-use crate::disk::{Disk, Speed};
+use crate::disk::{Disk, Speed, Throwaway};
 use crate::guard::Cgroup;
 
 const NO_LIMIT: u64 = 1 << 40;
