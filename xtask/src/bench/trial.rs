@@ -48,6 +48,13 @@ struct Baseline {
     stolen: f64,
 }
 
+impl Baseline {
+    /// Steal time lengthens a cold launch most, so reusing it would flatter every later run.
+    fn is_calm(&self) -> bool {
+        self.stolen <= 0.03
+    }
+}
+
 #[derive(Clone, Copy, Debug, Serialize)]
 struct Sample {
     seconds: f64,
@@ -86,7 +93,7 @@ pub struct Trials {
     name: &'static str,
     /// Those of this invocation.
     measured: Baselines,
-    /// The latest of each situation, from any invocation.
+    /// The latest calm ones of each situation, from any invocation.
     stored: Baselines,
     store: PathBuf,
     scratch: Scratch,
@@ -132,7 +139,10 @@ impl Trials {
             warm_s,
             stolen,
         });
-        self.stored.insert(situation.into(), measured.clone());
+        let calm: Vec<Baseline> = measured.iter().copied().filter(Baseline::is_calm).collect();
+        if !calm.is_empty() {
+            self.stored.insert(situation.into(), calm);
+        }
         Ok(fs::write(&self.store, serde_json::to_vec(&self.stored)?)?)
     }
 
@@ -188,7 +198,11 @@ impl Trials {
     pub fn report(&self, cells: &[Cell]) -> Result<()> {
         let (mut rows, mut results) = (vec![], vec![]);
         for cell in cells {
-            let baselines = &self.stored[&cell.situation];
+            let measured = self
+                .measured
+                .get(&cell.situation)
+                .filter(|it| !it.is_empty());
+            let baselines = measured.unwrap_or_else(|| &self.stored[&cell.situation]);
             let cold = Summary::of(baselines.iter().map(|it| it.cold_s));
             let warm = Summary::of(baselines.iter().map(|it| it.warm_s));
             let with = Summary::of(cell.samples.iter().map(|it| it.seconds));
