@@ -109,6 +109,17 @@ impl Disk {
         )
     }
 
+    /// The counters, once they have stood still for a moment: a prefetcher may outlast its program.
+    pub fn served_once_idle(&self) -> Result<Served> {
+        let mut last = self.served()?;
+        shell::wait_until("the disk to fall idle", Duration::from_secs(60), || {
+            std::thread::sleep(Duration::from_millis(30));
+            let earlier = std::mem::replace(&mut last, self.served()?);
+            Ok(earlier == last && last.in_flight == 0)
+        })?;
+        Ok(last)
+    }
+
     /// The kernel's counters for the device.
     pub fn served(&self) -> Result<Served> {
         let name = self.device().file_name().unwrap_or_default();

@@ -5,6 +5,7 @@ mod boot;
 mod changes;
 mod cost;
 mod day;
+mod first;
 mod footprint;
 mod harm;
 mod hints;
@@ -51,6 +52,7 @@ enum Name {
     Boot(boot::Args),
     Service(service::Args),
     Changes(changes::Args),
+    First(first::Args),
     Soak(soak::Args),
     Throughput(throughput::Args),
     Simulation(simulation::Args),
@@ -76,6 +78,7 @@ pub fn run(args: Args) -> Result<()> {
         Name::Boot(args) => boot::run(args),
         Name::Service(args) => service::run(args),
         Name::Changes(args) => changes::run(args),
+        Name::First(args) => first::run(args),
         Name::Soak(args) => soak::run(args),
         Name::Throughput(args) => throughput::run(args),
         Name::Simulation(args) => simulation::run(args),

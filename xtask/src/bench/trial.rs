@@ -6,7 +6,7 @@ use std::fs;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use serde::{Deserialize, Serialize};
 
 use super::day::service::Service;
@@ -40,11 +40,28 @@ pub struct Options {
     pause: Duration,
 }
 
+/// Fails unless the bytes read before a launch are about what mounting needs.
+pub fn ensure_cold(bytes: u64) -> Result<()> {
+    ensure!(
+        bytes <= 2 << 20,
+        "the cache is not cold: {bytes} bytes were read before the launch"
+    );
+    Ok(())
+}
+
+#[derive(Clone, Copy, Debug, Default, Serialize)]
+pub struct Launch {
+    pub seconds: f64,
+    /// All that the disk served, until it fell idle.
+    pub disk_bytes: u64,
+}
+
 /// A launch without forefetch.
 #[derive(Clone, Copy, Debug, Deserialize, Serialize)]
 struct Baseline {
     cold_s: f64,
     warm_s: f64,
+    disk_bytes: Option<u64>,
     stolen: f64,
 }
 
@@ -58,6 +75,7 @@ impl Baseline {
 #[derive(Clone, Copy, Debug, Serialize)]
 struct Sample {
     seconds: f64,
+    disk_bytes: u64,
     stolen: f64,
     fetched_bytes: Option<u64>,
     /// Fetched, and not used by the end of the pause that follows the launch.
@@ -125,18 +143,18 @@ impl Trials {
         &mut self,
         situation: &str,
         run: u32,
-        measure: impl FnOnce() -> Result<[f64; 3]>,
+        measure: impl FnOnce() -> Result<[Launch; 3]>,
     ) -> Result<()> {
         let measured = self.measured.entry(situation.into()).or_default();
         let reusable = self.options.reuse_baselines && self.stored.contains_key(situation);
         if reusable || measured.len() >= run as usize {
             return Ok(());
         }
-        let ([cold_s, second, third], stolen) = steal::during(measure)?;
-        let warm_s = second.min(third);
+        let ([cold, second, third], stolen) = steal::during(measure)?;
         measured.push(Baseline {
-            cold_s,
-            warm_s,
+            cold_s: cold.seconds,
+            warm_s: second.seconds.min(third.seconds),
+            disk_bytes: Some(cold.disk_bytes),
             stolen,
         });
         let calm: Vec<Baseline> = measured.iter().copied().filter(Baseline::is_calm).collect();
@@ -168,25 +186,34 @@ impl Trials {
         std::thread::sleep(self.options.pause);
     }
 
-    /// Adds to `cell` the seconds that `launch` returns, and what `service` fetched meanwhile.
+    /// Adds to `cell` what `launch` measures, and what `service` fetched meanwhile.
     pub fn sample(
         &self,
         cell: &mut Cell,
         service: Option<&Service>,
-        launch: impl FnOnce() -> Result<f64>,
+        launch: impl FnOnce() -> Result<[Launch; 1]>,
     ) -> Result<()> {
         let totals = || -> Result<Option<[u64; 2]>> {
             let status = service.map(Service::status).transpose()?;
             Ok(status.map(|it| [it.fetched_bytes, it.wasted_bytes + it.pending_bytes]))
         };
         let before = totals()?;
-        let (seconds, stolen) = steal::during(launch)?;
+        let (
+            [
+                Launch {
+                    seconds,
+                    disk_bytes,
+                },
+            ],
+            stolen,
+        ) = steal::during(launch)?;
         eprintln!("xtask: {}, {}: {seconds:.2} s", cell.row, cell.launch);
         self.pause();
         let both = before.zip(totals()?);
         let growth = |it: usize| both.map(|(before, after)| after[it].saturating_sub(before[it]));
         cell.samples.push(Sample {
             seconds,
+            disk_bytes,
             stolen,
             fetched_bytes: growth(0),
             wasted_bytes: growth(1),
@@ -207,11 +234,12 @@ impl Trials {
             let warm = Summary::of(baselines.iter().map(|it| it.warm_s));
             let with = Summary::of(cell.samples.iter().map(|it| it.seconds));
             let removed = stall_removed(cold.median, with.median, warm.median);
-            let mebibytes = |bytes: fn(&Sample) -> Option<u64>| {
-                let all: Option<Vec<u64>> = cell.samples.iter().map(bytes).collect();
-                let middle = all.map(|all| median(all.into_iter().map(|it| it as f64 / MIB)));
-                middle.map(|it| format!("{it:.1}")).unwrap_or_default()
-            };
+            let sampled =
+                |bytes: fn(&Sample) -> Option<u64>| mebibytes(cell.samples.iter().map(bytes));
+            let disk_cold = mebibytes(baselines.iter().map(|it| it.disk_bytes));
+            let disk_with = sampled(|it| Some(it.disk_bytes));
+            let extra = disk_with.zip(disk_cold).map(|(with, cold)| with - cold);
+            let shown = |size: Option<f64>| size.map(|it| format!("{it:.1}")).unwrap_or_default();
             rows.push(vec![
                 cell.row.clone(),
                 cell.launch.into(),
@@ -219,8 +247,9 @@ impl Trials {
                 warm.to_string(),
                 with.to_string(),
                 percent(removed),
-                mebibytes(|it| it.fetched_bytes),
-                mebibytes(|it| it.wasted_bytes),
+                shown(sampled(|it| it.fetched_bytes)),
+                shown(sampled(|it| it.wasted_bytes)),
+                shown(extra),
                 format!(
                     "{}, {}",
                     percent(median(baselines.iter().map(|it| it.stolen))),
@@ -229,6 +258,7 @@ impl Trials {
             ]);
             results.push(serde_json::json!({
                 "cell": cell, "none_s": cold, "warm_s": warm, "stall_removed": removed,
+                "extra_disk_mib": extra,
             }));
         }
         let reused = self.options.reuse_baselines;
@@ -241,7 +271,7 @@ impl Trials {
         #[rustfmt::skip]
         let header = [
             "row", "launch", "cold, s", "warm, s", "with forefetch, s", "stall removed",
-            "fetched, MiB", "wasted, MiB", "steal without, with",
+            "fetched, MiB", "wasted, MiB", "extra from disk, MiB", "steal without, with",
         ];
         report::table(&header, rows);
         let disk = self.options.disk;
@@ -249,4 +279,10 @@ impl Trials {
             serde_json::json!({ "disk": disk, "reused_baselines": reused, "results": results });
         report::json(self.name, &all)
     }
+}
+
+/// The median, if every one of the sizes is known.
+fn mebibytes(bytes: impl Iterator<Item = Option<u64>>) -> Option<f64> {
+    let all: Vec<u64> = bytes.collect::<Option<_>>()?;
+    Some(median(all.into_iter().map(|it| it as f64 / MIB)))
 }

@@ -9,6 +9,7 @@ use anyhow::{Result, ensure};
 
 use super::container::{self, APP, Container};
 use super::situation::Situation;
+use crate::bench::trial::{Launch, ensure_cold};
 use crate::bench::workloads::Root;
 use crate::disk::{Speed, Throwaway};
 use crate::guard::{Cgroup, Mount, Scratch};
@@ -16,8 +17,6 @@ use crate::image::Recipe;
 use crate::project;
 use crate::shell::{self, Run};
 
-/// More than mounting reads, and far less than a launch.
-const MOST_BYTES_BEFORE_A_LAUNCH: u64 = 2 << 20;
 /// More than a container runtime takes, and less than the application.
 const LEAST_PROCESSOR_TIME: Duration = Duration::from_millis(150);
 const RELEASES: &str = "srv/app/releases";
@@ -67,26 +66,24 @@ impl Machine {
         })
     }
 
-    /// The seconds that each of `N` launches in a row takes. The first has a cold cache.
-    pub fn launch<const N: usize>(&mut self, situation: Situation) -> Result<[f64; N]> {
+    /// Starts the application `N` times in a row, the first with a cold cache.
+    pub fn launch<const N: usize>(&mut self, situation: Situation) -> Result<[Launch; N]> {
         self.install(situation)?;
-        let before = self.drive.disk.served()?.bytes;
+        let bytes_served = || self.drive.disk.served_once_idle().map(|it| it.bytes);
+        let unmounted = bytes_served()?;
         let root = Root::on(self.mount()?)?;
-        let early = self.drive.disk.served()?.bytes - before;
-        ensure!(
-            early <= MOST_BYTES_BEFORE_A_LAUNCH,
-            "the cache is not cold: {early} bytes were read before the launch"
-        );
-        let mut seconds = [0.0; N];
-        for time in &mut seconds {
-            let used = self.scope.group.processor_time()?;
-            *time = self.start(&root, situation)?;
+        ensure_cold(bytes_served()? - unmounted)?;
+        let mut launches = [Launch::default(); N];
+        for launch in &mut launches {
+            let (served, used) = (bytes_served()?, self.scope.group.processor_time()?);
+            launch.seconds = self.start(&root, situation)?;
+            launch.disk_bytes = bytes_served()? - served;
             ensure!(
                 self.scope.group.processor_time()? - used >= LEAST_PROCESSOR_TIME,
                 "the application ran outside the cgroup that the service watches"
             );
         }
-        Ok(seconds)
+        Ok(launches)
     }
 
     fn start(&self, root: &Root, situation: Situation) -> Result<f64> {

@@ -51,14 +51,12 @@ fn measure(trials: &mut Trials, machine: &mut Machine, row: Row) -> Result<[Cell
         }
         let service = trials.start_service(row, run, &machine.scope.group)?;
         for &situation in lesson.iter().cycle().take(TRAINING_LAUNCHES * lesson.len()) {
-            let [seconds] = machine.launch(situation)?;
-            eprintln!("xtask: {row}: a lesson took {seconds:.2} s");
+            let [launch] = machine.launch(situation)?;
+            eprintln!("xtask: {row}: a lesson took {:.2} s", launch.seconds);
             trials.pause();
         }
         for (cell, situation) in cells.iter_mut().zip(measured) {
-            trials.sample(cell, Some(&service), || {
-                machine.launch(situation).map(|[it]| it)
-            })?;
+            trials.sample(cell, Some(&service), || machine.launch(situation))?;
         }
         service.stop()?;
     }
