@@ -10,8 +10,10 @@ mod footprint;
 mod harm;
 mod hints;
 mod launch;
+mod lazy;
 mod model;
 mod overhead;
+mod pack;
 mod papers;
 mod predictors;
 mod sequence;
@@ -53,6 +55,7 @@ enum Name {
     Service(service::Args),
     Changes(changes::Args),
     First(first::Args),
+    Lazy(lazy::Args),
     Soak(soak::Args),
     Throughput(throughput::Args),
     Simulation(simulation::Args),
@@ -79,6 +82,7 @@ pub fn run(args: Args) -> Result<()> {
         Name::Service(args) => service::run(args),
         Name::Changes(args) => changes::run(args),
         Name::First(args) => first::run(args),
+        Name::Lazy(args) => lazy::run(args),
         Name::Soak(args) => soak::run(args),
         Name::Throughput(args) => throughput::run(args),
         Name::Simulation(args) => simulation::run(args),

@@ -1,9 +1,9 @@
-//! What `changes` and `first` share: a new service for each row, baselines, and the table.
+//! What `changes`, `first` and `lazy` share: a new service for each row, baselines, and the table.
 
 use std::collections::BTreeMap;
 use std::fmt::Display;
 use std::fs;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
@@ -61,7 +61,7 @@ pub struct Launch {
 struct Baseline {
     cold_s: f64,
     warm_s: f64,
-    disk_bytes: Option<u64>,
+    disk_bytes: u64,
     stolen: f64,
 }
 
@@ -119,8 +119,8 @@ pub struct Trials {
 
 impl Trials {
     /// Builds forefetch if need be, and becomes root.
-    pub fn open(name: &'static str, options: Options) -> Result<Self> {
-        let binary = project::forefetch_as_root()?;
+    pub fn open(name: &'static str, options: Options, launcher: Option<&Path>) -> Result<Self> {
+        let binary = project::as_root_with(launcher)?;
         let store = project::data()?.join(format!("{name}-baselines-{}.json", options.disk));
         let stored = fs::read(&store).ok();
         let stored = stored.and_then(|it| serde_json::from_slice(&it).ok());
@@ -154,7 +154,7 @@ impl Trials {
         measured.push(Baseline {
             cold_s: cold.seconds,
             warm_s: second.seconds.min(third.seconds),
-            disk_bytes: Some(cold.disk_bytes),
+            disk_bytes: cold.disk_bytes,
             stolen,
         });
         let calm: Vec<Baseline> = measured.iter().copied().filter(Baseline::is_calm).collect();
@@ -236,7 +236,7 @@ impl Trials {
             let removed = stall_removed(cold.median, with.median, warm.median);
             let sampled =
                 |bytes: fn(&Sample) -> Option<u64>| mebibytes(cell.samples.iter().map(bytes));
-            let disk_cold = mebibytes(baselines.iter().map(|it| it.disk_bytes));
+            let disk_cold = mebibytes(baselines.iter().map(|it| Some(it.disk_bytes)));
             let disk_with = sampled(|it| Some(it.disk_bytes));
             let extra = disk_with.zip(disk_cold).map(|(with, cold)| with - cold);
             let shown = |size: Option<f64>| size.map(|it| format!("{it:.1}")).unwrap_or_default();
@@ -270,7 +270,7 @@ impl Trials {
         println!("### Stall removed on `{}`{note}\n", self.options.disk);
         #[rustfmt::skip]
         let header = [
-            "row", "launch", "cold, s", "warm, s", "with forefetch, s", "stall removed",
+            "row", "launch", "cold, s", "warm, s", "prefetched, s", "stall removed",
             "fetched, MiB", "wasted, MiB", "extra from disk, MiB", "steal without, with",
         ];
         report::table(&header, rows);

@@ -17,6 +17,7 @@ use crate::undo::Undo;
 pub const UNPRIVILEGED: u32 = 65534;
 /// The application's command inside a container.
 pub const APP: [&str; 2] = ["/app/bin/python3", "/app/app.py"];
+const LAYERS: &str = "var/lib/layers";
 
 /// A new container's folder, beside the layers of its image.
 pub struct Container {
@@ -32,9 +33,9 @@ impl Container {
     /// With its overlay mounted, where all the machine sees it.
     pub fn docker(disk: &Path, release: Release, words: &[&str]) -> Result<Self> {
         let (mut container, options) = Self::create(disk, release, words)?;
-        let merged = container.folder.join("merged");
         let options = ["-t", "overlay", "-o", &options];
-        container._overlay = Some(Mount::new(&options, "overlay", &merged)?);
+        container._overlay = Some(Mount::new(&options, "overlay", &container.root())?);
+        // Anew, since a signal undoes the newest first.
         container._delete = Self::deleting(&container.folder, &container.id);
         Ok(container)
     }
@@ -51,14 +52,14 @@ impl Container {
 
     /// Also returns the options that mount its overlay.
     fn create(disk: &Path, release: Release, words: &[&str]) -> Result<(Self, String)> {
-        let layers = disk.join("var/lib/layers");
         let id: String = (0..64).map(|_| fastrand::digit(16)).collect();
-        let folder = layers.join(&id);
+        let folder = disk.join(LAYERS).join(&id);
         for name in ["diff", "work", "merged"] {
             fs::create_dir_all(folder.join(name))?;
         }
-        fs::write(folder.join("config.json"), runc_config("merged", words))?;
-        let lower = layer_names(release).map(|it| format!("{}/{it}/diff", layers.display()));
+        fs::write(folder.join("config.json"), runc_config(words))?;
+        let mut lower = layer_folders(disk, release).map(|it| it.display().to_string());
+        lower.reverse();
         let options = format!(
             "lowerdir={},upperdir={1}/diff,workdir={1}/work",
             lower.join(":"),
@@ -82,9 +83,13 @@ impl Container {
         Undo::new(move || drop(delete.status()))
     }
 
+    pub fn root(&self) -> PathBuf {
+        self.folder.join("merged")
+    }
+
     pub fn command(&self) -> Command {
         let mut command = match &self.rootless {
-            None => Command::new("runc"),
+            None => with_fixed_environment("runc"),
             Some(options) => {
                 let mut command = unprivileged("unshare");
                 let script = r#"mount -t overlay -o "$0" overlay "$PWD/merged" && exec "$@""#;
@@ -99,25 +104,26 @@ impl Container {
     }
 }
 
-/// The layers of a release's image, from the top down.
-pub fn layer_names(release: Release) -> [String; 4] {
+/// The layers of a release's image, from the bottom up.
+pub fn layer_folders(disk: &Path, release: Release) -> [PathBuf; 4] {
     let own = |name: &str| format!("{name}-{release}");
-    [
-        own("app"),
-        own("packages"),
-        "python".into(),
+    let names = [
         "debian".into(),
-    ]
+        "python".into(),
+        own("packages"),
+        own("app"),
+    ];
+    names.map(|name| disk.join(LAYERS).join(name).join("diff"))
 }
 
-/// The `config.json` of a bundle that runs `words` in `root`, with no network.
-pub fn runc_config(root: &str, words: &[&str]) -> String {
+/// The `config.json` of a bundle that runs `words`, with no network.
+fn runc_config(words: &[&str]) -> String {
     let mount =
         |point: &str, kind: &str| json!({ "destination": point, "type": kind, "source": kind });
     let namespaces = ["pid", "network", "ipc", "uts", "mount"].map(|it| json!({ "type": it }));
     let config = json!({
         "ociVersion": "1.0.2",
-        "root": { "path": root },
+        "root": { "path": "merged" },
         "process": {
             "args": words,
             "cwd": "/",
@@ -154,12 +160,14 @@ pub fn flatpak(disk: &Path, release: Release) -> Command {
 
 /// Runs one of this machine's programs as `nobody`.
 fn unprivileged(program: &str) -> Command {
-    let mut command = Command::new("setpriv");
+    let mut command = with_fixed_environment("setpriv");
+    command.args(["--reuid", "--regid"].map(|flag| format!("{flag}={UNPRIVILEGED}")));
+    command.args(["--clear-groups", program]).current_dir("/");
     command
-        .args(["--reuid", "--regid"].map(|flag| format!("{flag}={UNPRIVILEGED}")))
-        .args(["--clear-groups", program])
-        .current_dir("/")
-        .env_clear()
-        .envs([("PATH", "/usr/bin:/usr/sbin"), ("LANG", "C.UTF-8")]);
+}
+
+fn with_fixed_environment(program: &str) -> Command {
+    let mut command = Command::new(program);
+    command.env_clear().env("PATH", "/usr/bin:/usr/sbin");
     command
 }

@@ -2,23 +2,22 @@
 
 use std::fs;
 use std::path::{Path, PathBuf};
-use std::process::{Command, Stdio};
-use std::time::Duration;
+use std::process::Command;
 
-use anyhow::{Result, ensure};
+use anyhow::Result;
 
-use super::container::{self, APP, Container};
-use super::situation::Situation;
+use super::container::{self, APP, Container, UNPRIVILEGED};
+use super::scope::Scope;
+use super::situation::{Release, Situation};
+use crate::bench::pack;
 use crate::bench::trial::{Launch, ensure_cold};
 use crate::bench::workloads::Root;
 use crate::disk::{Speed, Throwaway};
-use crate::guard::{Cgroup, Mount, Scratch};
+use crate::guard::{Mount, Scratch};
 use crate::image::Recipe;
 use crate::project;
-use crate::shell::{self, Run};
+use crate::shell;
 
-/// More than a container runtime takes, and less than the application.
-const LEAST_PROCESSOR_TIME: Duration = Duration::from_millis(150);
 const RELEASES: &str = "srv/app/releases";
 
 /// The image, built if it is not there.
@@ -38,7 +37,6 @@ pub fn image() -> Result<PathBuf> {
 }
 
 pub struct Machine {
-    /// Holds the launches, and nothing else.
     pub scope: Scope,
     drive: Throwaway,
     /// Within every user's reach, which the data folder may not be.
@@ -47,19 +45,11 @@ pub struct Machine {
     installed: Option<Situation>,
 }
 
-/// On cgroup v2, runc puts a container beside its own group. So launches start one level down.
-pub struct Scope {
-    launches: Cgroup,
-    pub group: Cgroup,
-}
-
 impl Machine {
     pub fn attach(speed: Speed) -> Result<Self> {
         let drive = Throwaway::attach(speed, &image()?)?;
-        let group = Cgroup::for_containers()?;
-        let launches = group.child()?;
         Ok(Self {
-            scope: Scope { launches, group },
+            scope: Scope::new()?,
             drive,
             folder: Scratch::within(Path::new("/mnt"))?,
             installed: None,
@@ -73,37 +63,32 @@ impl Machine {
         let unmounted = bytes_served()?;
         let root = Root::on(self.mount()?)?;
         ensure_cold(bytes_served()? - unmounted)?;
+        let _sys = Mount::new(
+            &["-t", "sysfs", "-o", "ro"],
+            "sysfs",
+            &root.path().join("sys"),
+        )?;
         let mut launches = [Launch::default(); N];
         for launch in &mut launches {
-            let (served, used) = (bytes_served()?, self.scope.group.processor_time()?);
-            launch.seconds = self.start(&root, situation)?;
+            let served = bytes_served()?;
+            let (command, _container) = prepare(&root, situation)?;
+            launch.seconds = self.scope.time(command)?;
             launch.disk_bytes = bytes_served()? - served;
-            ensure!(
-                self.scope.group.processor_time()? - used >= LEAST_PROCESSOR_TIME,
-                "the application ran outside the cgroup that the service watches"
-            );
         }
         Ok(launches)
     }
 
-    fn start(&self, root: &Root, situation: Situation) -> Result<f64> {
-        let time = |mut command: Command| {
-            self.scope.launches.enter(&mut command)?;
-            command.stdin(Stdio::null()).time()
-        };
-        let installed = |version: &str| {
-            let [python, app] =
-                ["bin/python3", "app.py"].map(|it| format!("/{RELEASES}/{version}/{it}"));
-            time(root.command(&[&python, &app]))
-        };
-        let contained = |container: Container| time(container.command());
-        match situation {
-            Situation::Installed(_) => installed("1.0"),
-            Situation::NewFolder => installed("1.1"),
-            Situation::Docker(it) => contained(Container::docker(root.path(), it, &APP)?),
-            Situation::Rootless(it) => contained(Container::rootless(root.path(), it, &APP)?),
-            Situation::Flatpak(it) => time(container::flatpak(root.path(), it)),
-        }
+    /// Makes a pack in `folder` of a launch of the old release.
+    pub fn record(&mut self, binary: &Path, folder: &Path) -> Result<PathBuf> {
+        let situation = Situation::Installed(Release::Old);
+        self.install(situation)?;
+        let root = Root::on(self.mount()?)?;
+        pack::record(binary, &prepare(&root, situation)?.0, root.path(), folder)
+    }
+
+    /// Copies both to the disk, for [`Situation::Exec`].
+    pub fn install_launcher(&self, launcher: &Path, pack: &Path) -> Result<()> {
+        pack::install(launcher, pack, self.mount()?.path())
     }
 
     /// Moves the releases that `situation` needs into place, and the others out of it.
@@ -131,4 +116,25 @@ impl Machine {
         disk.wait_until_unmounted()?;
         disk.mount_cold_with("noatime", &self.folder.join("disk"))
     }
+}
+
+/// The command that starts the application, and the container that must outlive it.
+fn prepare(root: &Root, situation: Situation) -> Result<(Command, Option<Container>)> {
+    let installed = |prefix: &[&str], version: &str| {
+        let [python, app] =
+            ["bin/python3", "app.py"].map(|it| format!("/{RELEASES}/{version}/{it}"));
+        (root.command(&[prefix, &[&python, &app]].concat()), None)
+    };
+    let contained = |container: Container| (container.command(), Some(container));
+    // Options of `unshare`, which enters the root.
+    let [user, group] = ["--setuid", "--setgid"].map(|flag| format!("{flag}={UNPRIVILEGED}"));
+    let nobody: &[&str] = &[&user, &group];
+    Ok(match situation {
+        Situation::Installed(_) => installed(&[], "1.0"),
+        Situation::NewFolder => installed(&[], "1.1"),
+        Situation::Exec => installed(&[nobody, &pack::EXEC].concat(), "1.0"),
+        Situation::Docker(it) => contained(Container::docker(root.path(), it, &APP)?),
+        Situation::Rootless(it) => contained(Container::rootless(root.path(), it, &APP)?),
+        Situation::Flatpak(it) => (container::flatpak(root.path(), it), None),
+    })
 }

@@ -1,17 +1,23 @@
 //! What is left of the service's gain once files move or change: containers and upgrades.
 
-mod container;
-mod machine;
+pub mod container;
+pub mod machine;
 mod rows;
-mod situation;
+pub mod scope;
+pub mod situation;
+
+use std::fs;
+use std::path::Path;
 
 use anyhow::Result;
 use clap::ValueEnum;
 
 use self::machine::Machine;
 use self::rows::Row;
+use super::day::service::Service;
 use super::testbed::TRAINING_LAUNCHES;
 use super::trial::{self, Cell, Trials};
+use crate::launcher;
 
 /// The stall that the service removes in containers, and after upgrades
 #[derive(Debug, clap::Args)]
@@ -25,40 +31,71 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> Result<()> {
-    let mut trials = Trials::open("changes", args.options)?;
-    let mut machine = Machine::attach(trials.options.disk)?;
     let rows = match args.rows.as_slice() {
         [] => Row::value_variants(),
         chosen => chosen,
     };
+    let launcher = rows
+        .contains(&Row::Exec)
+        .then(launcher::build)
+        .transpose()?;
+    let mut trials = Trials::open("changes", args.options, launcher.as_deref())?;
+    let mut machine = Machine::attach(trials.options.disk)?;
+    let folder = trials.folder("pack", 1)?;
+    if launcher.is_some() || rows.contains(&Row::NewMachine) {
+        let pack = machine.record(&trials.binary, &folder)?;
+        if let Some(launcher) = &launcher {
+            machine.install_launcher(launcher, &pack)?;
+        }
+    }
     let mut cells = vec![];
     for &row in rows {
-        cells.extend(measure(&mut trials, &mut machine, row)?);
+        cells.extend(measure(
+            &mut trials,
+            &mut machine,
+            row,
+            &folder.join("packs"),
+        )?);
     }
     trials.report(&cells)
 }
 
-fn measure(trials: &mut Trials, machine: &mut Machine, row: Row) -> Result<[Cell; 2]> {
+fn measure(
+    trials: &mut Trials,
+    machine: &mut Machine,
+    row: Row,
+    packs: &Path,
+) -> Result<Vec<Cell>> {
     let (lesson, measured) = row.launches();
-    let labels = match row {
-        Row::TwoImages => ["one image", "the other"],
-        _ => ["first", "next"],
+    let labels: &[&str] = match row {
+        Row::TwoImages => &["one image", "the other"],
+        Row::Exec => &["first"],
+        _ => &["first", "next"],
     };
-    let mut cells = [0, 1].map(|it| Cell::new(row, labels[it], format!("{:?}", measured[it])));
+    let baselines = measured.map(|it| it.baseline());
+    let cells = labels.iter().zip(baselines);
+    let mut cells: Vec<Cell> = cells
+        .map(|(label, it)| Cell::new(row, label, format!("{it:?}")))
+        .collect();
     for run in 1..=trials.options.runs {
-        for situation in measured {
+        for situation in baselines {
             trials.baseline(&format!("{situation:?}"), run, || machine.launch(situation))?;
         }
-        let service = trials.start_service(row, run, &machine.scope.group)?;
+        let folder = trials.folder(row, run)?;
+        if row == Row::NewMachine {
+            fs::write(folder.join("config.toml"), format!("packs = [{packs:?}]\n"))?;
+        }
+        let start = || Service::start(&trials.binary, &folder, &machine.scope.group, None);
+        let service = (row != Row::Exec).then(start).transpose()?;
         for &situation in lesson.iter().cycle().take(TRAINING_LAUNCHES * lesson.len()) {
             let [launch] = machine.launch(situation)?;
             eprintln!("xtask: {row}: a lesson took {:.2} s", launch.seconds);
             trials.pause();
         }
         for (cell, situation) in cells.iter_mut().zip(measured) {
-            trials.sample(cell, Some(&service), || machine.launch(situation))?;
+            trials.sample(cell, service.as_ref(), || machine.launch(situation))?;
         }
-        service.stop()?;
+        service.map(Service::stop).transpose()?;
     }
     Ok(cells)
 }

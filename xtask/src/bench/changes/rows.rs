@@ -27,6 +27,10 @@ pub enum Row {
     Patch,
     /// Those releases in a new folder
     NewFolder,
+    /// A service with empty state, and a pack of another installation
+    NewMachine,
+    /// No service: an unprivileged user with that pack and the static launcher
+    Exec,
 }
 
 impl Row {
@@ -46,6 +50,8 @@ impl Row {
             Self::Reinstall => change(Installed(Old), Installed(Reinstalled)),
             Self::Patch => change(Installed(Old), Installed(Patched)),
             Self::NewFolder => change(Installed(Old), NewFolder),
+            Self::NewMachine => (vec![], [Installed(Reinstalled); 2]),
+            Self::Exec => (vec![], [Situation::Exec; 2]),
         }
     }
 }

@@ -25,6 +25,8 @@ pub enum Situation {
     Installed(Release),
     /// The patched release in `releases/1.1`, beside the old one.
     NewFolder,
+    /// The reinstalled release, started by an unprivileged user through the static launcher.
+    Exec,
     /// In a runc container, on an overlay that root has mounted for it.
     Docker(Release),
     /// In an unprivileged user's runc container, on an overlay in that user's namespaces.
@@ -34,10 +36,19 @@ pub enum Situation {
 }
 
 impl Situation {
-    /// The folders below `releases`, and what they hold. The last one is started.
+    /// The same without the launcher.
+    pub fn baseline(self) -> Self {
+        match self {
+            Self::Exec => Self::Installed(Release::Reinstalled),
+            other => other,
+        }
+    }
+
+    /// The folders below `releases`, and what they hold.
     pub fn installed(self) -> Vec<(&'static str, Release)> {
         match self {
             Self::Installed(release) => vec![("1.0", release)],
+            Self::Exec => vec![("1.0", Release::Reinstalled)],
             Self::NewFolder => vec![("1.0", Release::Old), ("1.1", Release::Patched)],
             Self::Docker(_) | Self::Rootless(_) | Self::Flatpak(_) => vec![],
         }

@@ -35,6 +35,8 @@ pub struct Service {
 
 impl Service {
     /// Returns once it serves. It watches only `scope`, and keeps `state` and `log` in `folder`.
+    ///
+    /// It takes its settings from a `config.toml` there, if there is one.
     pub fn start(
         binary: &Path,
         folder: &Path,
@@ -52,6 +54,9 @@ impl Service {
             .current_dir(folder)
             .stdin(Stdio::null())
             .stderr(File::options().create(true).append(true).open(&log)?);
+        if folder.join("config.toml").exists() {
+            command.args(["--config", "config.toml"]);
+        }
         let group = Cgroup::for_processor_time(memory)?;
         for group in memory.into_iter().chain([&group]) {
             group.enter(&mut command)?;

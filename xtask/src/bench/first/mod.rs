@@ -28,7 +28,7 @@ pub struct Args {
 
 pub fn run(args: Args) -> Result<()> {
     let rows = rows::named(&args.rows)?;
-    let mut trials = Trials::open("first", args.options)?;
+    let mut trials = Trials::open("first", args.options, None)?;
     let machine = Machine::attach(trials.options.disk)?;
     let mut cells = vec![];
     for row in rows {
