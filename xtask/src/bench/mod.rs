@@ -2,14 +2,18 @@
 
 mod agent;
 mod boot;
+mod changes;
 mod cost;
 mod day;
+mod first;
 mod footprint;
 mod harm;
 mod hints;
 mod launch;
+mod lazy;
 mod model;
 mod overhead;
+mod pack;
 mod papers;
 mod predictors;
 mod sequence;
@@ -20,6 +24,7 @@ mod soak;
 mod testbed;
 mod throughput;
 mod train;
+mod trial;
 pub mod workloads;
 
 use anyhow::Result;
@@ -48,6 +53,9 @@ enum Name {
     Predictors(predictors::Args),
     Boot(boot::Args),
     Service(service::Args),
+    Changes(changes::Args),
+    First(first::Args),
+    Lazy(lazy::Args),
     Soak(soak::Args),
     Throughput(throughput::Args),
     Simulation(simulation::Args),
@@ -72,6 +80,9 @@ pub fn run(args: Args) -> Result<()> {
         Name::Predictors(args) => predictors::run(args),
         Name::Boot(args) => boot::run(args),
         Name::Service(args) => service::run(args),
+        Name::Changes(args) => changes::run(args),
+        Name::First(args) => first::run(args),
+        Name::Lazy(args) => lazy::run(args),
         Name::Soak(args) => soak::run(args),
         Name::Throughput(args) => throughput::run(args),
         Name::Simulation(args) => simulation::run(args),
