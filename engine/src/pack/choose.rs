@@ -65,10 +65,11 @@ fn identifiers(text: &[u8]) -> impl Iterator<Item = &[u8]> {
 
 /// What a command's arguments say about the variants of its programs.
 struct Clues<'a> {
-    /// For each file: its name if that is an argument, and the identifiers that its path shares
-    /// with the arguments.
-    files: Vec<(Option<&'a [u8]>, Vec<&'a [u8]>)>,
+    files: Vec<Clue<'a>>,
 }
+
+/// A file's name if that is an argument, and the identifiers that its path shares with them.
+type Clue<'a> = (Option<&'a [u8]>, Vec<&'a [u8]>);
 
 impl<'a> Clues<'a> {
     /// A path has few identifiers that matter, and a pack must not make this list long.
