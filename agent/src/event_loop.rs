@@ -326,7 +326,10 @@ impl EventLoop {
     }
 
     fn status(&self) -> Status {
+        let status = self.shared.engine().status();
+        let asleep = self.pools.waits_for_disk.then(|| "a disk is asleep".into());
         Status {
+            paused: status.paused.or(asleep),
             pid: std::process::id(),
             uptime_s: self.shared.started.elapsed().as_secs_f64(),
             watching: !self.watch.is_resting(),
@@ -334,7 +337,7 @@ impl EventLoop {
             cpu_s: usage::process_time().as_secs_f64(),
             resident_bytes: usage::resident_bytes(),
             hints: self.hints.account(),
-            ..self.shared.engine().status()
+            ..status
         }
     }
 }

@@ -21,12 +21,18 @@ struct Workers {
 pub struct Pools {
     shared: Arc<Shared>,
     devices: HashMap<DeviceId, Workers>,
+    /// Whether commands wait for a disk to wake.
+    pub waits_for_disk: bool,
 }
 
 impl Pools {
     pub fn new(shared: Arc<Shared>) -> Self {
         let devices = HashMap::default();
-        Self { shared, devices }
+        Self {
+            shared,
+            devices,
+            waits_for_disk: false,
+        }
     }
 
     /// Sets workers on the engine's commands. Those for a sleeping disk wait until a program wakes it.
@@ -35,15 +41,17 @@ impl Pools {
         let mut ready: Vec<DeviceId> = engine.devices().collect();
         ready.retain(|&id| engine.has_command(id, now_ns));
         drop(engine);
+        self.waits_for_disk = false;
         for id in ready {
             let workers = match self.devices.entry(id) {
                 Entry::Occupied(known) => Some(known.into_mut()),
                 Entry::Vacant(new) => start(&self.shared, id).map(|it| new.insert(it)),
             };
-            if let Some(workers) = workers
-                && !workers.standby.is_asleep(Instant::now())
-            {
-                workers.pool.wake();
+            if let Some(workers) = workers {
+                match workers.standby.is_asleep(Instant::now()) {
+                    true => self.waits_for_disk = true,
+                    false => workers.pool.wake(),
+                }
             }
         }
     }

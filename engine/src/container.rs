@@ -4,7 +4,7 @@
 //! So its files are learned by their paths inside it, behind [`PREFIX`], and a prediction looks
 //! them up below the root of one of its own processes.
 
-use crate::{Mount, Name};
+use crate::Name;
 
 /// No path of the host begins like this.
 pub const PREFIX: &[u8] = b"container:";
@@ -17,13 +17,4 @@ pub fn name(path: &[u8]) -> Name {
 /// The path inside its container, if `name` is of a file in one.
 pub fn path(name: &Name) -> Option<&[u8]> {
     name.as_bytes().strip_prefix(PREFIX)
-}
-
-/// The container that a prediction's program runs in.
-#[derive(Clone, Debug)]
-pub struct Container {
-    /// One of its processes.
-    pub pid: u32,
-    /// The deepest first, with [`PREFIX`] before their points. Empty until they have been read.
-    pub mounts: Vec<Mount>,
 }

@@ -6,14 +6,8 @@ use std::sync::Arc;
 use crate::Name;
 use crate::budget::Budget;
 use crate::filter::below;
+use crate::mount::Mount;
 use crate::schedule::{Device, DeviceId, Estimator, Queue, Shaper};
-
-#[derive(Clone, Debug)]
-pub struct Mount {
-    pub point: Name,
-    /// None if nothing is to be fetched from it.
-    pub device: Option<Device>,
-}
 
 #[derive(Debug)]
 pub struct Devices<H> {

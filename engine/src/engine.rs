@@ -6,8 +6,9 @@ use std::time::Duration;
 use crate::account::{Ledger, Status};
 use crate::budget::Budget;
 use crate::conditions::Conditions;
-use crate::devices::{Devices, Mount};
+use crate::devices::Devices;
 use crate::event::{Event, Flags, Op};
+use crate::mount::Mount;
 use crate::plan::{Advice, Backoff, Cause, IndexedTable, MissKind, Planner, PredictionId};
 use crate::schedule::{Command, Completion, Device, DeviceId, Report, Ticket, Want};
 use crate::table::{File, Step};
@@ -94,7 +95,7 @@ impl<H: Clone> Engine<H> {
         std::mem::take(&mut self.unbound)
     }
 
-    /// `mounts` is as [`container::Container`] has it.
+    /// `mounts` is as [`Container`](crate::mount::Container) has it.
     pub fn set_container_mounts(&mut self, id: PredictionId, mounts: Vec<Mount>, now_ns: i64) {
         self.devices.container_mounts.clone_from(&mounts);
         self.planner.set_container_mounts(id, mounts);
@@ -143,7 +144,7 @@ impl<H: Clone> Engine<H> {
         let overdraft_s = self.check_allowance.tokens(now_ns).min(0.0);
         self.spend_on_checks(overdraft_s - CHECK_PER_WAIT_S, now_ns);
         if let Some(queue) = self.devices.queue_of(path) {
-            queue.record_wait(now_ns);
+            queue.record_wait(!self.planner.fetches_for(pid), now_ns);
         }
     }
 
@@ -205,7 +206,7 @@ impl<H: Clone> Engine<H> {
             match report {
                 Report::Resized(id, path, size) => self.planner.record_size(id, &path, size),
                 Report::OldCopy(id) => self.planner.distrust_inodes(id),
-                Report::Answered(id, answer) => self.planner.add_answer(id, answer),
+                Report::Answered(id, answer) => self.planner.add_answer(id, answer, now_ns),
                 _ => (self.ledger).record(
                     report,
                     ticket,

@@ -105,6 +105,9 @@ bitflags::bitflags! {
         const UNTIMED = 1 << 7;
         /// The process runs in a container.
         const CONTAINER = 1 << 8;
+        /// Cached pages are of no use to this open file: it is not for reading, uses direct I/O,
+        /// or lies on a FUSE mount that drops them at each open.
+        const UNCACHED = 1 << 9;
     }
 }
 
@@ -206,9 +209,10 @@ impl Event {
         matches!(self.op, Op::Open | Op::Exec) && self.errno == 0
     }
 
-    /// The pages of `path` that this event used, if it used any.
+    /// The cached pages of `path` that this event used or could have used, if any.
     pub fn pages(&self) -> Option<Pages> {
         let uses_data = matches!(self.op, Op::Read | Op::Fault | Op::Map) && self.errno == 0;
-        (uses_data && self.length > 0).then(|| Pages::covering(self.offset, self.length))
+        (uses_data && self.length > 0 && !self.flags.contains(Flags::UNCACHED))
+            .then(|| Pages::covering(self.offset, self.length))
     }
 }

@@ -18,6 +18,7 @@ pub mod filter;
 pub mod hints;
 pub mod learn;
 pub mod listing;
+mod mount;
 mod name;
 pub mod pack;
 mod pages;
@@ -36,8 +37,8 @@ pub mod tuning;
 pub mod watch;
 
 pub use self::conditions::{Battery, Conditions, Exclusion};
-pub use self::devices::Mount;
 pub use self::engine::Engine;
+pub use self::mount::Mount;
 pub use self::name::Name;
 pub use self::pages::{PAGE_BYTES, PageSet, Pages};
 pub use self::replay::Replay;

@@ -4,7 +4,8 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use crate::budget::{Budget, Grant};
-use crate::devices::{Devices, Mount};
+use crate::devices::Devices;
+use crate::mount::Mount;
 use crate::plan::{Cause, Prediction, PredictionId, Predictions};
 use crate::schedule::{Command, Completion, Device, DeviceId, Report, Ticket, Want};
 use crate::table::{Step, Table};
@@ -87,7 +88,7 @@ impl<H: Clone> Replay<H> {
 
     /// Takes in that some program has read from a device.
     pub fn record_wait(&mut self, now_ns: i64) {
-        (self.devices.queues.values_mut()).for_each(|queue| queue.record_wait(now_ns));
+        (self.devices.queues.values_mut()).for_each(|queue| queue.record_wait(false, now_ns));
     }
 
     pub fn has_command(&mut self, device: DeviceId, now_ns: i64) -> bool {

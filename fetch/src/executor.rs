@@ -15,12 +15,12 @@ use rustix::fs::{FileType, RawDirEntry};
 
 use crate::cache::batch::Batch;
 use crate::cache::by_inode::Opener;
-use crate::cache::extents;
 use crate::cache::file::CachedFile;
 use crate::cache::inode_tables;
 use crate::cache::open::{self, Resolved};
 use crate::cache::root::Root;
 use crate::cache::volume::Volume;
+use crate::cache::{chunks, extents};
 use crate::device::{SharedSnapshot, Snapshot};
 use crate::mounts::Mount;
 use crate::usage::{self, thread_time};
@@ -341,6 +341,7 @@ impl Executor {
     ) -> Completion<Handle> {
         let (mut pages, mut gap_bytes) = (Vec::new(), 0);
         let mut last_file: Option<(&Name, Option<Handle>)> = None;
+        let mut stacked = Vec::new();
         let mut all_ranges: Vec<Vec<(Handle, Pages)>> = Vec::new();
         for parts in &requests {
             let (mut ranges, mut previous_end) = (Vec::new(), None);
@@ -361,6 +362,8 @@ impl Executor {
                 }
                 previous_end = start.map(|start| start + part.pages.bytes());
                 ranges.extend(missing.iter().filter_map(|&run| Some((file.clone()?, run))));
+                let first = file.clone().filter(|it| it.stacked).zip(missing.first());
+                stacked.extend(first.map(|(file, &run)| (part.identity, file, run)));
                 pages.push(missing);
             }
             all_ranges.push(ranges);
@@ -369,10 +372,18 @@ impl Executor {
         let ranges = || all_ranges.iter().flatten();
         let is_unsure = ranges().any(|(file, _)| file.hides_residency);
         let (read_before, began) = (is_unsure.then(bytes_read), Instant::now());
+        let mut first = None;
+        if !stacked.is_empty() {
+            will_block();
+            chunks::prime(
+                stacked
+                    .iter()
+                    .map(|(identity, file, run)| (*identity, &**file, *run)),
+            );
+        }
         all_ranges
             .iter()
             .for_each(|ranges| self.batch.prefetch(ranges));
-        let mut first = None;
         for (file, pages) in all_ranges.iter().filter_map(|ranges| ranges.last()) {
             first.is_none().then(will_block);
             file.wait(*pages);

@@ -9,8 +9,9 @@ use engine::filter::below;
 use engine::schedule::DeviceId;
 use rustix::fs::{major, makedev, minor};
 
-/// File systems that have no device to wait for, and `autofs`, where a look-up mounts something.
-const UNFETCHABLE: [&str; 18] = [
+/// File systems that have no device to wait for; `autofs`, where a look-up mounts something; and
+/// `zfs`, which reads past the page cache.
+const UNFETCHABLE: [&str; 19] = [
     "autofs",
     "binfmt_misc",
     "bpf",
@@ -29,6 +30,7 @@ const UNFETCHABLE: [&str; 18] = [
     "sysfs",
     "tmpfs",
     "tracefs",
+    "zfs",
 ];
 
 #[derive(Debug, PartialEq)]

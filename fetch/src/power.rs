@@ -17,8 +17,8 @@ pub fn on_battery(supplies: &Path) -> bool {
         .any(|supply| {
             let is =
                 |name, value| attribute(&supply.path(), name).is_some_and(|found| found == value);
-            // A mouse's battery has the scope "Device".
-            is("type", "Battery") && is("status", "Discharging") && !is("scope", "Device")
+            // A mouse's battery has the scope "Device", and its status may have to come by radio.
+            is("type", "Battery") && !is("scope", "Device") && is("status", "Discharging")
         })
 }
 
@@ -55,14 +55,16 @@ impl Standby {
         Self(disks)
     }
 
+    /// Whether all of them sleep: a spare disk always does.
+    ///
     /// Must be asked every few seconds, since idleness shows only between two looks.
     pub fn is_asleep(&mut self, now: Instant) -> bool {
-        self.0
+        let asleep = self
+            .0
             .iter_mut()
-            .map(|disk| disk.is_asleep(now))
-            .filter(|&asleep| asleep)
-            .count()
-            > 0
+            .filter_map(|it| it.is_asleep(now).then_some(()))
+            .count();
+        asleep > 0 && asleep == self.0.len()
     }
 }
 
@@ -115,6 +117,16 @@ mod tests {
         };
         assert!(with("suspended\n"));
         assert!(!with("active\n"));
+    }
+
+    #[test]
+    fn a_volume_with_a_sleeping_spare_is_awake() {
+        let root = tree(&[
+            ("slaves/sda/device/scsi_disk", ""),
+            ("slaves/sdb/device/scsi_disk", ""),
+            ("slaves/sdb/device/power/runtime_status", "suspended"),
+        ]);
+        assert!(!Standby::watch(root.path()).is_asleep(Instant::now()));
     }
 
     #[test]

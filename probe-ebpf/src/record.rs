@@ -38,6 +38,8 @@ pub mod flag {
     pub const CREATED: u8 = 1 << 4;
     /// The process has the file mounted at another place than the collector has.
     pub const ELSEWHERE: u8 = 1 << 5;
+    /// On an event, where no name's flags stand: the open file gains nothing from cached pages.
+    pub const UNCACHED: u8 = ELSEWHERE;
     /// The file is on the same mount as the process's root.
     pub const ON_ROOT: u8 = 1 << 6;
     /// The process's root is that of its whole mount namespace, as after `pivot_root`.

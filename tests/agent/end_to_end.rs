@@ -10,7 +10,7 @@ use crate::common::{
 };
 use crate::setup::{Setup, start_agent};
 
-fn record(setup: &Setup, script: &str) {
+pub fn record(setup: &Setup, script: &str) {
     let mut command = forefetch();
     command
         .arg("record")
@@ -20,7 +20,7 @@ fn record(setup: &Setup, script: &str) {
     succeeds(command.arg("--").arg(setup.program()).args(["-c", script]));
 }
 
-fn train(setup: &Setup, predictor: &str) -> PathBuf {
+pub fn train(setup: &Setup, predictor: &str) -> PathBuf {
     let table = setup.path("table");
     succeeds(
         forefetch()

@@ -11,3 +11,4 @@ mod readahead;
 mod setup;
 mod socket;
 mod stale_paths;
+mod uncached;

@@ -96,6 +96,8 @@ struct Predicted {
 pub(super) struct Timeliness {
     latency_ns: i64,
     files: Recent<Key, Predicted>,
+    /// That of the latest event. A prediction of it is for the use that is under way.
+    latest: Option<Key>,
     /// Each in the two ways that [`Use`] counts.
     cold_bytes: [u64; 2],
     timely_bytes: [u64; 2],
@@ -106,18 +108,28 @@ impl Timeliness {
         Self {
             latency_ns,
             files: Recent::with_slots(16),
+            latest: None,
             cold_bytes: [0; 2],
             timely_bytes: [0; 2],
         }
     }
 
     pub fn predict(&mut self, file: Key, running_ns: i64) {
-        let next_ns = &mut self.files.entry(file, Predicted::default).next_ns;
-        next_ns.take_if(|it| running_ns - *it >= EVICTED_NS);
-        next_ns.get_or_insert(running_ns);
+        let Predicted {
+            current_ns,
+            next_ns,
+        } = self.files.entry(file, Predicted::default);
+        let time_ns = if self.latest == Some(file) {
+            current_ns
+        } else {
+            next_ns
+        };
+        time_ns.take_if(|it| running_ns - *it >= EVICTED_NS);
+        time_ns.get_or_insert(running_ns);
     }
 
     pub fn observe(&mut self, file: Key, this: Use, is_scored: bool) {
+        self.latest = Some(file);
         let predicted_ns = self.files.get_mut(&file).and_then(|it| {
             if this.is_first || it.current_ns.is_none() {
                 it.current_ns = it.next_ns.take();

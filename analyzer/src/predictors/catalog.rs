@@ -106,12 +106,14 @@ impl Catalog {
     /// What to load of a file: the ranges that were used, or all of it if the trace cannot tell.
     pub fn action(&self, known: &CatalogEntry) -> Action {
         let reads_are_traced = self.hosts_with_reads[known.host as usize];
-        let holds_nothing = known.flags.intersects(Flags::DIRECTORY | Flags::CREATED);
+        let holds_nothing = known
+            .flags
+            .intersects(Flags::DIRECTORY | Flags::CREATED | Flags::UNCACHED);
         if !known.pages.is_empty() {
             Action::Read(known.pages.runs().into())
         } else if known.listed {
             Action::List
-        } else if known.executed || !(reads_are_traced || holds_nothing) {
+        } else if known.executed && !holds_nothing || !(reads_are_traced || holds_nothing) {
             Action::ReadAll
         } else {
             Action::LookUp

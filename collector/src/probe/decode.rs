@@ -154,6 +154,8 @@ fn describe_file(event: &mut Event, record: &EventRecord, magic: u32) {
     event.inode = Some(record.inode);
     event.mtime_ns = Some(record.mtime_ns);
     event.flags.set(Flags::DIRECTORY, format == libc::S_IFDIR);
+    let is_uncached = format == libc::S_IFREG && record.flags & flag::UNCACHED != 0;
+    event.flags.set(Flags::UNCACHED, is_uncached);
     if has_no_disk(magic) || !matches!(format, libc::S_IFREG | libc::S_IFDIR | libc::S_IFLNK) {
         event.flags |= Flags::SPECIAL;
         // Whatever it slept for, it was not a disk.

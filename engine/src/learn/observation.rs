@@ -104,7 +104,8 @@ impl Observation {
         file.listed |= event.op == Op::List && event.errno == 0;
         // overlayfs may put a layer's number into the upper half.
         file.inode = event.inode.map(|inode| inode as u32).or(file.inode);
-        file.opened |= event.is_reference() && !is_directory;
+        file.opened |=
+            event.is_reference() && !is_directory && !event.flags.contains(Flags::UNCACHED);
         // The first version seen is the one that the next launch will find, unless this one writes.
         if file.version.is_none() && !is_directory && !file.created {
             file.version = event.size.map(|size| Version {

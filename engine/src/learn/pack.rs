@@ -2,7 +2,7 @@
 
 use foldhash::{HashMap, HashSet};
 
-use super::Learner;
+use super::learner::Learner;
 use super::observation::{Limit, Observation};
 use super::step::LearnedStep;
 use crate::Name;

@@ -1,6 +1,8 @@
 use super::*;
-use crate::event::Flags;
+use crate::event::{Event, Flags, Op};
 use crate::table::{Action, Micros, Variant};
+use crate::table::{Builder, Table};
+use crate::tuning::learn::MAX_VARIANTS;
 
 /// Makes up the events of launches.
 #[derive(Default)]
@@ -229,7 +231,7 @@ fn resuming_with_no_events_changes_nothing() {
         table
             .episodes
             .iter()
-            .all(|episode| episode.variants.len() <= 16)
+            .all(|episode| episode.variants.len() <= MAX_VARIANTS)
     );
     assert_eq!(day.train_from(Learner::resume(&table)), table);
 }

@@ -5,7 +5,7 @@
 use foldhash::HashSet;
 
 use crate::Name;
-use crate::event::{Event, Op};
+use crate::event::{Event, Flags, Op};
 use crate::scan::Request;
 use crate::schedule::Linkage;
 use crate::table::{Action, File};
@@ -27,7 +27,10 @@ impl Linker {
         if event.op == Op::Exec {
             self.exec_ns = Some(event.time_ns);
         }
-        if event.is_reference() && self.exec_ns == Some(event.time_ns) {
+        if event.is_reference()
+            && !event.flags.contains(Flags::UNCACHED)
+            && self.exec_ns == Some(event.time_ns)
+        {
             self.folder = Some(Name::new(event.path.folder()));
             self.inspect(event.path.clone());
         }

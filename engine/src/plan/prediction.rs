@@ -9,8 +9,8 @@ use super::index::IndexedTable;
 use super::progress::Progress;
 use crate::Name;
 use crate::budget::Budget;
-use crate::container::Container;
 use crate::event::Comm;
+use crate::mount::Container;
 use crate::table::{File, Follower};
 use crate::tuning::plan::MAX_UNPRUNED_FILES;
 

@@ -10,8 +10,8 @@ use super::prediction::{Cause, PredictionId};
 use super::registry::Registry;
 use super::segments::Segments;
 use crate::Name;
-use crate::container::Container;
 use crate::event::{Comm, Event, Flags};
+use crate::mount::Container;
 use crate::scan::{Request, Scan};
 use crate::schedule::Answer;
 use crate::table::{FileId, Micros, Step};
@@ -73,6 +73,14 @@ impl Readers {
                 reader.scan.observe(event);
             }
         }
+    }
+
+    pub fn predictions(&self, pid: u32) -> impl Iterator<Item = PredictionId> {
+        self.0
+            .get(&pid)
+            .into_iter()
+            .flat_map(|it| it.predictions)
+            .flatten()
     }
 
     pub fn add_answer(&mut self, id: PredictionId, answer: Answer) {

@@ -10,7 +10,7 @@ use foldhash::{HashMap, HashSet};
 use super::index::IndexedTable;
 use super::places::Place;
 use crate::Pages;
-use crate::event::Event;
+use crate::event::{Event, Flags};
 use crate::table::{FileId, Micros, Step};
 use crate::tuning::learn::{BYTES_PER_REQUEST, USUAL_STEP};
 use crate::tuning::readahead::{FIRST_SEGMENT_WINDOW, MAX_SEGMENT_WINDOW, MAX_SEGMENTS};
@@ -58,7 +58,8 @@ impl Segments {
 
     /// Takes in a use, and returns whether a segment had foreseen its file.
     pub fn observe(&mut self, event: &Event) -> bool {
-        let is_use = event.is_reference() || event.pages().is_some();
+        let is_use = event.is_reference() && !event.flags.contains(Flags::UNCACHED)
+            || event.pages().is_some();
         let Some(file) = self.table.find(&event.path).filter(|_| is_use) else {
             return false;
         };

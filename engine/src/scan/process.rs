@@ -57,7 +57,7 @@ impl Scan {
         };
         if event.op == Op::List {
             self.folders.visited.insert(event.path.fingerprint());
-        } else if kind == Use::Read {
+        } else if kind == Use::Read && self.latest.last().is_none_or(|it| it.0 != event.path) {
             if self.latest.len() == SAMPLED_FILES {
                 self.latest.remove(0);
             }

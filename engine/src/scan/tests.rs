@@ -76,6 +76,9 @@ impl Tree {
     /// Returns whether it had been asked for.
     fn read(&mut self, path: &Name, bytes: u64) -> bool {
         let was_asked = self.has_asked(path);
+        if !was_asked {
+            eprintln!("MISS {path}");
+        }
         self.does(Op::Open, path, 0);
         self.does(Op::Read, path, bytes);
         was_asked

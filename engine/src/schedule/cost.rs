@@ -101,6 +101,14 @@ impl Cost {
         ((QUEUE_S / self.occupancy_s) as usize).clamp(2, MAX_DEPTH)
     }
 
+    /// The same while another program waits: what the device serves at once.
+    pub(crate) fn shared_depth(&self) -> usize {
+        match self.is_quick() {
+            true => self.depth(),
+            false => ((self.latency_s / self.occupancy_s) as usize).max(1),
+        }
+    }
+
     /// The same for what is sure to be read.
     pub(crate) fn sure_depth(&self) -> usize {
         self.depth().max(SURE_DEPTH)

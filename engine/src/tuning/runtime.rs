@@ -51,3 +51,8 @@ pub const MESSAGES_PER_UPDATE: usize = 256;
 /// The time between searches for a reader's descendants that no event has shown. Each reads all of
 /// `/proc`, so it doubles up to the second.
 pub const READER_SEARCH: [Duration; 2] = [Duration::from_millis(10), Duration::from_secs(2)];
+
+/// The chunks of a lazily pulled image, as eStargz makes them, and how long its server is trusted to
+/// keep one.
+pub const CHUNK_PAGES: u32 = 1024;
+pub const CHUNK_LIFE: Duration = Duration::from_secs(5);

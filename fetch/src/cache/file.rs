@@ -14,7 +14,7 @@ use super::residency;
 pub struct CachedFile {
     fd: OwnedFd,
     /// Whether its pages belong to another file, as on overlayfs.
-    stacked: bool,
+    pub stacked: bool,
     /// Whether it is another user's, of which the kernel says that every page is cached.
     pub hides_residency: bool,
 }

@@ -3,6 +3,7 @@
 //! The kernel reads inodes 128 KiB at a time, in up to three requests, and only when it gets to
 //! them. The inodes of one program lie close together, so a few requests can bring them all.
 
+use std::ops::Range;
 use std::os::fd::AsFd;
 
 use engine::schedule::Inode;
@@ -45,7 +46,6 @@ pub fn prefetch(
         };
         seen.insert(window);
         let missing = volume.missing(window);
-        // The kernel's own reads stop at the ends of a table, and leave the rest of a window out.
         if missing.iter().map(|run| run.len()).sum::<u32>() > window.len() / 2 {
             absent.extend(missing);
             read_for.push(inode.path);
@@ -90,8 +90,12 @@ impl<F: AsFd> InodeTables<F> {
         })
     }
 
-    /// The byte at which an inode lies, if it is in the part of its table that has been written.
     fn position(&self, inode: u32) -> Option<u64> {
+        self.locate(inode).map(|(position, _)| position)
+    }
+
+    /// The byte at which an inode lies, and the part of its table that has been written, if it is in that.
+    fn locate(&self, inode: u32) -> Option<(u64, Range<u64>)> {
         let index = u64::from(inode)
             .checked_sub(1)
             .filter(|&index| index < self.inodes)?;
@@ -107,12 +111,12 @@ impl<F: AsFd> InodeTables<F> {
             };
             high << (8 * bytes) | half(low)
         };
-        let is_written = little_endian(&descriptor[0x12..0x14]) & INODE_UNINIT == 0
-            && within + field(0x1c, 0x32, 2) < self.per_group;
+        let written = self.per_group.checked_sub(field(0x1c, 0x32, 2))?;
+        let is_written =
+            little_endian(&descriptor[0x12..0x14]) & INODE_UNINIT == 0 && within < written;
         let table = field(0x08, 0x28, 4).checked_mul(self.block_bytes)?;
-        table
-            .checked_add(within * self.inode_bytes)
-            .filter(|_| is_written)
+        let end = table.checked_add(written * self.inode_bytes)?;
+        is_written.then(|| (table + within * self.inode_bytes, table..end))
     }
 
     /// Reads an inode, and gives its generation if it is a regular file that may be `version`.
@@ -130,10 +134,9 @@ impl<F: AsFd> InodeTables<F> {
 
     /// The pages that the kernel would read to get at `inode`.
     fn window(&self, inode: u32) -> Option<Pages> {
-        Some(Pages::covering(
-            self.position(inode)? / WINDOW_BYTES * WINDOW_BYTES,
-            WINDOW_BYTES,
-        ))
+        let (position, written) = self.locate(inode)?;
+        let window = Pages::covering(position / WINDOW_BYTES * WINDOW_BYTES, WINDOW_BYTES);
+        Some(window.intersect(Pages::holding(&written)))
     }
 }
 
@@ -241,6 +244,17 @@ mod tests {
         assert!(!is(inode, 98, 7) && !is(inode, 99, 8) && !is(inode + 1, 99, 7));
         // The rest of the last group in use, and a group that is not.
         assert_eq!((tables.position(1000), tables.position(2000)), (None, None));
+    }
+
+    #[test]
+    fn a_window_ends_with_the_written_part_of_its_table() {
+        let image = image("ext4", 4096);
+        let tables = InodeTables::of(image.as_file()).unwrap();
+        let last = (1..2048)
+            .rfind(|&inode| tables.position(inode).is_some())
+            .unwrap();
+        let page = Pages::covering(tables.position(last).unwrap(), 1);
+        assert_eq!(tables.window(last).unwrap().end, page.end);
     }
 
     #[test]

@@ -4,6 +4,7 @@
 
 pub mod batch;
 pub mod by_inode;
+pub mod chunks;
 pub mod evict;
 pub mod extents;
 pub mod file;

@@ -6,10 +6,17 @@ use crate::kernel::{Task, read};
 
 /// `__FMODE_EXEC`, which is kept among the open flags.
 const FOR_EXEC: u32 = 0x20;
+const O_DIRECT: u32 = 0o40000;
+const FMODE_READ: u32 = 1;
 const FMODE_ATOMIC_POS: u32 = 0x8000;
 const FMODE_CREATED: u32 = 0x10_0000;
 /// `MNT_NS_INTERNAL`, the namespace of mounts that only the kernel uses.
 const INTERNAL: u64 = -22_i64 as u64;
+const FUSE_MAGIC: u32 = 0x6573_5546;
+/// Where `fuse_file.open_flags` has been since Linux 5.10. A module's types are not in the BTF.
+const FUSE_OPEN_FLAGS: u32 = 44;
+const FOPEN_DIRECT_IO: u32 = 1;
+const FOPEN_KEEP_CACHE: u32 = 2;
 const OVERLAYFS_MAGIC: u32 = 0x794c_7630;
 
 #[derive(Clone, Copy, PartialEq)]
@@ -173,6 +180,24 @@ impl File {
     #[inline(always)]
     pub fn has_contents(self) -> bool {
         self.has_mode(FMODE_ATOMIC_POS)
+    }
+
+    /// Whether it is not open for reading, reads past the cache, or has emptied that by its open.
+    #[inline(always)]
+    pub fn is_uncached(self, location: Location, is_mapped: bool) -> bool {
+        let is_direct = !is_mapped && read::<u32>(self.0, at!(file_flags)) & O_DIRECT != 0;
+        if is_direct || !self.has_mode(FMODE_READ) {
+            return true;
+        }
+        if location.dentry.magic() != FUSE_MAGIC {
+            return false;
+        }
+        let offset = match at!(fuse_open_flags) {
+            ABSENT => FUSE_OPEN_FLAGS,
+            offset => offset,
+        };
+        let flags: u32 = read(read(self.0, at!(file_private)), offset);
+        flags & (FOPEN_DIRECT_IO | FOPEN_KEEP_CACHE) != FOPEN_KEEP_CACHE
     }
 
     #[inline(always)]

@@ -87,6 +87,8 @@ impl<'a> Report<'a> {
                 flag::ON_ROOT,
             );
         }
+        let is_mapped = matches!(self.scratch.event.kind, kind::FAULT | kind::MAP);
+        self.flag_if(file.is_uncached(location, is_mapped), flag::UNCACHED);
         names::describe(self.hook, self.scratch, location, file.inode())
     }
 

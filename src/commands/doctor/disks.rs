@@ -31,7 +31,10 @@ pub fn checks() -> Vec<Check> {
         .into_iter()
         .flatten()
         .collect();
-    let mut mounts: Vec<&Mount> = mounts.iter().filter(|mount| mount.is_fetchable()).collect();
+    let mut mounts: Vec<&Mount> = mounts
+        .iter()
+        .filter(|it| it.is_fetchable() || it.kind == "zfs")
+        .collect();
     mounts.sort_by_key(|mount| (mount.point.as_bytes().len(), &mount.point));
     let mut seen = HashSet::new();
     mounts.retain(|mount| seen.insert(&mount.device));
@@ -59,6 +62,10 @@ fn check(mount: &Mount, folder: Option<PathBuf>, measured: Option<&Profile>) -> 
         text.trim().parse::<u64>().ok()
     };
     let (point, kind) = (&mount.point, engine::Name::from(mount.kind.as_str()));
+    if !mount.is_fetchable() {
+        let finding = format!("{point} ({kind}): reads past the page cache, so nothing is fetched");
+        return Some(Check::note("disk", finding, "rely on its own prefetcher"));
+    }
     let expected_gain = match (measured, queue("rotational")) {
         (Some(profile), _) => {
             let gain = if profile.latency_s >= SLOW_S {

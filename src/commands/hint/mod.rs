@@ -121,7 +121,18 @@ fn load(mut stream: Stream, batches: Batches) -> Result<()> {
     let mut hints = Vec::new();
     for batch in batches {
         let batch = batch?;
-        stream.extend(batch.iter().cloned())?;
+        let (mut rest, mut is_held) = (&batch[..], !hints.is_empty());
+        // A load empties the list, and so makes room under the quota.
+        while let Err(error) = stream.extend(rest.iter().cloned()) {
+            match error {
+                Error::Quota { accepted, .. } if accepted > 0 || is_held => {
+                    rest = &rest[accepted..]
+                }
+                error => return Err(error.into()),
+            }
+            stream.load()?;
+            is_held = false;
+        }
         hints.extend(batch);
     }
     stream.load()?;

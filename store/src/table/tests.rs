@@ -74,9 +74,6 @@ fn sample() -> Table {
 
 #[test]
 fn a_table_of_each_version_opens_whole() {
-    if std::env::var("WRITE").is_ok() {
-        std::fs::write("fixtures/table-v2.bin", encode(&sample())).unwrap();
-    }
     assert_eq!(decode(VERSION_2), Ok(sample()));
     assert_eq!(decode(VERSION_1), Ok(sample()));
 }

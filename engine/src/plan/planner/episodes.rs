@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use super::state::{Planner, Predecessor};
-use crate::container::Container;
 use crate::event::{Event, Flags, Op};
+use crate::mount::Container;
 use crate::plan::advice::Advice;
 use crate::plan::followers;
 use crate::plan::index::IndexedTable;

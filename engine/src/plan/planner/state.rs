@@ -176,8 +176,19 @@ impl Planner {
         }
     }
 
-    pub fn add_answer(&mut self, id: PredictionId, answer: Answer) {
+    /// Whether any prediction is at work for the process `pid`.
+    pub fn fetches_for(&self, pid: u32) -> bool {
+        let episodes = self.runs.live(pid).map(|run| run.state);
+        let mut own = episodes.chain(self.readers.predictions(pid));
+        own.any(|id| {
+            (self.registry.predictions.get(&id)).is_some_and(|it| !it.is_held() && !it.is_ignored)
+        })
+    }
+
+    /// Acts on it at once, since the program may be quiet and cause no tick.
+    pub fn add_answer(&mut self, id: PredictionId, answer: Answer, now_ns: i64) {
         self.readers.add_answer(id, answer);
+        self.readers.tick(&mut self.registry, now_ns);
     }
 
     pub(super) fn begin(&mut self, cause: Cause, trigger: Name, now_ns: i64) -> PredictionId {

@@ -83,6 +83,7 @@ impl<H> Queue<H> {
     /// Catches up with the predictions, the budget and the time.
     pub fn update(&mut self, predictions: &Predictions, now_ns: i64) {
         self.yields_until_ns.take_if(|until| *until <= now_ns);
+        self.shares_until_ns.take_if(|until| *until <= now_ns);
         let cost = self.cost();
         // On a quick device the processor is the limit, and opening each file twice would cost more.
         let allows_inodes = self.estimator.device.has_volume && !cost.is_quick();
@@ -121,7 +122,14 @@ impl<H> Queue<H> {
             .flatten()
             .any(|it| !it.is_early);
         let is_idle = flight.by_path + flight.by_inode + flight.requests == 0;
-        let room = |head: Option<Head>, own: usize| match head {
+        let most = self
+            .shares_until_ns
+            .map_or(usize::MAX, |_| cost.shared_depth());
+        let limited = |head: Head| Head {
+            depth: head.depth.min(most),
+            ..head
+        };
+        let room = |head: Option<Head>, own: usize| match head.map(limited) {
             Some(head) if head.is_early && is_urgent => 0,
             // The most cautious limit holds for all stages together.
             Some(Head { depth: 1, .. }) => usize::from(is_idle),
