@@ -5,7 +5,7 @@ use std::process::ExitCode;
 
 use anyhow::{Context, Result};
 use engine::Name;
-use engine::learn::Packer;
+use engine::learn::pack::Packer;
 use engine::tuning::learn::{MAX_OBSERVED_BYTES, MAX_OBSERVED_STEPS};
 use serde::Serialize;
 

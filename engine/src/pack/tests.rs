@@ -1,7 +1,8 @@
 use super::*;
 use crate::Name;
 use crate::event::{Event, Op};
-use crate::learn::{Learner, Packer};
+use crate::learn::Learner;
+use crate::learn::pack::Packer;
 use crate::table::{Action, Builder, Table, Variant};
 
 /// Packs launches that are a minute apart. Each is a program, and the files that it reads.
