@@ -26,6 +26,12 @@ fn read(path: &Path) {
         .unwrap();
 }
 
+/// Looking opens the files, so another thread does it, and backwards.
+fn wait_for_all(files: &[PathBuf]) {
+    let wait = || files.iter().rev().for_each(|file| wait_until_loaded(file));
+    std::thread::scope(|scope| scope.spawn(wait).join().unwrap());
+}
+
 fn walk(folder: &Path, visit: &mut dyn FnMut(PathBuf) -> bool) -> bool {
     fs::read_dir(folder)
         .unwrap()
@@ -43,12 +49,11 @@ fn the_next_numbered_files_are_fetched_and_no_others() {
     }
     let setup = Setup::new();
     let files = setup.cold_files(200, FILE_BYTES);
-    let _agent = agent(&setup, Table::default());
+    let mut agent = agent(&setup, Table::default());
     files[5..15].iter().for_each(|file| read(file));
-    files[15..25]
-        .iter()
-        .for_each(|file| wait_until_loaded(file));
+    wait_for_all(&files[15..25]);
     setup.status_when_idle(1);
+    agent.stop();
     assert!(
         files[..5]
             .iter()
@@ -76,9 +81,7 @@ fn a_walk_gets_the_files_of_folders_that_it_has_not_entered() {
         read(&file);
         file != files[14]
     });
-    files[15..25]
-        .iter()
-        .for_each(|file| wait_until_loaded(file));
+    wait_for_all(&files[15..25]);
 }
 
 #[test]

@@ -12,7 +12,7 @@ mod gaps;
 mod learner;
 mod merge;
 mod observation;
-mod pack;
+pub mod pack;
 pub mod prune;
 mod retrain;
 mod startup;
@@ -22,6 +22,5 @@ mod tests;
 mod variant;
 
 pub use self::learner::Learner;
-pub use self::pack::{Packed, Packer};
 pub use self::retrain::RetrainTrigger;
 pub use self::startup::StartupLearner;

@@ -36,7 +36,8 @@ pub struct Cursor {
     files: Tally,
     /// By fingerprint.
     asked: HashSet<u64>,
-    /// The uses since the window was last filled, unless a listing has come since.
+    /// The uses since the window was last filled, or many if it has proved too short or a listing
+    /// has come.
     unfilled: usize,
 }
 
@@ -51,7 +52,8 @@ impl Cursor {
             let stays = latest.is_some_and(|it| it.folder() == path.folder());
             self.same_folder = if stays { self.same_folder + 1 } else { 1 };
             self.uses.push_back(path.clone());
-            self.unfilled += 1;
+            let was_asked = self.asked.contains(&path.fingerprint());
+            self.unfilled += if was_asked { 1 } else { MAX_WINDOW_FILES };
         }
     }
 
