@@ -71,6 +71,9 @@ pub const INODE_WINDOWS_PER_COMMAND: u32 = 64;
 /// many latencies, and at least this long.
 pub const IDLE_LATENCIES: f64 = 4.0;
 pub const SHORTEST_IDLE_GAP: Duration = Duration::from_millis(10);
+/// A neighbour is given way to for so many of those gaps. Its waits are seen only when they end, so
+/// this must outlast one behind a full queue.
+pub const SHARED_GAPS: u32 = 8;
 /// A queue that begins nothing for this long is waiting for something other than its device.
 pub const STUCK: Duration = Duration::from_millis(500);
 

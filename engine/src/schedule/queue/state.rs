@@ -15,7 +15,7 @@ use crate::schedule::pieces::{Piece, Pieces};
 use crate::schedule::shaper::Shaper;
 use crate::schedule::want::Want;
 use crate::time::{after, since};
-use crate::tuning::schedule::{MAX_WANTS, STUCK};
+use crate::tuning::schedule::{MAX_WANTS, SHARED_GAPS, STUCK};
 use crate::{Name, PAGE_BYTES};
 
 /// A command that is under way.
@@ -167,7 +167,7 @@ impl<H> Queue<H> {
     /// fetched for it.
     pub fn record_wait(&mut self, is_neighbour: bool, now_ns: i64) {
         if is_neighbour {
-            self.shares_until_ns = Some(after(now_ns, self.cost().idle_gap()));
+            self.shares_until_ns = Some(after(now_ns, self.cost().idle_gap() * SHARED_GAPS));
         }
         self.yields_until_ns = Some(after(now_ns, self.cost().idle_gap()));
         if self.pieces.has_early() {
