@@ -302,14 +302,15 @@ impl<H: Clone> Engine<H> {
     fn free_budget(&mut self) {
         let queues = self.devices.queues.values();
         let refused: Vec<PredictionId> = queues.flat_map(|it| it.refused()).collect();
-        let has_window = |id| {
+        // A scan is refused by its own window, and a follower by half of the budget.
+        let has_filled = |id| {
             self.planner
                 .registry
                 .predictions
                 .get(id)
-                .is_none_or(|it| it.budget.is_some())
+                .is_some_and(|it| it.budget.is_none() && !it.cause.is_early())
         };
-        let is_full = !refused.iter().all(has_window);
+        let is_full = refused.iter().any(has_filled);
         let mut has_refused_episode = false;
         for (id, prediction) in &mut self.planner.registry.predictions {
             let is_refused = refused.contains(id);

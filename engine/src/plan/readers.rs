@@ -14,9 +14,11 @@ use crate::event::{Comm, Event, Flags};
 use crate::mount::Container;
 use crate::scan::{Request, Scan};
 use crate::schedule::Answer;
-use crate::table::{FileId, Micros, Step};
+use crate::table::{FileId, Step};
 use crate::time::since;
-use crate::tuning::readahead::{CACHED_FILES, MAX_READERS, READAHEAD_LIFE};
+use crate::tuning::readahead::{
+    CACHED_FILES, MAX_READERS, READAHEAD_LIFE, READAHEAD_PROBABILITY, UNEARNED_BYTES,
+};
 
 #[derive(Debug)]
 struct Reader {
@@ -136,51 +138,64 @@ impl Readers {
 impl Reader {
     fn advance(&mut self, pid: u32, registry: &mut Registry, now_ns: i64) {
         let steps = self.segments.advance();
-        let files = |step: &Step| {
+        let table = &self.segments.table;
+        let request = |step: Step| (table.file(step.file).clone(), step.action);
+        let all: [(Cause, Vec<Request>); 3] = [
+            (Cause::Segment, steps.into_iter().map(request).collect()),
+            (Cause::Scan, self.scan.advance()),
+            (Cause::Linker, std::mem::take(&mut self.linker.requests)),
+        ];
+        for (kind, (cause, mut requests)) in all.into_iter().enumerate() {
+            let standing = self.predictions[kind].and_then(|id| registry.predictions.get(&id));
+            // Such as ldconfig, which opens every known library and loads none.
+            if cause != Cause::Linker
+                && standing.is_some_and(|it| it.fetched_bytes > UNEARNED_BYTES + 2 * it.used_bytes)
+            {
+                requests.retain(|it| cause == Cause::Scan && !it.1.reads());
+            }
+            if !requests.is_empty() {
+                let id = self.predictions[kind]
+                    .unwrap_or_else(|| self.begin(cause, pid, registry, now_ns));
+                self.predictions[kind] = Some(id);
+                self.ask(id, requests, registry, now_ns);
+            }
+        }
+    }
+
+    fn begin(&self, cause: Cause, pid: u32, registry: &mut Registry, now_ns: i64) -> PredictionId {
+        let id = registry.begin(cause, Name::new(self.program.as_bytes()), now_ns);
+        let mounts = Vec::new();
+        let container = self.is_in_container.then_some(Container { pid, mounts });
+        registry.change(id, |it| it.container = container);
+        id
+    }
+
+    fn ask(
+        &mut self,
+        id: PredictionId,
+        requests: Vec<Request>,
+        registry: &mut Registry,
+        now_ns: i64,
+    ) {
+        let Some(prediction) = registry.predictions.get_mut(&id) else {
+            return;
+        };
+        let is_scan = prediction.cause == Cause::Scan;
+        prediction.window_bytes = is_scan.then(|| self.scan.window_bytes());
+        self.asked_since += requests.iter().filter(|it| is_scan || it.1.reads()).count();
+        let due = since(prediction.triggered_ns, now_ns).into();
+        let step = |((file, action), number): (Request, u32)| {
             (
-                self.segments.table.file(step.file).clone(),
-                step.action.clone(),
+                file,
+                Step {
+                    file: FileId(number),
+                    action,
+                    probability: READAHEAD_PROBABILITY,
+                    due,
+                },
             )
         };
-        let requests: [Vec<Request>; 3] = [
-            steps.iter().map(files).collect(),
-            self.scan.advance(),
-            std::mem::take(&mut self.linker.requests),
-        ];
-        let kinds = [Cause::Segment, Cause::Scan, Cause::Linker]
-            .into_iter()
-            .zip(&mut self.predictions);
-        for ((cause, id), requests) in kinds.zip(requests).filter(|(_, it)| !it.is_empty()) {
-            let id = *id.get_or_insert_with(|| {
-                let id = registry.begin(cause, Name::new(self.program.as_bytes()), now_ns);
-                let mounts = Vec::new();
-                registry.change(id, |it| {
-                    it.container = self.is_in_container.then_some(Container { pid, mounts })
-                });
-                id
-            });
-            let mut due = Micros(0);
-            registry.change(id, |it| {
-                it.window_bytes = (cause == Cause::Scan).then(|| self.scan.window_bytes());
-                due = since(it.triggered_ns, now_ns).into();
-            });
-            self.asked_since += requests
-                .iter()
-                .filter(|it| cause == Cause::Scan || it.1.reads())
-                .count();
-            let step = |((file, action), number): (Request, u32)| {
-                (
-                    file,
-                    Step {
-                        file: FileId(number),
-                        action,
-                        probability: 0.9,
-                        due,
-                    },
-                )
-            };
-            let (files, steps) = requests.into_iter().zip(0..).map(step).unzip();
-            registry.advice.push(Advice::Read(id, files, steps));
-        }
+        let (files, steps) = requests.into_iter().zip(0..).map(step).unzip();
+        registry.advice.push(Advice::Read(id, files, steps));
     }
 }

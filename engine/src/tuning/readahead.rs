@@ -8,6 +8,10 @@ pub const READAHEAD_LIFE: Duration = Duration::from_secs(10);
 pub const CACHED_FILES: usize = 1024;
 /// Each holds listings, so only so many are followed at once.
 pub const MAX_READERS: usize = 32;
+/// Beyond this much, it must have used half of what was fetched for it to get more.
+pub const UNEARNED_BYTES: u64 = 2 << 20;
+/// What is in a window counts as this likely: the window itself bounds the loss.
+pub const READAHEAD_PROBABILITY: f32 = 0.9;
 
 /// A segment's window, in requests. It grows with what has been used, and is what a library's end
 /// can cost.
