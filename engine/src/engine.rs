@@ -302,7 +302,7 @@ impl<H: Clone> Engine<H> {
     fn free_budget(&mut self) {
         let queues = self.devices.queues.values();
         let refused: Vec<PredictionId> = queues.flat_map(|it| it.refused()).collect();
-        // A scan is refused by its own window, and a follower by half of the budget.
+        // Readahead is refused by its own window, and a follower by half of the budget.
         let has_filled = |id| {
             self.planner
                 .registry

@@ -150,3 +150,19 @@ fn a_first_start_gets_the_libraries_that_its_header_names() {
     let _program = Running::start(Command::new(setup.path("program")).stdin(Stdio::null()));
     wait_until_loaded(&setup.path("libsecond.so.1.0"));
 }
+
+#[test]
+fn a_process_that_only_peeks_at_known_files_soon_gets_no_more() {
+    if !needs_root() {
+        return;
+    }
+    let setup = Setup::new();
+    let files = setup.cold_files(40, MIB);
+    let paths: Vec<&Path> = files.iter().map(PathBuf::as_path).collect();
+    let _agent = agent(&setup, setup.learn(&paths, 1.0));
+    for file in &files {
+        File::open(file).unwrap().read_exact(&mut [0; 64]).unwrap();
+        setup.status_when_idle(1);
+    }
+    assert!((MIB..8 * MIB).contains(&(setup.counter("fetched_bytes") as usize)));
+}

@@ -13,6 +13,7 @@ use crate::event::Comm;
 use crate::mount::Container;
 use crate::table::{File, Follower};
 use crate::tuning::plan::MAX_UNPRUNED_FILES;
+use crate::tuning::readahead::UNEARNED_BYTES;
 
 /// Ids rise in the order of the triggers.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -91,7 +92,7 @@ pub struct Prediction {
     pub distrusts_inodes: bool,
     /// How many of its files have needed the device.
     pub missing_files: u64,
-    /// The most that a scan may have pending, and the part of the budget that enforces it.
+    /// The most that a scan or a segment may have pending, and the part of the budget that enforces it.
     pub window_bytes: Option<u64>,
     pub budget: Option<Arc<Budget>>,
     /// When the latest pages that were used had been due. The earliest of them is the program's
@@ -159,7 +160,10 @@ impl Prediction {
 
     /// Whether its program has left it, for now.
     pub fn is_held(&self) -> bool {
-        self.progress.as_ref().is_some_and(Progress::is_held)
+        // As with ldconfig, which opens every known library and loads none.
+        let is_unearned = self.window_bytes.is_some()
+            && self.fetched_bytes > UNEARNED_BYTES + 2 * self.used_bytes;
+        is_unearned || self.progress.as_ref().is_some_and(Progress::is_held)
     }
 
     /// How often an episode's program has confirmed it since it was last held.
@@ -167,7 +171,7 @@ impl Prediction {
         self.progress.as_ref().map(|progress| progress.hits)
     }
 
-    /// Gives a scan its own part of `all`, as large as its window now is.
+    /// Gives it its own part of `all`, as large as its window now is.
     pub(crate) fn limit_to_window(&mut self, all: &Arc<Budget>) {
         if let Some(bytes) = self.window_bytes {
             let own = || Budget::new(bytes, Some(Arc::clone(all)));

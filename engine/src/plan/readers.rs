@@ -145,14 +145,7 @@ impl Reader {
             (Cause::Scan, self.scan.advance()),
             (Cause::Linker, std::mem::take(&mut self.linker.requests)),
         ];
-        for (kind, (cause, mut requests)) in all.into_iter().enumerate() {
-            let standing = self.predictions[kind].and_then(|id| registry.predictions.get(&id));
-            // Such as ldconfig, which opens every known library and loads none.
-            if cause != Cause::Linker
-                && standing.is_some_and(|it| it.fetched_bytes > UNEARNED_BYTES + 2 * it.used_bytes)
-            {
-                requests.retain(|it| cause == Cause::Scan && !it.1.reads());
-            }
+        for (kind, (cause, requests)) in all.into_iter().enumerate() {
             if !requests.is_empty() {
                 let id = self.predictions[kind]
                     .unwrap_or_else(|| self.begin(cause, pid, registry, now_ns));
@@ -181,7 +174,11 @@ impl Reader {
             return;
         };
         let is_scan = prediction.cause == Cause::Scan;
-        prediction.window_bytes = is_scan.then(|| self.scan.window_bytes());
+        prediction.window_bytes = match prediction.cause {
+            Cause::Scan => Some(self.scan.window_bytes()),
+            Cause::Segment => Some(UNEARNED_BYTES + prediction.used_bytes),
+            _ => None,
+        };
         self.asked_since += requests.iter().filter(|it| is_scan || it.1.reads()).count();
         let due = since(prediction.triggered_ns, now_ns).into();
         let step = |((file, action), number): (Request, u32)| {
