@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use crate::Name;
 use crate::account::{Ledger, Status};
 use crate::budget::Budget;
 use crate::conditions::Conditions;
@@ -10,14 +11,13 @@ use crate::devices::Devices;
 use crate::event::{Event, Flags, Op};
 use crate::mount::Mount;
 use crate::plan::{Advice, Backoff, Cause, IndexedTable, MissKind, Planner, PredictionId};
-use crate::schedule::{Command, Completion, Device, DeviceId, Report, Ticket, Want};
+use crate::route::Steps;
+use crate::schedule::{Command, Completion, DeviceId, Report, Ticket};
 use crate::table::{File, Step};
-use crate::time::after;
 use crate::token_bucket::TokenBucket;
 use crate::tuning::memory::AHEAD_DIVISOR;
-use crate::tuning::plan::{AHEAD_BYTES, HEAD_STEPS};
+use crate::tuning::plan::AHEAD_BYTES;
 use crate::tuning::watch::{CHECK_BURST_S, CHECK_PER_WAIT_S, CHECK_SHARE};
-use crate::{Name, container};
 
 /// The prefetcher of one host. `H` is the executor's handle of an open file.
 pub struct Engine<H> {
@@ -405,45 +405,14 @@ impl<H: Clone> Engine<H> {
         let Some(prediction) = prediction.filter(|it| !it.is_ignored) else {
             return;
         };
-        let is_trigger =
-            |file: &File| prediction.cause == Cause::Episode && file.path == prediction.trigger;
-        let mut steps: Vec<&Step> = steps.iter().collect();
-        // The program itself goes before the links that lead to it, which the kernel is following.
-        let is_program = |step: &&Step| {
-            step.action.reads() && is_trigger(&prediction.bind(&files[step.file.index()]))
+        let steps = Steps {
+            files,
+            steps,
+            is_sample,
         };
-        if let Some(own) = steps.iter().take(HEAD_STEPS).position(is_program) {
-            steps[..=own].rotate_right(1);
-        }
-        let mut routed: Vec<(Device, Vec<Want>)> = Vec::new();
-        let mut due_ns = i64::MIN;
-        for step in steps {
-            let file = prediction.bind(&files[step.file.index()]);
-            let container = container::path(&file.path).and(prediction.container.as_ref());
-            let device = (self.devices).holding(&file.path, container.map_or(&[], |it| &it.mounts));
-            let is_excluded = (self.conditions.exclude.as_ref()).is_some_and(|it| it(&file.path));
-            let Some(device) = device.filter(|_| !is_excluded) else {
-                continue;
-            };
-            // The planner's order stands, also where the due times of different launches disagree.
-            let due = if is_sample {
-                Duration::ZERO
-            } else {
-                step.due.into()
-            };
-            due_ns = after(prediction.triggered_ns, due).max(due_ns.saturating_add(1));
-            let want = Want {
-                is_trigger: is_trigger(&file),
-                root: container.map(|it| it.pid),
-                is_sample,
-                ..Want::of_step(file, step, due_ns)
-            };
-            match routed.iter_mut().find(|(other, _)| other.id == device.id) {
-                Some((_, wants)) => wants.push(want),
-                None => routed.push((device, vec![want])),
-            }
-        }
-        for (device, wants) in routed {
+        for (device, wants) in
+            steps.route(prediction, &self.devices, self.conditions.exclude.as_ref())
+        {
             self.devices
                 .queue(device)
                 .add(id, prediction, wants, now_ns);

@@ -27,6 +27,7 @@ pub mod profile;
 #[cfg(test)]
 mod properties;
 mod replay;
+mod route;
 mod runs;
 mod scan;
 pub mod schedule;

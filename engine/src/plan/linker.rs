@@ -6,6 +6,7 @@ use foldhash::HashSet;
 
 use crate::Name;
 use crate::event::{Event, Flags, Op};
+use crate::pack::normalized;
 use crate::scan::Request;
 use crate::schedule::Linkage;
 use crate::table::{Action, File};
@@ -39,15 +40,14 @@ impl Linker {
     pub fn add(&mut self, linkage: Linkage) {
         // A container's own paths go behind its prefix.
         let own = linkage.path.as_bytes();
-        let prefix = &own[..own.iter().position(|&it| it == b'/').unwrap_or(0)];
-        let searched =
-            linkage
-                .run_path
-                .iter()
-                .map(|it| match it.as_bytes().strip_prefix(b"$ORIGIN") {
-                    Some(rest) => [linkage.path.folder(), rest].concat(),
-                    None => [prefix, it.as_bytes()].concat(),
-                });
+        let (prefix, own) = own.split_at(own.iter().position(|&it| it == b'/').unwrap_or(0));
+        let searched = linkage.run_path.iter().filter_map(|it| {
+            let folder = match it.as_bytes().strip_prefix(b"$ORIGIN") {
+                Some(rest) => normalized(&[own, b"/..", rest].concat()),
+                None => normalized(it.as_bytes()),
+            };
+            Some([prefix, &folder?].concat())
+        });
         let folders: Vec<Vec<u8>> = searched
             .chain(self.folder.iter().map(|it| it.as_bytes().into()))
             .collect();

@@ -108,6 +108,13 @@ impl Readers {
         predictions.flatten().for_each(|id| registry.end(id));
     }
 
+    /// Starts the segments anew, so that no process keeps an old table in memory.
+    pub fn set_table(&mut self, table: &Arc<IndexedTable>) {
+        for reader in self.0.values_mut() {
+            reader.segments = Segments::new(Arc::clone(table));
+        }
+    }
+
     pub fn clear(&mut self, registry: &mut Registry) {
         while let Some(&pid) = self.0.keys().next() {
             self.remove(pid, registry);

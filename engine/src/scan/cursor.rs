@@ -46,6 +46,10 @@ impl Cursor {
         self.streak >= CONFIRMED_STREAK
     }
 
+    fn window(&self) -> usize {
+        (self.streak * FILES_PER_HIT).min(MAX_WINDOW_FILES)
+    }
+
     pub fn observe(&mut self, path: &Name) {
         let latest = self.uses.back();
         if latest != Some(path) {
@@ -66,7 +70,7 @@ impl Cursor {
         while self.uses.len() > 1 && self.judge(folders) {
             self.uses.pop_front();
         }
-        let window = (self.streak * FILES_PER_HIT).min(MAX_WINDOW_FILES);
+        let window = self.window();
         // Requests for neighbouring files can be joined only if they come together.
         if !self.is_open() || self.unfilled < window / 8 {
             return Vec::new();
@@ -89,7 +93,7 @@ impl Cursor {
         let own_folder = parent(&to);
         if let Some(listing) = folders.get(&folder) {
             is_expected |= self.compare(listing, &left, &entered);
-        } else if self.uses.len() <= UNJUDGED_USES
+        } else if self.uses.len() <= UNJUDGED_USES + self.window()
             && (self.is_open()
                 || self.same_folder > CONFIRMED_STREAK && folder == own_folder
                 || [&to, &own_folder]

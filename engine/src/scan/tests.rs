@@ -60,7 +60,7 @@ impl Tree {
             && !requests.is_empty()
         {
             for (file, action) in requests {
-                if action == Action::List {
+                if action == Action::List && !file.path.is_empty() {
                     let listing = Listing::new(self.entries(&file.path.to_string()));
                     self.scan.add_listing(file.path.clone(), listing);
                 }
@@ -156,4 +156,14 @@ fn files_in_no_order_open_no_window_and_close_an_open_one() {
     assert!((10..60).contains(&tree.reads().len()));
     wander(&mut tree, 2);
     assert!(!tree.scan.is_open());
+}
+
+#[test]
+fn a_listing_that_never_comes_holds_nothing_up_for_long() {
+    let name = |n: u32| format!("/t/{n:03}");
+    let mut tree = Tree::new((0..200).map(name).collect());
+    tree.does(Op::List, &"/t".into(), 0);
+    tree.read(&"/usr/script".into(), FILE_BYTES);
+    let missed = (0..200).filter(|&n| !tree.read(&name(n).as_str().into(), FILE_BYTES));
+    assert!(missed.count() <= 10);
 }

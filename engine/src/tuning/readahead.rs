@@ -36,8 +36,8 @@ pub const UNLISTED_FILES: usize = 4;
 pub const MAX_SKIPPED: usize = 64;
 /// The files by which it is judged how much of each is read.
 pub const SAMPLED_FILES: usize = 16;
-/// Uses wait for a listing until there are this many.
-pub const UNJUDGED_USES: usize = 256;
+/// Uses wait for a listing, which may never come, until there are this many beyond the window.
+pub const UNJUDGED_USES: usize = 8;
 /// These bound one process's memory, at about 200 bytes an entry.
 pub const MAX_LISTED_ENTRIES: usize = 50_000;
 pub const MAX_CURSORS: usize = 64;

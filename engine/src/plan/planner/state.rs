@@ -76,6 +76,7 @@ impl Planner {
         if !table.is_auto() {
             self.readers.clear(&mut self.registry);
         }
+        self.readers.set_table(&table);
         self.contexts = Contexts::default();
         std::mem::replace(&mut self.table, table)
     }
