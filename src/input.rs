@@ -80,6 +80,12 @@ pub fn open(paths: &[PathBuf]) -> Result<Trace> {
     for damaged in trace.damaged() {
         log::warn!("{damaged}");
     }
+    if let Some((file, unit)) = trace.inferred_units().next() {
+        log::warn!(
+            "took `time_ns` in {} for {unit}, since as nanoseconds all its times lie in 1970",
+            file.display()
+        );
+    }
     Ok(trace)
 }
 

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::time::Duration;
 
-use analyzer::import::{self, Format, Options, Summary};
+use analyzer::import::{self, Format, Options, Summary, TimeUnit};
 use anyhow::{Result, ensure};
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use engine::Name;
@@ -42,6 +42,10 @@ pub struct Args {
     #[arg(long, value_name = "DIR")]
     cwd: Option<PathBuf>,
 
+    /// What a CSV's column `time_ns` really counts: s, ms, us or ns [default: detected]
+    #[arg(long, value_name = "UNIT")]
+    time_unit: Option<TimeUnit>,
+
     /// Print the counts as JSON
     #[arg(long)]
     json: bool,
@@ -56,6 +60,7 @@ pub fn run(args: Args) -> Result<ExitCode> {
         format: args.format,
         host: args.host,
         cwd: args.cwd.map(std::path::absolute).transpose()?,
+        time_unit: args.time_unit,
     };
     let spinner = ProgressBar::new_spinner().with_message("importing");
     spinner.enable_steady_tick(Duration::from_millis(200));
@@ -127,6 +132,11 @@ fn warn_of_losses(summary: &Summary) {
         log::warn!(
             "ignored columns that a trace does not have: {}",
             listed(&summary.ignored_columns)
+        );
+    }
+    if let Some(unit) = summary.inferred_time_unit {
+        log::warn!(
+            "took `time_ns` for {unit}, since as nanoseconds all times lie in 1970; if they are right, import with --time-unit ns"
         );
     }
     if summary.relative_paths > 0 {

@@ -76,6 +76,12 @@ fn every_form_of_strace_tells_the_same_story() {
         "-ff -r -o",
         "-f -qq -ttt -yy -v",
         "-f -xx -y -i -tt -r -o",
+        "-f -X raw -y -o",
+        "-f -X verbose -y -Y -n -o",
+        "-f -C -k --read=all --write=all -e abbrev=none -o",
+        "-f --relative-timestamps=s -s 0 -a 0 -o",
+        "-f --status=successful,failed,unfinished,unavailable -e raw=read -o",
+        "-f --timestamps=unix,ns --decode-pids=all --strings-in-hex=non-ascii-chars -o",
     ];
     let mut first_opens = None;
     for (number, form) in forms.into_iter().enumerate() {
@@ -114,7 +120,9 @@ fn every_form_of_strace_tells_the_same_story() {
             *first_opens.get_or_insert(count(Op::Open)),
             "{form}"
         );
-        let timed = form.contains("-t") || form.contains("-r");
+        let timed = [" -t", " -r", "timestamps"]
+            .iter()
+            .any(|it| form.contains(it));
         assert_eq!(events[0].flags.contains(Flags::UNTIMED), !timed, "{form}");
         assert_eq!(
             events.iter().any(|event| event.latency_ns > 0),
@@ -169,5 +177,44 @@ fn real_fatrace_output_gives_the_opens() {
             (Op::Open, file.as_path())
         );
         assert_eq!(events[0].flags.contains(Flags::UNTIMED), times.is_empty());
+    }
+}
+
+#[test]
+fn children_in_a_pid_namespace_keep_their_parent_and_folder() {
+    if !needs_root() || !needs_tool("strace") {
+        return;
+    }
+    let scratch = scratch();
+    let folder: PathBuf = scratch.path().canonicalize().unwrap();
+    let script = "for d in 1 2 3 4; do (cd $d; cat f; cat f; true) & done; wait";
+    let files = ["1/f", "2/f", "3/f", "4/f"].map(|name| folder.join(name));
+    for file in &files {
+        fs::create_dir(file.parent().unwrap()).unwrap();
+        fs::write(file, "x").unwrap();
+    }
+    for (number, form) in ["-f", "-f -ttt", "-f --decode-pids=pidns", "-ff", "-ff -ttt"]
+        .into_iter()
+        .enumerate()
+    {
+        let logs = folder.join(format!("logs{number}"));
+        fs::create_dir(&logs).unwrap();
+        let mut strace = Command::new("strace");
+        strace.args(form.split(' ')).arg("-o").arg(logs.join("log"));
+        strace.args(["unshare", "-pf", "sh", "-c", script]);
+        succeeds(strace.current_dir(&folder).env_remove("PWD"));
+        let (events, _) = import(&logs, &folder.join(format!("trace{number}")));
+        for file in &files {
+            let is_open = |it: &&Event| it.op == Op::Open && it.path.as_path() == file;
+            let parents: Vec<u32> = events.iter().filter(is_open).map(|it| it.ppid).collect();
+            assert!(
+                matches!(parents[..], [a, b] if a == b && a != 0),
+                "{form}: {parents:?}"
+            );
+        }
+        for fork in events.iter().filter(|event| event.op == Op::Fork) {
+            let has_run = |it: &Event| it.op == Op::Exit && it.pid == fork.pid;
+            assert!(events.iter().any(has_run), "{form}: {fork:?}");
+        }
     }
 }

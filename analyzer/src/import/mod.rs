@@ -24,6 +24,8 @@ use std::io::Read;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
+pub use store::trace::TimeUnit;
+
 pub use self::error::{Error, Problem};
 use self::error::{MAX_LINE_BYTES, MAX_PATH_BYTES};
 pub use self::format::Format;
@@ -41,6 +43,8 @@ pub struct Options {
     pub host: Option<String>,
     /// The absolute folder that relative paths start from, where the input does not tell.
     pub cwd: Option<PathBuf>,
+    /// What a CSV's `time_ns` really counts; by default, what makes its values dates of our time.
+    pub time_unit: Option<TimeUnit>,
 }
 
 /// Imports `inputs` into the folder `trace`, which gains all of their events or none.
@@ -73,6 +77,7 @@ pub fn run(
 
 struct Importer {
     wanted: Option<Format>,
+    time_unit: Option<TimeUnit>,
     sink: Sink,
     strace: strace::Logs,
 }
@@ -82,6 +87,7 @@ impl Importer {
         let cwd = (options.cwd.as_ref()).map(|cwd| text::resolve(b"/", cwd.as_os_str().as_bytes()));
         Ok(Self {
             wanted: options.format,
+            time_unit: options.time_unit,
             sink: Sink::new(scratch, host, cwd)?,
             strace: strace::Logs::new(scratch)?,
         })
@@ -119,7 +125,7 @@ impl Importer {
         match format {
             Format::Strace => self.strace.read(&mut lines, &mut self.sink)?,
             Format::Fatrace => fatrace::read(&mut lines, &mut self.sink)?,
-            Format::Csv => csv::read(&mut lines, &mut self.sink)?,
+            Format::Csv => csv::read(&mut lines, self.time_unit, &mut self.sink)?,
             Format::List => list::read(&mut lines, &mut self.sink)?,
         }
         self.sink.summary.files += 1;
@@ -169,6 +175,8 @@ fn detect(lines: &Lines) -> Result<Format, &'static str> {
         Ok(Format::Strace)
     } else if fatrace > 0 {
         Ok(Format::Fatrace)
+    } else if lines.sample().any(strace::is_summary) {
+        Err("is only a summary of strace's, which names no files; run strace without -c")
     } else if lines.sample().any(|line| line.contains(&0)) {
         Err("is not text in UTF-8 or UTF-16, nor packed with gzip, xz, zstd, bzip2 or tar")
     } else if csv::recognises(lines) {

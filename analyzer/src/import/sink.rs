@@ -4,12 +4,13 @@ use std::path::Path;
 
 use engine::Name;
 use engine::event::{Event, Flags, Op};
+use foldhash::HashMap;
 use serde::Serialize;
 
 use super::lines::Lines;
 use super::sort::Sorter;
 use super::text::{self, TICK};
-use super::{Error, Format, MAX_PATH_BYTES, Problem};
+use super::{Error, Format, MAX_PATH_BYTES, Problem, TimeUnit};
 
 const MOST_FILES_NAMED: usize = 20;
 
@@ -34,6 +35,9 @@ pub struct Summary {
     pub first_skipped_files: Vec<Name>,
     /// CSV columns that a trace does not have.
     pub ignored_columns: Vec<Name>,
+    /// The unit that a CSV's times were taken to have, in place of nanoseconds.
+    #[serde(skip)]
+    pub inferred_time_unit: Option<TimeUnit>,
 }
 
 /// The lines that were left out for one reason, and the first of them.
@@ -52,6 +56,7 @@ pub(super) struct Sink {
     pub sorter: Sorter,
     /// The position in `summary.hosts` that events now belong to.
     host: usize,
+    hosts: HashMap<String, usize>,
     latest_ns: i64,
 }
 
@@ -65,6 +70,7 @@ impl Sink {
             cwd,
             sorter: Sorter::new(scratch)?,
             host: 0,
+            hosts: [(host.into(), 0)].into_iter().collect(),
             latest_ns: 0,
         })
     }
@@ -73,13 +79,10 @@ impl Sink {
     pub fn set_host(&mut self, host: Option<&str>) {
         let hosts = &mut self.summary.hosts;
         self.host = host.map_or(0, |host| {
-            hosts
-                .iter()
-                .position(|known| known == host)
-                .unwrap_or_else(|| {
-                    hosts.push(host.into());
-                    hosts.len() - 1
-                })
+            *self.hosts.entry(host.into()).or_insert_with(|| {
+                hosts.push(host.into());
+                hosts.len() - 1
+            })
         });
     }
 

@@ -58,13 +58,18 @@ pub(super) fn timestamp(text: &[u8]) -> Option<(Clock, i64, &[u8])> {
         [b'.' | b',', rest @ ..] => digits(rest),
         _ => (&[][..], rest),
     };
-    let padded = fraction.iter().chain(&[b'0'; 9]).take(9);
-    let nanos = padded.fold(0, |sum, digit| sum * 10 + i64::from(digit - b'0'));
+    let nanos = billionths(fraction);
     Some((
         clock,
         seconds.checked_mul(SECOND)?.checked_add(nanos)?,
         rest,
     ))
+}
+
+/// The value of the digits after a decimal point.
+pub(super) fn billionths(fraction: &[u8]) -> i64 {
+    let padded = fraction.iter().chain(&[b'0'; 9]).take(9);
+    padded.fold(0, |sum, digit| sum * 10 + i64::from(digit - b'0'))
 }
 
 /// Turns the timestamps of one file, in order, into times that run on.

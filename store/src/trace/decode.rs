@@ -37,13 +37,13 @@ const NUMBERS: [&str; 13] = [
 /// Checks a file's schema, and returns it with the text columns as dictionaries.
 pub(super) fn wanted_schema(stored: &Schema) -> Result<Schema, Problem> {
     let is_text = |kind: &DataType| matches!(kind, DataType::Utf8 | DataType::Binary);
-    let has = |name, suits: &dyn Fn(&DataType) -> bool| {
-        let field = stored.field_with_name(name).ok();
-        (field.filter(|field| suits(field.data_type()))).ok_or(Problem::Column(name))
-    };
-    has("time_ns", &DataType::is_integer)?;
-    has("op", &is_text)?;
-    has("path", &is_text)?;
+    for name in ["op", "path"] {
+        let field = stored.field_with_name(name);
+        let kind = field.or(Err(Problem::Column(name)))?.data_type();
+        if !is_text(kind) {
+            return Err(Problem::Type(name, kind.to_string(), "text"));
+        }
+    }
     let fields = stored.fields().iter().map(|field| {
         let kind = field.data_type();
         if TEXTS.contains(&field.name().as_str()) && is_text(kind) {
@@ -56,7 +56,7 @@ pub(super) fn wanted_schema(stored: &Schema) -> Result<Schema, Problem> {
     Ok(Schema::new(fields.collect::<Vec<_>>()))
 }
 
-fn widen(column: &ArrayRef) -> Option<Int64Array> {
+pub(super) fn widen(column: &ArrayRef) -> Option<Int64Array> {
     macro_rules! from {
         ($kind:ty) => {
             column.as_primitive::<$kind>().unary(|value| value as i64)

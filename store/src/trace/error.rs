@@ -17,8 +17,12 @@ pub enum Problem {
     Truncated,
     #[error("it is damaged ({0}); copy or record it again")]
     Corrupt(String),
-    #[error("it is not a forefetch trace: it has no usable column `{0}`")]
+    #[error("it is not a forefetch trace: it has no column `{0}`")]
     Column(&'static str),
+    #[error("its column `{0}` has the type {1}; write it again as {2}")]
+    Type(&'static str, String, &'static str),
+    #[error("it is compressed with LZO; write it again with another codec, such as zstd")]
+    Lzo,
     #[error("it has format version {0}, which needs a newer forefetch")]
     Version(String),
     #[error("it has a row group of {0} rows; write it again with at most 16 million in each")]

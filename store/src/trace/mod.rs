@@ -19,6 +19,7 @@ mod rewrite;
 mod segment;
 #[cfg(test)]
 mod tests;
+mod time;
 mod writer;
 
 pub use error::{Damaged, Error, Problem};
@@ -27,5 +28,6 @@ pub use lock::Lock;
 pub use maintenance::{Maintenance, Retention};
 pub use partial::create_folder;
 pub use reader::{Host, Trace};
-pub use rewrite::{Forgotten, forget};
+pub use rewrite::{Forgotten, Unwanted, forget};
+pub use time::TimeUnit;
 pub use writer::Writer;

@@ -2,10 +2,10 @@
 
 use std::path::{Path, PathBuf};
 
-use super::Problem;
 use super::layout;
 use super::metadata::HOST_KEY;
 use super::segment::{Segment, Source};
+use super::{Problem, TimeUnit};
 
 /// What is remembered of a sound segment until its events are wanted.
 #[derive(Debug)]
@@ -17,6 +17,7 @@ pub(super) struct Part {
     pub times: Vec<Option<(i64, i64)>>,
     pub rows: u64,
     pub host: String,
+    pub inferred_unit: Option<TimeUnit>,
 }
 
 impl Part {
@@ -32,6 +33,7 @@ impl Part {
                 .map(|index| segment.times(index))
                 .collect::<Result<_, _>>()?,
             rows: groups.iter().map(|group| group.num_rows() as u64).sum(),
+            inferred_unit: segment.inferred_unit(),
             host: host.unwrap_or_else(|| "unknown".to_owned()),
         })
     }

@@ -11,7 +11,7 @@ use foldhash::HashSet;
 use super::layout::{self, Span};
 use super::merge::Events;
 use super::part::Part;
-use super::{Damaged, Error, Problem};
+use super::{Damaged, Error, Problem, TimeUnit};
 
 /// A running recorder merges its newest segments, so this many of them are held open.
 const HELD_OPEN: usize = 160;
@@ -124,6 +124,12 @@ impl Trace {
     /// The segments that are skipped, for the caller to report.
     pub fn damaged(&self) -> &[Damaged] {
         &self.damaged
+    }
+
+    /// The files of other tools whose `time_ns` is taken to count a coarser unit, and that unit.
+    pub fn inferred_units(&self) -> impl Iterator<Item = (&Path, TimeUnit)> {
+        let parts = self.hosts.iter().flat_map(|host| host.parts.iter());
+        parts.filter_map(|part| Some((part.path.as_path(), part.inferred_unit?)))
     }
 
     /// The hosts, by name.

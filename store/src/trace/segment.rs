@@ -10,6 +10,7 @@ use bytes::Bytes;
 use parquet::arrow::arrow_reader::{
     ArrowReaderMetadata, ArrowReaderOptions, ParquetRecordBatchReaderBuilder,
 };
+use parquet::basic::Compression;
 use parquet::errors::ParquetError;
 use parquet::file::metadata::RowGroupMetaData;
 use parquet::file::reader::{ChunkReader, Length};
@@ -18,7 +19,8 @@ use rustix::fs::OFlags;
 
 use super::decode::{Group, wanted_schema};
 use super::metadata::{CREATED_BY, VERSION, VERSION_KEY};
-use super::{Problem, checksum};
+use super::time::TimeColumn;
+use super::{Problem, TimeUnit, checksum};
 
 /// A row group is decoded whole, so a larger one would take gigabytes.
 const MAX_GROUP_ROWS: i64 = 16 << 20;
@@ -90,6 +92,7 @@ impl ChunkReader for Source {
 pub(super) struct Segment {
     pub source: Source,
     footer: ArrowReaderMetadata,
+    time: TimeColumn,
 }
 
 impl Segment {
@@ -104,19 +107,49 @@ impl Segment {
         }
         let options = ArrowReaderOptions::new().with_skip_arrow_metadata(true);
         let footer = ArrowReaderMetadata::load(&source, options.clone())?;
-        let mut segment = Self { source, footer };
+        let time = TimeColumn::default();
+        let mut segment = Self {
+            source,
+            footer,
+            time,
+        };
         if let Some(version) = segment.value(VERSION_KEY)
             && !version.parse().is_ok_and(|version: u32| version <= VERSION)
         {
             return Err(Problem::Version(version.to_owned()));
         }
+        segment.time = TimeColumn::of(segment.footer.schema())?;
         let mut sizes = segment.groups().iter().map(RowGroupMetaData::num_rows);
         if let Some(rows) = sizes.find(|rows| !(0..=MAX_GROUP_ROWS).contains(rows)) {
             return Err(Problem::Oversized(rows));
         }
+        let mut columns = segment.groups().iter().flat_map(RowGroupMetaData::columns);
+        if columns.any(|column| column.compression() == Compression::LZO) {
+            return Err(Problem::Lzo);
+        }
         let options = options.with_schema(wanted_schema(segment.footer.schema())?.into());
         segment.footer = ArrowReaderMetadata::try_new(segment.footer.metadata().clone(), options)?;
+        if !segment.is_ours() && !segment.time.is_timestamp {
+            segment.time.unit = segment.infer_unit()?.unwrap_or_default();
+        }
         Ok(segment)
+    }
+
+    fn infer_unit(&self) -> Result<Option<TimeUnit>, Problem> {
+        let (mut least, mut most) = (i64::MAX, i64::MIN);
+        for index in 0..self.groups().len() {
+            let (first, last) = self.times(index)?.unwrap_or((least, most));
+            (least, most) = (least.min(first), most.max(last));
+            if least <= most && TimeUnit::mistaken_in(least, most).is_none() {
+                break;
+            }
+        }
+        Ok(TimeUnit::mistaken_in(least, most))
+    }
+
+    /// The unit that its plain numbers under `time_ns` are taken to have, if not nanoseconds.
+    pub fn inferred_unit(&self) -> Option<TimeUnit> {
+        Some(self.time.unit).filter(|&it| it != TimeUnit::Nanoseconds && !self.time.is_timestamp)
     }
 
     /// Opens and verifies the file at `path`.
@@ -158,11 +191,12 @@ impl Segment {
     /// The earliest and the latest time in a row group, unless it has no events.
     pub fn times(&self, index: usize) -> Result<Option<(i64, i64)>, Problem> {
         let mut columns = self.groups()[index].columns().iter();
-        let time = columns.find(|column| column.column_path().parts() == ["time_ns"]);
+        let time = columns.find(|column| column.column_path().parts() == [self.time.name.as_str()]);
         if let Some(Statistics::Int64(range)) = time.and_then(|column| column.statistics())
             && let (Some(&first), Some(&last)) = (range.min_opt(), range.max_opt())
         {
-            return Ok(Some((first, last)));
+            let scaled = |time: i64| time.saturating_mul(self.time.unit.nanoseconds());
+            return Ok(Some((scaled(first), scaled(last))));
         }
         let Some(group) = self.read(index)? else {
             return Ok(None);
@@ -181,7 +215,11 @@ impl Segment {
             .with_row_groups(vec![index])
             .with_batch_size(rows.max(1) as usize)
             .build()?;
-        let batch = batches.next().transpose().map_err(ParquetError::from)?;
+        let batch = batches.next().map(|batch| match self.is_ours() {
+            true => batch,
+            false => self.time.normalise(&batch?),
+        });
+        let batch = batch.transpose().map_err(ParquetError::from)?;
         Ok(batch.as_ref().map(Group::new))
     }
 }

@@ -214,3 +214,80 @@ fn a_second_writer_is_refused_and_an_unfinished_one_leaves_nothing() {
     let day = folder.path().join("host=h/date=2026-01-01");
     assert_eq!(fs::read_dir(day).unwrap().count(), 0);
 }
+
+/// The columns of two opens at these times.
+fn opens_at(name: &'static str, times: ArrayRef) -> Vec<(&'static str, ArrayRef)> {
+    let twice = |text| Arc::new(StringArray::from(vec![text; 2])) as ArrayRef;
+    vec![(name, times), ("op", twice("open")), ("path", twice("/a"))]
+}
+
+#[test]
+fn another_tools_times_are_read_in_their_own_unit() {
+    use arrow_array::{TimestampMicrosecondArray, TimestampMillisecondArray};
+    let folder = tempdir().unwrap();
+    let file = folder.path().join("x.parquet");
+    let wanted = [NOON, NOON + 1_000_000_000];
+    let per = |unit: i64| wanted.map(|time| time / unit).to_vec();
+    let seconds = wanted.map(|time| (time / 1_000_000_000) as f64);
+    let cases: [(&str, ArrayRef, Option<TimeUnit>); 6] = [
+        ("time_ns", Arc::new(Int64Array::from(per(1))), None),
+        (
+            "time_ns",
+            Arc::new(Int64Array::from(per(1000))),
+            Some(TimeUnit::Microseconds),
+        ),
+        (
+            "time_ns",
+            Arc::new(Int64Array::from(per(1_000_000))),
+            Some(TimeUnit::Milliseconds),
+        ),
+        (
+            "time_ns",
+            Arc::new(Float64Array::from(seconds.to_vec())),
+            Some(TimeUnit::Seconds),
+        ),
+        (
+            "time_ns",
+            Arc::new(TimestampMicrosecondArray::from(per(1000)).with_timezone_utc()),
+            None,
+        ),
+        (
+            "when",
+            Arc::new(TimestampMillisecondArray::from(per(1_000_000))),
+            None,
+        ),
+    ];
+    for (name, times, inferred) in cases {
+        write_foreign(&file, opens_at(name, times), None);
+        let times: Vec<i64> = read(&file).iter().map(|event| event.time_ns).collect();
+        let trace = Trace::open(std::slice::from_ref(&file)).unwrap();
+        let unit = trace.inferred_units().next().map(|it| it.1);
+        assert_eq!((times, unit), (wanted.to_vec(), inferred));
+    }
+    let text = Arc::new(StringArray::from(vec!["noon"; 2]));
+    write_foreign(&file, opens_at("time_ns", text), None);
+    assert!(refusal(&file).contains("`time_ns` has the type Utf8"));
+}
+
+#[test]
+fn every_codec_that_other_tools_write_is_read() {
+    use parquet::basic::Compression;
+    let folder = tempdir().unwrap();
+    let file = folder.path().join("x.parquet");
+    let times = Arc::new(Int64Array::from(vec![1, 2]));
+    let batch = RecordBatch::try_from_iter(opens_at("time_ns", times)).unwrap();
+    for codec in [
+        Compression::SNAPPY,
+        Compression::GZIP(Default::default()),
+        Compression::BROTLI(Default::default()),
+        Compression::LZ4,
+        Compression::LZ4_RAW,
+    ] {
+        let properties = WriterProperties::builder().set_compression(codec).build();
+        let output = fs::File::create(&file).unwrap();
+        let mut writer = ArrowWriter::try_new(output, batch.schema(), Some(properties)).unwrap();
+        writer.write(&batch).unwrap();
+        writer.close().unwrap();
+        assert_eq!(read(&file).len(), 2, "{codec}");
+    }
+}

@@ -1,6 +1,7 @@
 //! A table with the trace's own column names, of which only `path` is required.
 
 mod feed;
+mod times;
 mod value;
 
 use std::io::Read;
@@ -10,11 +11,12 @@ use engine::Name;
 use engine::event::{Comm, Event, Flags, Op};
 
 use self::feed::Feed;
+use self::times::Times;
 use self::value::Value;
 use super::lines::Lines;
 use super::sink::Sink;
 use super::text::{host_name, unquote};
-use super::{Error, Problem};
+use super::{Error, Problem, TimeUnit};
 
 const MOST_TITLE_LINES: usize = 20;
 /// Beside these, each flag has a column of its own name.
@@ -77,6 +79,9 @@ fn column(cell: &[u8]) -> Option<&'static str> {
 /// The separator and the cells, if `line` is a header.
 fn header(line: &[u8]) -> Option<(u8, ByteRecord)> {
     let cells = |separator| {
+        // NumPy and others mark their header as a comment.
+        let marked = line.strip_prefix(b"#").filter(|_| separator != 0);
+        let line = marked.unwrap_or(line);
         Some((
             separator,
             reader(separator, line).byte_records().next()?.ok()?,
@@ -91,8 +96,19 @@ fn header(line: &[u8]) -> Option<(u8, ByteRecord)> {
     Some((separator, cells))
 }
 
-pub(super) fn read(lines: &mut Lines, sink: &mut Sink) -> Result<(), Error> {
+pub(super) fn read(
+    lines: &mut Lines,
+    unit: Option<TimeUnit>,
+    sink: &mut Sink,
+) -> Result<(), Error> {
     let (separator, columns) = read_header(lines, sink)?;
+    let times = match unit {
+        Some(unit) => Times::Given(unit),
+        None => Times::of(&sample_times(lines, separator, &columns)),
+    };
+    if let Times::Inferred(unit) = times {
+        sink.summary.inferred_time_unit = Some(unit);
+    }
     let mut reader = reader(separator, Feed::new(lines));
     let mut record = ByteRecord::new();
     loop {
@@ -113,16 +129,30 @@ pub(super) fn read(lines: &mut Lines, sink: &mut Sink) -> Result<(), Error> {
         }
         let cells: Vec<&[u8]> = record
             .iter()
-            .map(|cell| feed.without_padding(cell))
+            .enumerate()
+            .map(|(at, cell)| match columns.get(at) {
+                Some(Some(_)) => feed.without_padding(cell),
+                _ => unquote(cell),
+            })
             .collect();
         if cells.iter().all(|cell| cell.is_empty()) {
             continue;
         }
-        if let Some(reason) = not_a_row(&feed.record, &cells, &columns) {
-            sink.skip_at(file, line, reason);
+        if repeats_header(&cells, &columns) {
+            sink.skip_at(file, line, "the header again");
             continue;
         }
-        let (event, timed) = event(&cells, &columns, sink).map_err(refuse)?;
+        let row = event(&cells, &columns, times, sink);
+        // A file's name may begin with `#` too.
+        let is_row = match columns.len() {
+            1 => !feed.record.starts_with(b"# "),
+            wanted => row.is_ok() && cells.len() >= wanted,
+        };
+        if feed.record.starts_with(b"#") && !is_row {
+            sink.skip_at(file, line, "a comment");
+            continue;
+        }
+        let (event, timed) = row.map_err(refuse)?;
         if event.path.is_empty()
             && !matches!(
                 event.op,
@@ -168,21 +198,35 @@ fn read_header(lines: &mut Lines, sink: &mut Sink) -> Result<(u8, Columns), Erro
     Err(lines.refuse(Problem::NoHeader))
 }
 
-fn not_a_row(text: &[u8], cells: &[&[u8]], columns: &Columns) -> Option<&'static str> {
-    if text.starts_with(b"#") {
-        return Some("a comment");
-    }
+/// The times of the first rows.
+fn sample_times(lines: &Lines, separator: u8, columns: &Columns) -> Vec<i64> {
+    let column = "time_ns";
+    let Some(at) = columns.iter().position(|&name| name == Some(column)) else {
+        return Vec::new();
+    };
+    let sample = lines.sample().collect::<Vec<_>>().join(&b'\n');
+    let time = |row: ByteRecord| {
+        let cell = unquote(row.get(at)?);
+        Some(Value { column, cell }.time_and_fraction().ok()?.0)
+    };
+    let rows = reader(separator, &sample[..]).into_byte_records();
+    rows.flatten().filter_map(time).collect()
+}
+
+fn repeats_header(cells: &[&[u8]], columns: &Columns) -> bool {
     let names_itself = |(cell, name): (&&[u8], &Option<&str>)| {
         name.is_none() || cell.len() < 16 && column(cell) == *name
     };
-    let repeats = columns.len() > 1
-        && cells.len() == columns.len()
-        && cells.iter().zip(columns).all(names_itself);
-    repeats.then_some("the header again")
+    columns.len() > 1 && cells.len() == columns.len() && cells.iter().zip(columns).all(names_itself)
 }
 
 /// The event of a row, and whether it has a time.
-fn event(cells: &[&[u8]], columns: &Columns, sink: &mut Sink) -> Result<(Event, bool), Problem> {
+fn event(
+    cells: &[&[u8]],
+    columns: &Columns,
+    times: Times,
+    sink: &mut Sink,
+) -> Result<(Event, bool), Problem> {
     let (found, wanted) = (cells.len(), columns.len());
     let lacks_path = columns.iter().skip(found).any(|&name| name == Some("path"));
     if lacks_path || cells.iter().skip(wanted).any(|cell| !cell.is_empty()) {
@@ -197,7 +241,7 @@ fn event(cells: &[&[u8]], columns: &Columns, sink: &mut Sink) -> Result<(Event, 
             "path" => event.path = sink.path(cell)?,
             "comm" => event.comm = Comm::new(cell),
             _ if value.is_null() => {}
-            "time_ns" => (event.time_ns, timed) = (value.time()?, true),
+            "time_ns" => (event.time_ns, timed) = (times.nanoseconds(&value)?, true),
             "op" => event.op = value.op()?,
             "pid" => event.pid = value.integer()?,
             "tid" => event.tid = value.integer()?,

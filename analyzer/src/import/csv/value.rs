@@ -18,7 +18,7 @@ impl Value<'_> {
             .any(|null| self.cell.eq_ignore_ascii_case(null.as_bytes()))
     }
 
-    fn is_not(&self, wanted: &'static str) -> Problem {
+    pub fn is_not(&self, wanted: &'static str) -> Problem {
         Problem::Value {
             column: self.column,
             value: Name::new(&self.cell[..self.cell.len().min(60)]),
@@ -42,11 +42,24 @@ impl Value<'_> {
             })
     }
 
-    pub fn time(&self) -> Result<i64, Problem> {
+    fn time(&self) -> Result<i64, Problem> {
         let time = self.integer()?;
         (time >= 0)
             .then_some(time)
             .ok_or_else(|| self.is_not("zero or more"))
+    }
+
+    /// A time since the epoch may have a fraction, given here in billionths. With ten digits
+    /// before it, its point is no separator of thousands.
+    pub fn time_and_fraction(&self) -> Result<(i64, i64), Problem> {
+        match text::digits(self.cell) {
+            (cell, [b'.' | b',', fraction @ ..])
+                if cell.len() >= 10 && fraction.iter().all(u8::is_ascii_digit) =>
+            {
+                Ok((Self { cell, ..*self }.time()?, text::billionths(fraction)))
+            }
+            _ => Ok((self.time()?, 0)),
+        }
     }
 
     /// The stored columns are signed.
@@ -81,9 +94,11 @@ impl Value<'_> {
 
 /// The digits of `1.2010000e+03`, as NumPy writes integers, if all of them are there.
 fn without_exponent(number: &[u8]) -> Option<Vec<u8>> {
-    let [first, b'.', rest @ ..] = number else {
-        return None;
-    };
+    let (first, rest) = number.split_first()?;
+    let rest = rest.strip_prefix(b".").or(rest
+        .first()
+        .is_some_and(u8::is_ascii_alphabetic)
+        .then_some(rest))?;
     let (fraction, [b'e' | b'E', exponent @ ..]) = text::digits(rest) else {
         return None;
     };

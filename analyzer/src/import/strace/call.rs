@@ -121,17 +121,28 @@ pub(super) enum Status {
 /// What a new task shares with the one that made it.
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Spawn {
+    /// None for the first process, where strace does not number it.
+    pub parent: Option<u32>,
+    /// When the call began, on its file's own timeline.
+    pub time: i64,
     pub child: Option<u32>,
+    /// Whether strace has given `child` as it knows it, and not as the parent does.
+    pub is_translated: bool,
+    pub makes_namespace: bool,
     pub thread: bool,
     pub shares_files: bool,
     pub shares_folders: bool,
 }
 
 impl Spawn {
-    pub fn new(arguments: &[u8]) -> Self {
+    pub fn new(parent: Option<u32>, time: i64, arguments: &[u8]) -> Self {
         let flags = after(arguments, "flags=").unwrap_or_default();
         Self {
+            parent,
+            time,
             child: None,
+            is_translated: false,
+            makes_namespace: has(flags, "CLONE_NEWPID", 0x2000_0000),
             thread: has(flags, "CLONE_THREAD", 0x10000),
             shares_files: has(flags, "CLONE_FILES", 0x400),
             shares_folders: has(flags, "CLONE_FS", 0x200),

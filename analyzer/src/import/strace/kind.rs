@@ -1,8 +1,11 @@
 //! The system calls that bear on files, and what each one's arguments mean.
 
 use super::call::{Action, At, Fd, Status};
-use super::syntax::{self, has, integer};
-use crate::import::text::{after, contains};
+use super::syntax::{self, has, integer, is};
+use crate::import::text::{after, digits};
+
+/// Here and below, the numbers that `-X raw` writes are those of x86.
+const O_CLOEXEC: i64 = 0o2000000;
 
 /// Calls that are read alike. `at` says that a folder's descriptor comes before the path.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -148,7 +151,7 @@ impl Kind {
                 }),
                 length: returned.filter(|&length| length > 0)?,
             },
-            Self::Map if argument(2) == b"PROT_NONE" || has(argument(3), "MAP_ANON", 0x20) => {
+            Self::Map if is(argument(2), "PROT_NONE", 0) || has(argument(3), "MAP_ANON", 0x20) => {
                 return None;
             }
             Self::Map => Action::Map {
@@ -165,17 +168,19 @@ impl Kind {
                 fd: fd(0)?,
                 to: argument(2).strip_prefix(b"[").map_or(returned, size)?,
             },
-            Self::Control if contains(argument(1), "F_SETFD") => match fd(0)?.number {
+            Self::Control if is(argument(1), "F_SETFD", 2) => match fd(0)?.number {
                 fd if has(argument(2), "FD_CLOEXEC", 1) => close(fd, fd, true),
                 fd => Action::KeepOnExec(fd),
             },
-            Self::Control if !contains(argument(1), "F_DUPFD") => return None,
-            Self::Duplicate | Self::Control => Action::Duplicate {
+            Self::Control | Self::Duplicate => Action::Duplicate {
                 fd: fd(0)?,
                 to: returned?.try_into().ok()?,
-                closes_on_exec: arguments[1..]
-                    .iter()
-                    .any(|flags| flags.ends_with(b"_CLOEXEC")),
+                closes_on_exec: match argument(1) {
+                    _ if self == Self::Duplicate => has(argument(2), "O_CLOEXEC", O_CLOEXEC),
+                    command if is(command, "F_DUPFD_CLOEXEC", 0x406) => true,
+                    command if is(command, "F_DUPFD", 0) => false,
+                    _ => return None,
+                },
             },
             Self::CloseRange => {
                 let last = fd(1).map_or(i32::MAX, |last| last.number);
@@ -212,8 +217,8 @@ fn open(at: At, flags: &[u8], result: &[u8]) -> Action {
         result: Fd::parse(result).filter(|fd| fd.number >= 0),
         creates: has(flags, "O_TRUNC", 0o1000)
             || has(flags, "O_CREAT", 0o100) && has(flags, "O_EXCL", 0o200),
-        directory: contains(flags, "O_DIRECTORY"),
-        closes_on_exec: has(flags, "O_CLOEXEC", 0o2000000),
+        directory: has(flags, "O_DIRECTORY", 0o200000),
+        closes_on_exec: has(flags, "O_CLOEXEC", O_CLOEXEC),
     }
 }
 
@@ -222,12 +227,15 @@ fn status(arguments: &[&[u8]]) -> Option<Status> {
     let fields = arguments
         .iter()
         .find(|argument| argument.starts_with(b"{"))?;
-    match after(fields, "_mode=S_IF")?.get(..3)? {
-        b"REG" => Some(Status::File {
+    let mode = after(fields, "_mode=")?;
+    let raw = str::from_utf8(digits(mode).0).ok()?;
+    let format = u32::from_str_radix(raw, 8).ok().map(|raw| raw >> 12);
+    match (mode.get(..7), format) {
+        (Some(b"S_IFREG"), _) | (_, Some(0o10)) => Some(Status::File {
             size: integer(after(fields, "_size=")?)?.try_into().ok()?,
         }),
-        b"DIR" => Some(Status::Directory),
-        b"LNK" => None,
+        (Some(b"S_IFDIR"), _) | (_, Some(0o4)) => Some(Status::Directory),
+        (Some(b"S_IFLNK"), _) | (_, Some(0o12 | 0)) => None,
         _ => Some(Status::Special),
     }
 }

@@ -7,11 +7,12 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 
 use engine::Name;
+use foldhash::HashMap;
 
 use super::call::{Action, Call, Spawn};
 use super::kind::Kind;
 use super::other_output::{self, is_known, shape, usual_shape};
-use super::pids::Pids;
+use super::pids::{Pids, Seen};
 use super::syntax::{self, Body, Leader};
 use crate::import::Error;
 use crate::import::lines::Lines;
@@ -22,6 +23,10 @@ use crate::import::text::{self, Clock, Timeline};
 const NOT_STRACE: &str = "not strace's output";
 /// How far into a line strace's part is looked for, behind a program's own output.
 const MOST_OTHER_OUTPUT: usize = 16 << 10;
+/// Room for all that stands before a call's arguments.
+const MOST_LEADER: usize = 512;
+/// A call is parsed anew with each piece, so one that never ends is given up.
+const MOST_PIECES: u8 = 16;
 
 /// A file, once read.
 pub(super) struct Log {
@@ -30,8 +35,8 @@ pub(super) struct Log {
     pub clock: Clock,
     pub first_time: i64,
     pub spawns: Vec<Spawn>,
-    /// Whether any line gave a pid.
-    pub numbered: bool,
+    /// By the pids that its lines give.
+    pub tasks: HashMap<u32, Seen>,
     /// The pid of the first process, if it could be told.
     pub root: Option<u32>,
 }
@@ -49,6 +54,7 @@ struct Begun {
     spawn: Option<usize>,
     /// Whether it has been spooled already.
     spooled: bool,
+    pieces: u8,
 }
 
 struct Reader<'a> {
@@ -64,6 +70,8 @@ struct Reader<'a> {
     unfinished: BTreeMap<Option<u32>, Begun>,
     /// A call whose line was ended by somebody else's newline.
     broken: Option<Begun>,
+    /// Whether the table of `-C` has begun.
+    in_summary: bool,
 }
 
 pub(super) fn read(lines: &mut Lines, spool: &mut Spool, sink: &mut Sink) -> Result<Log, Error> {
@@ -79,9 +87,11 @@ pub(super) fn read(lines: &mut Lines, spool: &mut Spool, sink: &mut Sink) -> Res
         spawns: Vec::new(),
         unfinished: BTreeMap::new(),
         broken: None,
+        in_summary: false,
     };
     while lines.advance_to_text()? {
-        reader.line(text::trim(lines.line()), lines.number())?;
+        let line = other_output::without_styles(lines.line());
+        reader.line(text::trim(&line), lines.number())?;
     }
     reader.drop_broken();
     for begun in std::mem::take(&mut reader.unfinished).into_values() {
@@ -92,8 +102,8 @@ pub(super) fn read(lines: &mut Lines, spool: &mut Spool, sink: &mut Sink) -> Res
         clock: reader.shape.unwrap_or_default().0,
         first_time: reader.first_time.unwrap_or(0),
         spawns: reader.spawns,
-        numbered: reader.pids.any(),
         root: reader.pids.root(),
+        tasks: reader.pids.tasks,
     })
 }
 
@@ -104,8 +114,8 @@ impl Reader<'_> {
             self.pids
                 .attached(pid, self.first_time.is_none() && text.is_empty());
         }
-        // Stacks from `-k`, and dumps from `-e read=`.
-        if text.is_empty() || text.starts_with(b"> /") || text.starts_with(b"| 0") {
+        self.in_summary |= other_output::begins_summary(text);
+        if text.is_empty() || other_output::is_detail(text) {
             return Ok(());
         }
         self.shape = self.shape.or_else(|| shape(text));
@@ -121,15 +131,19 @@ impl Reader<'_> {
             begun.text.extend(text);
             return self.advance(begun);
         }
-        let mut later =
-            (1..text.len().min(MOST_OTHER_OUTPUT)).filter_map(|at| self.parse(&text[at..]));
-        match later.find(|(leader, body)| {
-            is_known(*body) || leader.clock != Clock::None || leader.pid.is_some()
-        }) {
+        let start = &text[..text.len().min(MOST_OTHER_OUTPUT)];
+        let later = (1..start.len()).find(|&at| {
+            self.parse(&start[at..start.len().min(at + MOST_LEADER)])
+                .is_some_and(|(leader, body)| {
+                    is_known(body) || leader.clock != Clock::None || leader.pid.is_some()
+                })
+        });
+        match later.and_then(|at| self.parse(&text[at..])) {
             Some((leader, body)) => {
                 self.drop_broken();
                 self.entry(leader, body, number)
             }
+            None if self.in_summary => Ok(()),
             None => {
                 self.sink.skip_at(&self.file, number, NOT_STRACE);
                 Ok(())
@@ -138,14 +152,16 @@ impl Reader<'_> {
     }
 
     fn parse<'t>(&self, text: &'t [u8]) -> Option<(Leader<'t>, Body<'t>)> {
-        syntax::line(text)
-            .filter(|(leader, _)| Some((leader.clock, leader.pid_column)) == self.shape)
+        let (leader, body) = syntax::line(text)?;
+        let fits = |leader: &Leader| Some((leader.clock, leader.pid_column)) == self.shape;
+        let readings = [leader, leader.with_seconds_for_pid()];
+        Some((readings.into_iter().find(fits)?, body))
     }
 
     fn entry(&mut self, leader: Leader, body: Body, line: u64) -> Result<(), Error> {
         let time = self.timeline.next(leader.clock, leader.stamp);
         self.first_time.get_or_insert(time);
-        let tid = self.pids.caller(leader.pid);
+        let tid = self.pids.caller(leader.pid, time);
         let begin = |name: &[u8], text: &[u8]| Begun {
             name: name.into(),
             kind: Kind::ending(name),
@@ -156,6 +172,7 @@ impl Reader<'_> {
             comm: leader.comm.map(text::unescape),
             spawn: None,
             spooled: false,
+            pieces: 0,
         };
         match body {
             Body::Call(name, text) => return self.advance(begin(name, text)),
@@ -193,7 +210,14 @@ impl Reader<'_> {
         let owner = match tid {
             _ if self.unfinished.get(&tid).is_some_and(fits) => tid,
             Some(_) => self.unfinished.get(&None).filter(|begun| fits(begun))?.tid,
-            None => self.unfinished.values().find(|begun| fits(begun))?.tid,
+            None => {
+                (self
+                    .unfinished
+                    .values()
+                    .take(64)
+                    .find(|begun| fits(begun))?)
+                .tid
+            }
         };
         if owner != tid {
             self.pids.name_root(owner.or(tid));
@@ -208,7 +232,7 @@ impl Reader<'_> {
         // out again before its close does. So these count from their beginning.
         if begun.kind == Some(Kind::Spawn) && begun.spawn.is_none() {
             begun.spawn = Some(self.spawns.len());
-            self.spawns.push(Spawn::new(&text));
+            self.spawns.push(Spawn::new(begun.tid, begun.time, &text));
             self.push(&begun, Action::Spawn(self.spawns.len() - 1), b"")?;
         }
         let (arguments, result) = syntax::arguments(&text);
@@ -226,6 +250,11 @@ impl Reader<'_> {
             }
         }
         if result.is_some() {
+            return Ok(());
+        }
+        begun.pieces += 1;
+        if begun.pieces == MOST_PIECES {
+            self.lose(&begun);
             return Ok(());
         }
         let endings = [
@@ -258,10 +287,11 @@ impl Reader<'_> {
             .and_then(|id| u32::try_from(id).ok())
             .filter(|&id| id > 0);
         if let Some(spawn) = begun.spawn {
-            self.spawns[spawn].child = id;
-            self.pids.spawned(id);
-        } else if kind == Kind::Identify && begun.tid.is_none() {
-            self.pids.name_root(id);
+            let (spawn, translated) = (&mut self.spawns[spawn], syntax::translated_pid(result));
+            (spawn.child, spawn.is_translated) = (translated.or(id), translated.is_some());
+            self.pids.spawned(spawn.child);
+        } else if kind == Kind::Identify {
+            self.pids.identified(begun.tid, id);
         } else if let Some(action) = kind.action(arguments, result) {
             self.push(begun, action, result)?;
         } else if kind.is_reference() {

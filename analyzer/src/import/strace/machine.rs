@@ -2,17 +2,26 @@
 
 use engine::Name;
 use engine::event::{Comm, Event, Flags, Op};
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
 
 use super::call::{Action, At, Call, Fd, Status};
 use super::merge::LogFile;
 use super::task::Task;
 use crate::import::text::{Clock, resolve};
 
+/// How many descriptors a child inherits, and how many once so many tasks seem to be alive that
+/// the log cannot be telling of their ends.
+const INHERITED: usize = 1024;
+const INHERITED_IN_A_CROWD: usize = 16;
+const CROWD: usize = 2048;
+
 #[derive(Default)]
 pub(super) struct Machine {
     /// By session and thread id.
     tasks: HashMap<(usize, u32), Task>,
+    /// The tasks that a spawn has made, and those of them whose spawn's line is still to come.
+    born: HashSet<(usize, u32)>,
+    born_early: HashSet<(usize, u32)>,
     /// The folder that each session began in.
     origins: HashMap<usize, Vec<u8>>,
     default_origin: Vec<u8>,
@@ -44,6 +53,30 @@ impl Machine {
     }
 
     pub fn act(&mut self, log_file: &LogFile, call: Call) -> impl Iterator<Item = Event> {
+        // `-z` and `--status` write a call when it returns, and a child may have spoken by then.
+        if let Some(tid) = call.tid
+            && let Some(&spawn) = log_file.births.get(&tid)
+            && let key = (log_file.session, tid)
+            && !self.born.contains(&key)
+            && !self.tasks.contains_key(&key)
+            && tid != log_file.pid
+        {
+            let early = Call {
+                time: call.time,
+                tid: log_file.log.spawns[spawn].parent,
+                comm: None,
+                latency: 0,
+                errno: 0,
+                action: Action::Spawn(spawn),
+            };
+            self.carry_out(log_file, early);
+            self.born_early.insert(key);
+        }
+        self.carry_out(log_file, call);
+        self.events.drain(..)
+    }
+
+    fn carry_out(&mut self, log_file: &LogFile, call: Call) {
         let key = (log_file.session, call.tid.unwrap_or(log_file.pid));
         let ends = matches!(call.action, Action::Exit { .. });
         let task = self.tasks.remove(&key).or_else(|| {
@@ -82,7 +115,6 @@ impl Machine {
                 self.tasks.insert(key, task);
             }
         }
-        self.events.drain(..)
     }
 }
 
@@ -131,9 +163,11 @@ impl Context<'_> {
             } => self.task.close(first, last, on_exec.then_some(true)),
             Action::KeepOnExec(fd) => self.task.close(fd, fd, Some(false)),
             Action::ChangeDirectory(at) => {
-                self.task.folders.borrow_mut().cwd = self.task.locate(&at)
+                self.task.folders.borrow_mut().cwd = self.task.locate(&at).into()
             }
-            Action::ChangeRoot(at) => self.task.folders.borrow_mut().root = self.task.locate(&at),
+            Action::ChangeRoot(at) => {
+                self.task.folders.borrow_mut().root = self.task.locate(&at).into()
+            }
             Action::Spawn(spawn) => self.spawn(spawn),
             Action::Exit { whole_process } => {
                 let last = whole_process || self.blank.tid == self.task.pid;
@@ -280,14 +314,21 @@ impl Context<'_> {
     fn spawn(&mut self, spawn: usize) {
         let spawn = self.log_file.log.spawns[spawn];
         let Some(tid) = spawn.child else { return };
-        let child = self.task.spawn(tid, spawn);
+        let key = (self.log_file.session, tid);
+        if self.machine.born_early.remove(&key) {
+            return;
+        }
+        self.machine.born.insert(key);
+        let inherited = match self.machine.tasks.len() {
+            ..CROWD => INHERITED,
+            _ => INHERITED_IN_A_CROWD,
+        };
+        let child = self.task.spawn(tid, spawn, inherited);
         if !spawn.thread {
             let fork = self.emit(Op::Fork, Name::default());
             (fork.pid, fork.tid, fork.ppid) = (tid, tid, child.ppid);
         }
-        self.machine
-            .tasks
-            .insert((self.log_file.session, tid), child);
+        self.machine.tasks.insert(key, child);
     }
 }
 

@@ -21,6 +21,17 @@ pub(super) struct LogFile {
     pub session: usize,
     /// Of the lines that give none.
     pub pid: u32,
+    /// The position of the first spawn that made each task.
+    pub births: HashMap<u32, usize>,
+}
+
+impl LogFile {
+    pub fn index_births(&mut self) {
+        let spawns = self.log.spawns.iter().enumerate().rev();
+        self.births = spawns
+            .filter_map(|(at, spawn)| Some((spawn.child?, at)))
+            .collect();
+    }
 }
 
 struct Cursor<'a> {
@@ -63,7 +74,7 @@ pub(super) fn in_order(
                 continue;
             };
             now = match log_file.log.clock {
-                Clock::Epoch | Clock::Day => call.time + cursor.base,
+                Clock::Epoch | Clock::Day => call.time.saturating_add(cursor.base),
                 Clock::None | Clock::Relative => {
                     now.saturating_add(call.time - std::mem::replace(&mut cursor.base, call.time))
                 }
@@ -97,7 +108,7 @@ type Unspawned<'a> = HashMap<(usize, u32), &'a LogFile>;
 fn split_roots(log_files: &[LogFile]) -> (Vec<&LogFile>, Unspawned<'_>) {
     let mut children = HashSet::default();
     for log_file in log_files {
-        let spawned = log_file.log.spawns.iter().filter_map(|spawn| spawn.child);
+        let spawned = log_file.births.keys().copied();
         children.extend(
             spawned
                 .filter(|&pid| pid != log_file.pid)
@@ -151,9 +162,9 @@ impl<'a> Merge<'a> {
         cursor.next = cursor.run.next(self.spool)?;
         match (&cursor.next, cursor.log_file.log.clock) {
             (None, _) => cursor.run = Run::new(0..0),
-            (Some(call), Clock::Epoch | Clock::Day) => {
-                self.ready.push((Reverse(call.time + cursor.base), at))
-            }
+            (Some(call), Clock::Epoch | Clock::Day) => self
+                .ready
+                .push((Reverse(call.time.saturating_add(cursor.base)), at)),
             (Some(_), _) => self.ready.push((Reverse(0), at)),
         }
         Ok(())

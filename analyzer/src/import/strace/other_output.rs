@@ -1,5 +1,7 @@
 //! Telling strace's calls from all else in the stream: its messages, and the program's output.
 
+use std::borrow::Cow;
+
 use super::kind::Kind;
 use super::syntax::{self, Body};
 use crate::import::lines::Lines;
@@ -7,7 +9,8 @@ use crate::import::text::{Clock, digits, number};
 
 /// The shape of a line that is beyond doubt strace's.
 pub(super) fn shape(line: &[u8]) -> Option<(Clock, bool)> {
-    let (leader, body) = syntax::line(line)?;
+    let line = without_styles(line);
+    let (leader, body) = syntax::line(&line)?;
     let certain = match body {
         Body::Call(..) if leader.clock != Clock::None && is_known(body) => true,
         Body::Call(_, rest) => {
@@ -29,6 +32,36 @@ pub(super) fn is_known(body: Body) -> bool {
         Body::Call(name, _) => Kind::of(name).is_some(),
         _ => true,
     }
+}
+
+/// `line` without what `--color` and `--hyperlink` add. strace escapes any other ESC.
+pub(super) fn without_styles(line: &[u8]) -> Cow<'_, [u8]> {
+    match memchr::memchr(0x1b, line) {
+        Some(_) => anstream::adapter::strip_bytes(line).into_vec().into(),
+        None => line.into(),
+    }
+}
+
+/// Whether `line` only adds to the call above it: a stack from `-k`, a dump from `--read` or
+/// `--write`, or a processor's state from `--kvm`.
+pub(super) fn is_detail(line: &[u8]) -> bool {
+    match line {
+        [b'>', b' ', b'/', ..] => true,
+        [b'>', b' ', frame @ ..] => !frame.contains(&b'('),
+        [b'|', b' ', dump @ ..] => {
+            (dump.get(..5)).is_some_and(|offset| offset.iter().all(u8::is_ascii_hexdigit))
+        }
+        [b'*', b' ', rest @ ..] => digits(rest).1.starts_with(b" bytes in buffer "),
+        _ => line.starts_with(b"VCPU:"),
+    }
+}
+
+/// Whether `line` is the header of the table that `-c` and `-C` write, with any columns.
+pub(super) fn begins_summary(line: &[u8]) -> bool {
+    const WORDS: &str = "% time seconds usecs/call calls errors syscall shortest longest wall-total wall-min wall-max wall-avg";
+    let is_title = |word: &[u8]| WORDS.split(' ').any(|title| title.as_bytes() == word);
+    let mut words = line.split(|&byte| byte == b' ').filter(|it| !it.is_empty());
+    words.clone().all(is_title) && words.any(|word| word == b"syscall")
 }
 
 /// Takes `strace: Process 12 attached` off the end of a line, and gives the pid if it says so.

@@ -1,12 +1,21 @@
 //! Whose line is it? On a terminal, strace writes `[pid N]` only while it follows several tasks.
 
-use foldhash::HashSet;
+use foldhash::{HashMap, HashSet};
+
+/// What a log shows of one task.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Seen {
+    pub first_time: i64,
+    /// The id by which it knows itself.
+    pub own_id: Option<u32>,
+}
 
 #[derive(Debug, Default)]
 pub(super) struct Pids {
     root: Option<u32>,
     /// In order of first appearance.
     seen: Vec<u32>,
+    pub tasks: HashMap<u32, Seen>,
     alive: HashSet<u32>,
     /// Known to have been made during the trace.
     children: HashSet<u32>,
@@ -15,10 +24,14 @@ pub(super) struct Pids {
 
 impl Pids {
     /// The task of a line; None stands for the first process.
-    pub fn caller(&mut self, given: Option<u32>) -> Option<u32> {
+    pub fn caller(&mut self, given: Option<u32>, time: i64) -> Option<u32> {
         if let Some(pid) = given {
             if self.alive.insert(pid) {
                 self.seen.push(pid);
+                self.tasks.entry(pid).or_insert(Seen {
+                    first_time: time,
+                    own_id: None,
+                });
             }
             return given;
         }
@@ -50,8 +63,12 @@ impl Pids {
         self.root = self.root.or(pid);
     }
 
-    pub fn any(&self) -> bool {
-        !self.seen.is_empty()
+    /// Takes note that the task `tid` has asked for its own id.
+    pub fn identified(&mut self, tid: Option<u32>, own_id: Option<u32>) {
+        match tid.and_then(|tid| self.tasks.get_mut(&tid)) {
+            Some(task) => task.own_id = task.own_id.or(own_id),
+            None => self.name_root(own_id),
+        }
     }
 
     /// Failing better evidence, the first process is the one that nobody made.

@@ -1,9 +1,13 @@
 //! The grammar of one line of strace's output.
 
-use crate::import::text::{self, Clock, digits, number, span, unescape};
+use crate::import::text::{self, Clock, SECOND, digits, number, span, unescape};
 
 /// The longest name of a system call, with room for a word that a program printed before it.
 const MAX_NAME: usize = 64;
+/// The longest column before a call, which is an SELinux context.
+const MAX_COLUMN: usize = 256;
+/// A call has six, and commas in a program's own output can make it seem more.
+const MAX_ARGUMENTS: usize = 64;
 
 /// What stands before the call.
 #[derive(Clone, Copy, Debug, Default)]
@@ -15,6 +19,23 @@ pub(super) struct Leader<'a> {
     pub comm: Option<&'a [u8]>,
     pub clock: Clock,
     pub stamp: i64,
+}
+
+impl Leader<'_> {
+    /// `--relative-timestamps=s` writes a bare number, which looks like a pid unless it is 0.
+    pub fn with_seconds_for_pid(self) -> Self {
+        match self
+            .pid
+            .filter(|_| self.pid_column && self.clock == Clock::None)
+        {
+            Some(seconds) => Self {
+                clock: Clock::Relative,
+                stamp: i64::from(seconds) * SECOND,
+                ..Self::default()
+            },
+            None => self,
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -68,24 +89,49 @@ fn leader(text: &[u8]) -> (Leader<'_>, &[u8]) {
         leader.pid_column = bracketed.is_none();
         rest = after.trim_ascii_start();
     }
-    if let Some((clock, stamp, after @ [b' ' | b'\t', ..])) = text::timestamp(rest) {
+    rest = without_columns(rest);
+    let whole_seconds = || {
+        let (seconds, after) = digits(clip(rest, 8));
+        let nanos = i64::from(number::<u32>(seconds).filter(|_| !after.is_empty())?) * SECOND;
+        leader
+            .pid
+            .map(|_| (Clock::Relative, nanos, &rest[seconds.len()..]))
+    };
+    if let Some((clock, stamp, after @ [b' ' | b'\t', ..])) =
+        text::timestamp(rest).or_else(whole_seconds)
+    {
         (leader.clock, leader.stamp, rest) = (clock, stamp, after.trim_ascii_start());
     }
-    // `-r` beside `-t`, then the call's number from `-n` and its address from `-i`.
-    for (open, close) in [(&b"(+"[..], b')'), (b"[", b']'), (b"[", b']')] {
-        if let Some(inner) = rest.strip_prefix(open) {
-            let is_figure = |byte: u8| byte.is_ascii_hexdigit() || b" .?".contains(&byte);
-            if let Some(after) = span(inner, is_figure).1.strip_prefix(&[close]) {
-                rest = after.trim_ascii_start();
+    if leader.pid == Some(0) {
+        leader = leader.with_seconds_for_pid();
+    }
+    (leader, without_columns(rest))
+}
+
+/// Passes over `-r` beside `-t`, the call's number from `-n`, its address from `-i`, and the
+/// context from `--secontext`.
+fn without_columns(mut text: &[u8]) -> &[u8] {
+    for _ in 0..4 {
+        let (inner, close) = match clip(text, MAX_COLUMN) {
+            [b'(', b'+', inner @ ..] => (inner, b')'),
+            [b'[', inner @ ..] => (inner, b']'),
+            _ => break,
+        };
+        let is_word = |byte: u8| byte.is_ascii_graphic() && byte != close;
+        match span(inner.trim_ascii_start(), is_word).1 {
+            [end, after @ ..] if *end == close => {
+                text = text[clip(text, MAX_COLUMN).len() - after.len()..].trim_ascii_start();
             }
+            _ => break,
         }
     }
-    (leader, rest)
+    text
 }
 
 /// A pid has at most 7 digits, which tells it from seconds since the epoch.
 fn pid(text: &[u8]) -> Option<(Leader<'_>, &[u8])> {
-    let (pid, rest) = digits(text);
+    let pid = digits(clip(text, 8)).0;
+    let rest = &text[pid.len()..];
     let pid = number(pid).filter(|_| pid.len() <= 7)?;
     let leader = |comm| Leader {
         pid: Some(pid),
@@ -102,13 +148,18 @@ fn pid(text: &[u8]) -> Option<(Leader<'_>, &[u8])> {
 /// The arguments of a call, and what follows `) = ` if the text gets that far.
 pub(super) fn arguments(text: &[u8]) -> (Vec<&[u8]>, Option<&[u8]>) {
     let (mut found, mut start, mut depth, mut at) = (Vec::new(), 0, 0_usize, 0);
+    let mut has_strings = true;
     while let Some(&byte) = text.get(at) {
         match byte {
-            b'"' => at += string_length(&text[at..]) - 1,
+            b'"' if has_strings => match string_length(&text[at..]) {
+                Some(length) => at += length - 1,
+                // It is a stray one, and so are all after it.
+                None => has_strings = false,
+            },
             b'<' => at += decoration_length(&text[at..]) - 1,
             b'(' | b'[' | b'{' => depth += 1,
-            b',' if depth == 0 => {
-                found.push(text[start..at].trim_ascii());
+            b',' if depth == 0 && found.len() < MAX_ARGUMENTS => {
+                found.push(without_name(&text[start..at]));
                 start = at + 1;
             }
             // The depth is not asked: a program's own output may have upset it.
@@ -118,8 +169,19 @@ pub(super) fn arguments(text: &[u8]) -> (Vec<&[u8]>, Option<&[u8]>) {
         }
         at += 1;
     }
-    found.push(text[start..at].trim_ascii());
+    found.push(without_name(&text[start..at]));
     (found, text.get(at + 1..).and_then(result))
+}
+
+/// `-N` writes `name=` before each argument.
+fn without_name(argument: &[u8]) -> &[u8] {
+    let argument = argument.trim_ascii();
+    match span(argument, |byte| {
+        byte.is_ascii_alphanumeric() || byte == b'_'
+    }) {
+        ([_, ..], [b'=', value @ ..]) => value,
+        _ => argument,
+    }
 }
 
 fn result(after_bracket: &[u8]) -> Option<&[u8]> {
@@ -127,8 +189,8 @@ fn result(after_bracket: &[u8]) -> Option<&[u8]> {
     matches!(value.first()?, b'0'..=b'9' | b'-' | b'?').then_some(value)
 }
 
-/// The length of the quoted string that starts `text`. A quote with no end is a stray one.
-fn string_length(text: &[u8]) -> usize {
+/// The length of the quoted string that starts `text`.
+fn string_length(text: &[u8]) -> Option<usize> {
     let mut at = 1;
     while let Some(next) = text
         .get(at..)
@@ -136,11 +198,11 @@ fn string_length(text: &[u8]) -> usize {
     {
         at += next;
         if text[at] == b'"' {
-            return at + 1;
+            return Some(at + 1);
         }
         at += 2;
     }
-    1
+    None
 }
 
 /// The length of `</path>` or `</dev/null<char 1:3>>` from `-y`, or 1 for any other `<`.
@@ -156,7 +218,7 @@ fn decoration_length(text: &[u8]) -> usize {
 pub(super) fn string(argument: &[u8]) -> Option<Vec<u8>> {
     let length = argument
         .starts_with(b"\"")
-        .then(|| string_length(argument))?;
+        .then(|| string_length(argument))??;
     let bytes = unescape(argument.get(1..length - 1)?);
     (!bytes.contains(&0)).then_some(bytes)
 }
@@ -174,7 +236,10 @@ pub(super) fn integer(text: &[u8]) -> Option<i64> {
 /// What `-y` wrote after the descriptor that starts `text`, and whether the file was deleted.
 pub(super) fn decoration(text: &[u8]) -> Option<(Vec<u8>, bool)> {
     let is_descriptor = |byte: u8| byte.is_ascii_alphanumeric() || b"_-".contains(&byte);
-    let inner = span(text, is_descriptor).1.strip_prefix(b"<")?;
+    let rest = span(text, is_descriptor).1;
+    // `-X verbose` puts the constant's name in between.
+    let rest = rest.strip_prefix(b" /* AT_FDCWD */").unwrap_or(rest);
+    let inner = rest.strip_prefix(b"<")?;
     let (name, rest) = span(inner, |byte| byte != b'>' && byte != b'<');
     let older = name.strip_suffix(b" (deleted)");
     let deleted = older.is_some() || rest.starts_with(b">(deleted)");
@@ -187,13 +252,25 @@ pub(super) fn has(flags: &[u8], name: &str, bit: i64) -> bool {
     text::contains(flags, name) || integer(flags).is_some_and(|raw| raw & bit != 0)
 }
 
+/// Whether `value` is the constant of this name, or with `-X raw` this number.
+pub(super) fn is(value: &[u8], name: &str, number: i64) -> bool {
+    value == name.as_bytes() || integer(value) == Some(number)
+}
+
 /// The time in the call, from `-T`.
 pub(super) fn duration(result: &[u8]) -> Option<u64> {
     let inner = result.strip_suffix(b">")?;
-    match text::timestamp(&inner[memchr::memrchr(b'<', inner)? + 1..])? {
-        (Clock::Relative, nanos, []) => nanos.try_into().ok(),
-        _ => None,
+    let seconds = &inner[memchr::memmem::rfind(inner, b" <")? + 2..];
+    match text::timestamp(seconds) {
+        Some((Clock::Relative, nanos, [])) => nanos.try_into().ok(),
+        _ => number::<u32>(seconds).map(|whole| u64::from(whole) * SECOND.unsigned_abs()),
     }
+}
+
+/// The id that `--decode-pids=pidns` adds to one from another PID namespace.
+pub(super) fn translated_pid(result: &[u8]) -> Option<u32> {
+    let (pid, rest) = digits(text::after(result, " /* ")?);
+    number(pid).filter(|_| rest.starts_with(b" in strace's PID NS"))
 }
 
 /// Linux's error numbers from 1 on, as most architectures have them.
@@ -206,6 +283,9 @@ pub(super) fn errno(result: &[u8]) -> i32 {
     let Some(name) = result.strip_prefix(b"-1 ") else {
         return 0;
     };
+    if let Some(raw) = name.strip_prefix(b"(errno ") {
+        return number(digits(raw).0).unwrap_or(5);
+    }
     match span(name, |byte| byte.is_ascii_alphanumeric()).0 {
         b"ENODATA" => 61,
         b"EOVERFLOW" => 75,

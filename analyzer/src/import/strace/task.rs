@@ -30,9 +30,9 @@ struct Descriptor {
 #[derive(Clone, Debug, Default)]
 pub(super) struct Folders {
     /// Relative to where the trace began, while that is not known.
-    pub cwd: Vec<u8>,
+    pub cwd: Rc<[u8]>,
     /// Empty until a chroot.
-    pub root: Vec<u8>,
+    pub root: Rc<[u8]>,
 }
 
 #[derive(Clone, Debug, Default)]
@@ -57,8 +57,8 @@ fn share_or_copy<T: Clone>(part: &Rc<T>, share: bool) -> Rc<T> {
 impl Task {
     pub fn new(pid: u32, cwd: Vec<u8>) -> Self {
         let folders = Rc::new(RefCell::new(Folders {
-            cwd,
-            root: Vec::new(),
+            cwd: cwd.into(),
+            root: Rc::default(),
         }));
         Self {
             pid,
@@ -67,7 +67,8 @@ impl Task {
         }
     }
 
-    pub fn spawn(&self, child: u32, spawn: Spawn) -> Self {
+    /// A child that does not share the descriptors gets the lowest `inherited` of them.
+    pub fn spawn(&self, child: u32, spawn: Spawn, inherited: usize) -> Self {
         let (pid, ppid) = if spawn.thread {
             (self.pid, self.ppid)
         } else {
@@ -79,7 +80,15 @@ impl Task {
             comm: self.comm,
             ended: share_or_copy(&self.ended, spawn.thread),
             folders: share_or_copy(&self.folders, spawn.shares_folders),
-            files: share_or_copy(&self.files, spawn.shares_files),
+            files: match spawn.shares_files {
+                true => Rc::clone(&self.files),
+                false => {
+                    let files = self.files.borrow();
+                    let lowest = files.iter().take(inherited);
+                    let copy = lowest.map(|(&number, it)| (number, it.clone())).collect();
+                    Rc::new(RefCell::new(copy))
+                }
+            },
         }
     }
 

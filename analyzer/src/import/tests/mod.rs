@@ -1,6 +1,7 @@
 mod plain;
 mod properties;
 mod strace;
+mod strace_forms;
 
 use engine::event::{Event, Op};
 

@@ -147,3 +147,92 @@ fn a_line_without_end_is_refused_at_the_limit() {
         refusal(format!("/a\n/{}\n", "b".repeat(70_000))).contains("line 2: the path is longer")
     );
 }
+
+#[test]
+fn fatrace_columns_stay_out_of_the_path() {
+    for (line, ppid) in [
+        (
+            "cat(70) [5:6]: O   /a, b (deleted) exe=/usr/bin/cat (deleted)",
+            0,
+        ),
+        (
+            "cat(70) [5:6]: RO  /a, b, parents=(pid=60 comm=a b exe=/bin/sh),(pid=1)",
+            60,
+        ),
+        (
+            "cat(70) [5:6]: O   /a, b exe=/c at, parents=(pid=60 comm=(sd-pam))",
+            60,
+        ),
+        (
+            r#"{"comm":"cat","pid":70,"uid":5,"gid":6,"types":"O","path":"/a, b","parents":[{"pid":60}]}"#,
+            60,
+        ),
+        (
+            r#"{"comm_raw":[99,97,116],"pid":70,"uid":5,"types":"CO","path_raw":[47,97,44,32,98]}"#,
+            0,
+        ),
+    ] {
+        let (events, _) = import(line);
+        assert_eq!(describe(&events), ["70 open /a, b"], "{line}");
+        let Event { comm, uid, .. } = events[0];
+        assert_eq!(
+            (comm.as_bytes(), uid, events[0].ppid),
+            (&b"cat"[..], 5, ppid)
+        );
+    }
+}
+
+#[test]
+fn fatrace_json_has_either_clock_and_may_lack_a_path() {
+    for (stamp, time_ns) in [
+        ("1700000000.123457", 1_700_000_000_123_457_000),
+        ("\"00:00:01.000002\"", 1_000_002_000),
+    ] {
+        let start = format!(r#"{{"timestamp":{stamp},"pid":1,"types":"O","inode":9"#);
+        let (events, summary) = import(format!("{start}}}\n{start},\"path\":\"/a\"}}\n"));
+        assert_eq!((events[0].time_ns, events[0].inode), (time_ns, Some(9)));
+        assert_eq!((summary.events, summary.skipped_lines), (1, 1));
+    }
+}
+
+#[test]
+fn reads_stand_for_the_opens_that_fatrace_was_told_to_leave_out() {
+    let (events, _) = import("a(1): R   /a\nb(2): R   /b\na(1): RC  /a\na(1): R   /c\n");
+    assert_eq!(paths(&events), ["/a", "/b", "/c"]);
+}
+
+#[test]
+fn a_csv_row_may_begin_with_a_hash_and_so_may_a_comment_or_the_header() {
+    let (events, summary) = import("#path,pid\n#draft#,1\n# so far, so good\n# 1.txt,2\n#end\n");
+    assert_eq!(describe(&events), ["1 open #draft#", "2 open # 1.txt"]);
+    assert_eq!(summary.skipped_lines, 2);
+    assert_eq!(paths(&import("path\n#a#\n# note\n/b\n").0), ["#a#", "/b"]);
+}
+
+#[test]
+fn csv_times_in_a_coarser_unit_become_the_dates_that_they_are() {
+    for (zeros, unit) in [
+        ("", Some(TimeUnit::Seconds)),
+        ("000", Some(TimeUnit::Milliseconds)),
+        ("000000", Some(TimeUnit::Microseconds)),
+        ("000000000", None),
+    ] {
+        let (events, summary) = import(format!("path,time_ns\n/a,1700000000{zeros}\n"));
+        assert_eq!(
+            (events[0].time_ns, summary.inferred_time_unit),
+            (1_700_000_000_000_000_000, unit)
+        );
+    }
+    let (fractional, _) = import("path,time_ns,pid\n/a,1700000000.025,7E+00\n");
+    assert_eq!(
+        (fractional[0].time_ns, fractional[0].pid),
+        (1_700_000_000_025_000_000, 7)
+    );
+    let (since_start, _) = import("path,time_ns\n/a,1700000000\n/b,5\n");
+    assert_eq!(since_start[1].time_ns, 1_700_000_000);
+    let mixed = format!(
+        "path,time_ns\n{}/b,5\n",
+        "/a,1700000000000\n".repeat(20_000)
+    );
+    assert!(refusal(mixed).contains("line 20002: `5` in the column `time_ns`"));
+}
