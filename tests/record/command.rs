@@ -128,3 +128,28 @@ fn a_terminal_shows_a_live_line_until_the_duration_is_over() {
     let screen = succeeds(script.env("BIN", common::binary()).env("TERM", "xterm"));
     assert!(screen.contains("/s, 0 B on disk, 0 lost"), "{screen:?}");
 }
+
+#[test]
+fn a_time_namespace_does_not_misdate_the_trace() {
+    let has_namespaces = std::path::Path::new("/proc/self/ns/time").exists();
+    if !needs_root() || !crate::common::needs(has_namespaces, "time namespaces") {
+        return;
+    }
+    let setup = Setup::new();
+    let now_ns = || std::time::UNIX_EPOCH.elapsed().unwrap().as_nanos() as i64;
+    let before_ns = now_ns();
+    let mut unshare = std::process::Command::new("unshare");
+    unshare.args(["--time", "--boottime", "864000", "--fork"]);
+    unshare.arg(crate::common::binary()).args(["record", "-o"]);
+    succeeds(
+        unshare
+            .arg(&setup.trace)
+            .args(["--", "true"])
+            .env_remove("SUDO_UID"),
+    );
+    let time_ns = setup.events()[0].time_ns;
+    assert!(
+        (before_ns - 1_000_000_000..now_ns()).contains(&time_ns),
+        "{time_ns}"
+    );
+}

@@ -1,9 +1,21 @@
 //! From the kernel's time since boot to time since the epoch.
 
+use std::sync::LazyLock;
+
 use rustix::time::{ClockId, clock_gettime};
 
 /// Less than this is the noise of reading two clocks one after the other.
 const SMALLEST_STEP_NS: i64 = 1_000_000_000;
+
+/// How far our time namespace has put the time since boot ahead of the kernel's own, which the
+/// probe reads.
+static NAMESPACE_OFFSET_NS: LazyLock<i64> = LazyLock::new(|| {
+    let namespace = |name: &str| std::fs::read_link(format!("/proc/self/ns/{name}")).ok();
+    // The file tells of the namespace that children get, which we may not have entered.
+    let offsets = std::fs::read_to_string("/proc/self/timens_offsets").ok();
+    let own = offsets.filter(|_| namespace("time") == namespace("time_for_children"));
+    own.as_deref().and_then(boot_offset_ns).unwrap_or(0)
+});
 
 /// Never goes back, so that events stay in order.
 pub(super) struct Clock {
@@ -31,17 +43,24 @@ impl Clock {
     }
 
     pub(super) fn now_ns(&self) -> i64 {
-        self.boot_ns + read(ClockId::Boottime)
+        self.since_epoch(since_boot_ns())
     }
 }
 
+/// On the probe's clock.
 pub(super) fn since_boot_ns() -> u64 {
-    read(ClockId::Boottime) as u64
+    (read(ClockId::Boottime) - *NAMESPACE_OFFSET_NS) as u64
+}
+
+fn boot_offset_ns(offsets: &str) -> Option<i64> {
+    let line = offsets.lines().find_map(|it| it.strip_prefix("boottime"))?;
+    let mut numbers = line.split_whitespace().map(str::parse::<i64>);
+    Some(numbers.next()?.ok()? * 1_000_000_000 + numbers.next()?.ok()?)
 }
 
 /// When the machine booted, by the wall clock. A pause between the readings makes it earlier.
 fn boot_ns() -> i64 {
-    read(ClockId::Realtime) - read(ClockId::Boottime)
+    read(ClockId::Realtime) - since_boot_ns() as i64
 }
 
 fn read(clock: ClockId) -> i64 {
