@@ -70,8 +70,12 @@ impl Totals {
 
     pub fn status(&self) -> Status {
         // Prefetching that only got in the way is reported as no saving.
+        let saved_s = |account: &Account| account.saved_s.max(0.0);
+        let claimed_s: f64 = self.programs.values().map(|it| saved_s(&it.account)).sum();
+        // The total also bears the losses and corrections, so each program takes its share of those.
+        let share = (self.most_saved_s / claimed_s).min(1.0);
         let shown = |account: Account| Account {
-            saved_s: account.saved_s.max(0.0),
+            saved_s: (saved_s(&account) * share).min(self.most_saved_s),
             ..account
         };
         let mut entries: Vec<(&Comm, &Entry)> = self.programs.iter().collect();
@@ -138,5 +142,20 @@ mod tests {
             totals.status().total.saved_s
         });
         assert_eq!(shown, [3.0, 3.0, 3.0, 6.0]);
+    }
+
+    #[test]
+    fn the_programs_together_have_not_saved_more_than_the_total() {
+        let mut totals = Totals::default();
+        totals.correct_saving(-1.0);
+        for (program, seconds) in [(b"a", -3.0), (b"b", 6.0), (b"c", 2.0)] {
+            totals.count(Comm::new(program), |account| account.saved_s += seconds);
+        }
+        let status = totals.status();
+        let shown = status.programs.iter().map(|it| it.account.saved_s);
+        assert_eq!(
+            (shown.collect(), status.total.saved_s),
+            (vec![3.0, 1.0, 0.0], 4.0)
+        );
     }
 }

@@ -63,6 +63,8 @@ pub struct Prediction {
     pub cause: Cause,
     pub trigger: Name,
     pub triggered_ns: i64,
+    /// Whom it is for, if its trigger is no program.
+    pub opener: Option<Comm>,
     /// Only an episode has this.
     pub progress: Option<Progress>,
     /// A follower has this until its samples show that it is not cached.
@@ -112,6 +114,7 @@ impl Prediction {
             cause,
             trigger,
             triggered_ns: now_ns,
+            opener: None,
             progress: None,
             unplanned: None,
             container: None,
@@ -143,7 +146,7 @@ impl Prediction {
 
     /// The name under which it is accounted.
     pub fn program(&self) -> Comm {
-        Comm::new(self.trigger.file_name())
+        (self.opener).unwrap_or_else(|| Comm::new(self.trigger.file_name()))
     }
 
     /// A table's `file`, as it is to be found for this prediction.

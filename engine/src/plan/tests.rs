@@ -295,3 +295,23 @@ fn the_next_files_of_a_numbered_series_confirm_nothing() {
     assert_eq!(driver.does(1, Op::Open, "/p/7.jpg"), "HOLD");
     assert_eq!(driver.does(1, Op::Open, "/p/8.jpg"), "");
 }
+
+#[test]
+fn a_burst_or_a_rule_is_accounted_to_the_process_and_not_to_the_folder_that_it_opened() {
+    let mut builder = Builder::default();
+    launch(&mut builder, &[(2.0, "/photos /photos/a")], 1);
+    builder.table.episodes[0].start = Start::Burst;
+    let steps = steps(&mut builder, "/photos/b", 1);
+    let context = builder.table.episodes[0].triggers.clone();
+    builder.table.rules.push(Rule { context, steps });
+    let mut driver = Driver::new(builder.table);
+    driver.feed(Event {
+        pid: 7,
+        comm: crate::event::Comm::new(b"viewer"),
+        path: "/photos".into(),
+        ..Event::default()
+    });
+    let predictions = driver.planner.predictions.values();
+    let programs: Vec<String> = predictions.map(|it| it.program().to_string()).collect();
+    assert_eq!(programs, ["viewer", "viewer"]);
+}

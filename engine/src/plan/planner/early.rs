@@ -4,9 +4,11 @@ use std::sync::Arc;
 
 use super::state::{Planner, Predecessor};
 use crate::Name;
+use crate::event::Comm;
 use crate::plan::advice::Advice;
 use crate::plan::followers;
 use crate::plan::prediction::Cause;
+use crate::table::Start;
 
 impl Planner {
     /// Gives up on the oldest follower that has pages pending and has not started.
@@ -50,6 +52,10 @@ impl Planner {
                 table.trigger(follower.episode).clone(),
                 now_ns,
             );
+            // Which program will open a burst's trigger is not known.
+            if table.episodes[follower.episode as usize].start == Start::Burst {
+                (self.registry).change(id, |it| it.opener = Some(Comm::new(b"(expected)")));
+            }
             let unplanned = Some((Arc::clone(table), *follower));
             (self.registry.predictions.entry(id)).and_modify(|it| it.unplanned = unplanned);
             let samples = table.samples(follower.episode, follower.variant as usize);

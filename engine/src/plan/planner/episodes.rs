@@ -65,6 +65,8 @@ impl Planner {
         });
         let trigger = moved.map_or(trigger, |_| event.path.clone());
         let id = self.begin(Cause::Episode, trigger, event.time_ns);
+        let opener = (start == Start::Burst).then_some(event.comm);
+        self.registry.change(id, |it| it.opener = opener);
         let mut progress = Progress::new(&table, episode);
         progress.entering = event.op == Op::Launch;
         moved.inspect(|&file| progress.relocate(file, &event.path));

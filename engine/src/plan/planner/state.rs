@@ -212,6 +212,7 @@ impl Planner {
                 }
                 _ => self.begin(Cause::Rule, event.path.clone(), event.time_ns),
             };
+            (self.registry).change(id, |it| it.opener = Some(event.comm));
             self.contexts.of(&table, event).predictions.insert(rule, id);
             let steps = table.rules[rule as usize].steps.clone();
             self.registry
