@@ -154,3 +154,14 @@ fn without_privileges_the_command_is_not_run() {
     assert!(line.contains("root"), "{line}");
     assert!(!setup.path("log").exists());
 }
+
+#[test]
+fn the_cause_of_a_failure_is_quoted_wherever_the_command_wrote_it() {
+    let Some(setup) = Setup::new() else { return };
+    let script =
+        "seq 100000; echo out-cause; echo error-cause >&2; echo try --help >&2; mkdir once";
+    let line = fails(&mut setup.measure(&[], &["sh", "-c", script]));
+    for part in ["on run 2", "error-cause | try --help", "100000 | out-cause"] {
+        assert!(line.contains(part), "{line}");
+    }
+}

@@ -1,6 +1,7 @@
 //! `forefetch measure`.
 
 mod files;
+mod last_words;
 mod report;
 mod runner;
 mod times;
@@ -26,7 +27,7 @@ const TRAINING_RUNS: u32 = 3;
 /// Would prefetching help here? Time COMMAND cold, prefetched and warm (needs root)
 ///
 /// COMMAND is recorded three times and then timed in each of the three ways, so it must be safe
-/// to run again and again. It gets no input, and its output is discarded. Under sudo it runs as
+/// to run again and again. It gets no input, and its output is shown only if it fails. Under sudo it runs as
 /// the calling user.
 ///
 /// To make a start cold, the files that COMMAND reads are evicted from the page cache, and nothing

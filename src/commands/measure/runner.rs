@@ -1,8 +1,7 @@
 //! One run of the command: plain, recorded or prefetched.
 
 use std::ffi::OsString;
-use std::fs::File;
-use std::io::{self, Read, Seek, SeekFrom};
+use std::io;
 use std::process::{Child, Command, Stdio};
 use std::sync::mpsc;
 use std::time::{Duration, Instant};
@@ -13,14 +12,12 @@ use collector::probe::{Probe, Scope, Spawner};
 use engine::event::{Event, Op};
 use engine::table::Table;
 use indicatif::ProgressBar;
-use rustix::fs::{MemfdFlags, memfd_create};
 
+use super::last_words::LastWords;
 use crate::child;
 
 /// One run's events are sorted in memory. This many take some 500 MiB.
 const MAX_EVENTS: usize = 4_000_000;
-/// How much of a failed command's last words is quoted.
-const STDERR_TAIL_BYTES: u64 = 300;
 
 pub struct Runner {
     words: Vec<OsString>,
@@ -82,19 +79,24 @@ impl Runner {
     ) -> Result<Duration> {
         self.progress.set_message(label);
         self.progress.inc(1);
-        let stderr = File::from(memfd_create("stderr", MemfdFlags::CLOEXEC)?);
+        let ((output, stdout), (errors, stderr)) = (LastWords::listen()?, LastWords::listen()?);
         let mut command = child::command(&self.words)?;
-        command.stdin(Stdio::null()).stdout(Stdio::null());
-        command.stderr(stderr.try_clone()?);
+        command.stdin(Stdio::null()).stdout(stdout).stderr(stderr);
         let start = Instant::now();
         let running = spawn(command).with_context(|| child::cannot_run(&self.words))?;
         let status = child::wait(running)?;
         let time = start.elapsed();
         if !status.success() {
+            let quoted = |lead, words: LastWords| words.text().map(|text| format!("{lead}{text}"));
+            let when = match self.progress.position() {
+                1 => String::new(),
+                run => format!(" on run {run}"),
+            };
             bail!(
-                "{} failed ({status}){}; measure a command that succeeds each time, without input",
+                "{} failed{when} ({status}){}{}; measure a command that succeeds each time, without input",
                 self.words[0].display(),
-                stderr_tail(stderr).unwrap_or_default()
+                quoted(": ", errors).unwrap_or_default(),
+                quoted("; its output ended with: ", output).unwrap_or_default(),
             );
         }
         Ok(time)
@@ -119,15 +121,4 @@ fn watch(table: Table, tap: Option<Tap>) -> Result<(Agent, Spawner)> {
         ..Options::default()
     };
     Ok((Agent::start(probe, table, options)?, spawner))
-}
-
-/// The last line of `stderr`, after a colon.
-fn stderr_tail(mut stderr: File) -> Option<String> {
-    let from = stderr.metadata().ok()?.len();
-    let from = from.saturating_sub(STDERR_TAIL_BYTES);
-    stderr.seek(SeekFrom::Start(from)).ok()?;
-    let mut end = Vec::new();
-    stderr.take(STDERR_TAIL_BYTES).read_to_end(&mut end).ok()?;
-    let end = String::from_utf8_lossy(&end);
-    Some(format!(": {}", end.trim().lines().next_back()?))
 }
