@@ -10,9 +10,9 @@ use engine::profile::Profile;
 #[derive(Debug, clap::Args)]
 #[command(next_help_heading = "Device")]
 pub struct DeviceArgs {
-    /// hdd, network, local, ssd, spindle, or a profile from `forefetch calibrate`
-    #[arg(long, value_name = "NAME", default_value = "hdd")]
-    pub device: PathBuf,
+    /// hdd, network, local, ssd, spindle, or a profile from `forefetch calibrate` [default: hdd]
+    #[arg(long, value_name = "NAME")]
+    pub device: Option<PathBuf>,
 
     /// Replace the device's time for a random request, such as 12ms
     #[arg(long, value_name = "TIME", value_parser = span)]
@@ -33,7 +33,17 @@ pub struct DeviceArgs {
 
 impl DeviceArgs {
     pub fn profile(&self) -> Result<Profile> {
-        self.adjust(store::profile::find(&self.device)?)
+        let device = self.device.as_deref().unwrap_or("hdd".as_ref());
+        self.adjust(store::profile::find(device)?)
+    }
+
+    /// Whether any of these options is in use.
+    pub fn is_given(&self) -> bool {
+        let (times, rates) = (
+            self.latency.or(self.round_trip),
+            self.bandwidth.or(self.link),
+        );
+        self.device.is_some() || times.is_some() || rates.is_some()
     }
 
     /// Applies everything but `--device`.

@@ -3,6 +3,7 @@
 mod caller;
 mod child;
 mod commands;
+mod destination;
 mod device;
 mod input;
 mod logging;

@@ -2,10 +2,10 @@
 
 use std::sync::Arc;
 
+use collector::privacy::Patterns;
 use engine::profile::Profile;
 use engine::watch::WatchMode;
 use engine::{Battery, Exclusion, Name};
-use globset::GlobSet;
 
 #[derive(Clone, Debug)]
 pub struct Settings {
@@ -17,7 +17,7 @@ pub struct Settings {
     /// Anything but `Always` needs a probe that was attached for the service.
     pub watch: WatchMode,
     /// Paths that are never fetched.
-    pub exclude: GlobSet,
+    pub exclude: Patterns,
     /// What is known of devices before the agent has measured them itself.
     pub profiles: Vec<Profile>,
 }
@@ -29,7 +29,7 @@ impl Default for Settings {
             anticipate: true,
             on_battery: Battery::default(),
             watch: WatchMode::Always,
-            exclude: GlobSet::empty(),
+            exclude: Patterns::default(),
             profiles: Vec::new(),
         }
     }
@@ -37,8 +37,8 @@ impl Default for Settings {
 
 impl Settings {
     pub(crate) fn exclusion(&self) -> Option<Exclusion> {
-        let globs = Some(self.exclude.clone()).filter(|globs| !globs.is_empty())?;
-        Some(Arc::new(move |path: &Name| globs.is_match(path.as_path())))
+        let patterns = Some(self.exclude.clone()).filter(|it| !it.is_empty())?;
+        Some(Arc::new(move |path: &Name| patterns.covers(path)))
     }
 
     /// The profiles in `folder`. One that cannot be read is named in the log and left out.

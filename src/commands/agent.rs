@@ -1,5 +1,6 @@
 //! `forefetch agent`.
 
+use std::ffi::OsString;
 use std::path::PathBuf;
 use std::process::ExitCode;
 use std::time::Duration;
@@ -8,10 +9,9 @@ use agent::{Agent, Battery, Options, Settings};
 use anyhow::{Result, bail};
 use bytesize::ByteSize;
 use collector::probe::Probe;
-use globset::{Glob, GlobSet};
 use tokio::signal::unix::{SignalKind, signal};
 
-use crate::scope::ScopeArgs;
+use crate::scope::{self, ScopeArgs};
 use crate::socket::SocketArg;
 
 /// The agent reads the ring as it fills, so a small one does.
@@ -42,9 +42,9 @@ pub struct Args {
     #[arg(long, value_name = "POLICY", default_value = "launches")]
     on_battery: Battery,
 
-    /// Never fetch paths that match GLOB (repeatable)
+    /// Never fetch paths that match GLOB, or any below them (repeatable)
     #[arg(long, value_name = "GLOB")]
-    exclude: Vec<Glob>,
+    exclude: Vec<OsString>,
 
     /// The folder of device profiles from `calibrate`
     #[arg(long, value_name = "DIR", default_value = store::profile::DEFAULT_FOLDER)]
@@ -63,6 +63,7 @@ async fn serve(args: Args) -> Result<ExitCode> {
         signal(SignalKind::terminate())?,
         signal(SignalKind::interrupt())?,
     );
+    let exclude = scope::excluded(&args.exclude)?;
     // Loading the probe needs much memory for a moment, and so does loading a table.
     let probe = Probe::attach_with_ring(&args.scope.resolve()?, RING_BYTES);
     let table = args
@@ -76,7 +77,7 @@ async fn serve(args: Args) -> Result<ExitCode> {
         memory_budget: args.memory_budget.map(|size| size.as_u64()),
         anticipate: !args.no_anticipate,
         on_battery: args.on_battery,
-        exclude: GlobSet::new(&args.exclude)?,
+        exclude,
         profiles: Settings::load_profiles(&args.profiles),
     };
 
@@ -91,7 +92,7 @@ async fn serve(args: Args) -> Result<ExitCode> {
         },
     )?;
     log::info!(
-        "prefetching with a table of {files} files; listening on {}",
+        "prefetching with a table of {files} paths; listening on {}",
         args.socket.path.display()
     );
     while agent.is_running() {

@@ -11,12 +11,11 @@ use analyzer::model;
 use anyhow::{Context, Result, ensure};
 use engine::Name;
 use engine::profile::Profile;
-use rustix::fs::Access;
 use serde::Serialize;
 use store::profile::DEFAULT_FOLDER;
 
 use crate::device::span;
-use crate::output;
+use crate::{destination, output};
 
 /// Measure the device under a path, for the model, the simulator and the agent
 ///
@@ -77,11 +76,7 @@ pub fn run(args: Args) -> Result<ExitCode> {
 }
 
 fn writable(path: PathBuf) -> Result<PathBuf> {
-    let failure = || format!("cannot write the profile {}", Name::from(&*path));
-    let is_special = path.metadata().is_ok_and(|old| !old.is_file());
-    ensure!(!is_special, "{}: it is not a regular file", failure());
-    let folder = path.parent().filter(|folder| *folder != Path::new(""));
-    rustix::fs::access(folder.unwrap_or(Path::new(".")), Access::WRITE_OK).with_context(failure)?;
+    destination::PROFILE.check(&path)?;
     Ok(path)
 }
 

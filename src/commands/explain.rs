@@ -214,10 +214,11 @@ fn print_episode(episode: &Episode, all: bool) -> Result<()> {
 
 fn print_variant(variant: &Variant, one_of_several: bool, with_files: bool) -> Result<()> {
     output::line(format_args!(
-        "Seen {:.1} times, old runs counting less. Files: {}, with {} to read.",
+        "Seen {:.1} times, old runs counting less. Reads {} files ({}), and looks up {} other paths.",
         variant.weight,
-        variant.file_count,
-        output::bytes(variant.bytes)
+        variant.read_file_count,
+        output::bytes(variant.bytes),
+        variant.file_count - variant.read_file_count
     ))?;
     if one_of_several && variant.signs.is_empty() {
         output::line("Told apart by: nothing of its own; it is what remains.")?;
@@ -259,5 +260,5 @@ fn print_files(files: &[Fetch], count: usize, with_shares: bool) -> Result<()> {
         &["shared", "chance", "due", "fetch", "file"][from..],
         files.iter().map(row),
     )?;
-    more(files.len(), count, "files")
+    more(files.len(), count, "paths")
 }

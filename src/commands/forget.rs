@@ -4,22 +4,24 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use agent::forget::Removed;
-use anyhow::{Result, bail, ensure};
+use anyhow::{Context, Result, bail, ensure};
+use collector::privacy::{Matcher, Pattern, Patterns};
+use engine::Name;
 
 use crate::output;
-use crate::service::forget::Prefixes;
-use crate::service::links;
 use crate::service::state::{self, State};
+use crate::service::{forget, links};
 use crate::socket::SocketArg;
 
-/// Remove a file or folder from the service's trace and table
+/// Remove files or folders from the service's trace and table
 ///
 /// It works whether or not the service is running. What is used again is recorded again, unless
 /// it is excluded in the settings. With --trace or --table it cleans those instead.
 #[derive(Debug, clap::Args)]
 pub struct Args {
-    /// The file, or the folder with all below it; it need not exist any more
-    path: PathBuf,
+    /// Files, folders with all below them, or globs as for --exclude; they need not exist any more
+    #[arg(value_name = "PATH", required = true)]
+    paths: Vec<PathBuf>,
 
     /// The service's state [default: that of the running service, else /var/lib/forefetch]
     #[arg(long, value_name = "DIR")]
@@ -42,6 +44,18 @@ pub struct Args {
 }
 
 impl Args {
+    fn patterns(&self) -> Result<Vec<Pattern>> {
+        let cwd = match self.paths.iter().all(|path| path.is_absolute()) {
+            true => "/".into(),
+            false => std::env::current_dir().context("cannot tell the working folder")?,
+        };
+        let mut patterns = Vec::new();
+        for path in &self.paths {
+            patterns.extend(Pattern::of_argument(path, &cwd)?);
+        }
+        Ok(patterns)
+    }
+
     fn state(&self) -> Result<State> {
         let folder = match &self.state_dir {
             Some(folder) => folder.clone(),
@@ -66,22 +80,24 @@ impl Args {
 }
 
 pub fn run(args: Args) -> Result<ExitCode> {
-    let prefixes = Prefixes::of(&args.path)?;
+    let patterns = args.patterns()?;
     let mut removed = Removed::default();
     if args.state_dir.is_some() || (args.trace.is_empty() && args.table.is_empty()) {
-        removed = prefixes.remove_from_state(&args.state()?)?;
+        removed = forget::from_state(&args.state()?, &patterns)?;
     }
-    for table in &args.table {
-        removed.table_files += prefixes.remove_from_table_file(table)?;
-    }
+    let mut matcher = Matcher::new(Patterns::new(&patterns));
     let mut code = ExitCode::SUCCESS;
     for trace in &args.trace {
-        let forgotten = prefixes.remove_from_trace(trace)?;
+        let forgotten = store::trace::forget(trace, &mut matcher)?;
         removed.events += forgotten.events;
         for damaged in forgotten.unreadable {
             log::error!("{damaged}; it may still hold the name");
             code = ExitCode::FAILURE;
         }
+    }
+    // After the traces, which tell which of a table's names were links.
+    for table in &args.table {
+        removed.table_files += forget::from_table(table, &matcher)?;
     }
     if args.json {
         output::json(&removed)?;
@@ -90,10 +106,14 @@ pub fn run(args: Args) -> Result<ExitCode> {
             events,
             table_files,
         } = removed;
-        output::line(format!(
-            "forgot {}: events {events}, table files {table_files}",
-            prefixes.0[0]
-        ))?;
+        let named = match &args.paths[..] {
+            [only] => Name::from(only.as_path()).to_string(),
+            several => format!("{} paths", several.len()),
+        };
+        output::line(match (events, table_files) {
+            (0, 0) => format!("nothing matches {named}: events 0, table files 0"),
+            _ => format!("forgot {named}: events {events}, table files {table_files}"),
+        })?;
     }
     Ok(code)
 }

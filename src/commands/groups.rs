@@ -11,7 +11,7 @@ use anyhow::{Context, Result};
 use serde::Serialize;
 
 use crate::input::{self, Input, Item, StreamArg};
-use crate::output;
+use crate::{destination, output};
 
 /// Find groups of files that are always used together, and how long they last
 ///
@@ -60,7 +60,7 @@ struct Report<'a> {
 
 pub fn run(args: Args) -> Result<ExitCode> {
     if let Some(table) = &args.output {
-        super::train::check_destination(table, "table")?;
+        destination::TABLE.check(table)?;
     }
     let options = Options {
         stream: args.stream.into(),

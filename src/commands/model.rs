@@ -96,7 +96,7 @@ pub fn run(args: Args) -> Result<ExitCode> {
     if args.paper {
         return against_the_paper(args.json);
     }
-    let (device, layout) = match args.device.device.as_os_str() == "cheetah" {
+    let (device, layout) = match args.device.device == Some("cheetah".into()) {
         true => (args.device.adjust(Fit::new().device())?, Layout::Ffs),
         false => (args.device.profile()?, Layout::Extents),
     };

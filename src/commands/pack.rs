@@ -9,10 +9,8 @@ use engine::learn::pack::Packer;
 use engine::tuning::learn::{MAX_OBSERVED_BYTES, MAX_OBSERVED_STEPS};
 use serde::Serialize;
 
-use super::train::check_destination;
 use crate::input::{self, Item};
-use crate::output;
-use crate::service::forget::Prefixes;
+use crate::{destination, output, scope};
 
 /// Make a portable profile of what traces read below a folder
 ///
@@ -46,9 +44,9 @@ struct Report {
 }
 
 pub fn run(args: Args) -> Result<ExitCode> {
-    check_destination(&args.output, "pack")?;
+    destination::PACK.check(&args.output)?;
     let trace = input::open(&args.traces)?;
-    let roots = Prefixes::of(&args.root)?.0;
+    let roots = scope::spellings(&args.root)?;
     let mut packer = Packer::new(&roots);
     input::read(&trace, |item| match item {
         Item::Event(event) => packer.observe(event),

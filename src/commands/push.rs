@@ -32,7 +32,7 @@ pub fn run(args: Args) -> Result<ExitCode> {
     agent::client::push(&args.socket.path, &table)?;
     match table.is_empty() && !table.is_auto() {
         true => log::info!("the agent's table is empty, so it prefetches nothing"),
-        false => log::info!("the agent now runs a table of {} files", table.files.len()),
+        false => log::info!("the agent now runs a table of {} paths", table.files.len()),
     }
     Ok(ExitCode::SUCCESS)
 }

@@ -15,7 +15,7 @@ use store::trace::{self, Retention};
 use tokio::signal::unix::{SignalKind, signal};
 
 use crate::caller::{Account, Caller};
-use crate::scope::ScopeArgs;
+use crate::scope::{self, ScopeArgs};
 use crate::units::{budget, period};
 use crate::{child, output};
 
@@ -39,7 +39,7 @@ pub struct Args {
 
     /// Leave out the paths that match GLOB, and all below them (repeatable)
     #[arg(long, value_name = "GLOB")]
-    exclude: Vec<String>,
+    exclude: Vec<OsString>,
 
     /// Leave out this user's processes, by name or number (repeatable)
     #[arg(long, value_name = "USER", value_parser = Account::uid_of)]
@@ -78,7 +78,7 @@ impl Args {
     fn settings(&self) -> Result<Settings> {
         Ok(Settings {
             exclusions: Exclusions {
-                paths: Exclusions::globs(self.exclude.iter().map(String::as_str))?,
+                paths: scope::excluded(&self.exclude)?,
                 uids: self.exclude_user.clone(),
                 programs: self
                     .exclude_program
@@ -105,6 +105,23 @@ impl Args {
                 Ok(start()?)
             }
             started => Ok(started.unwrap_or_else(start)?),
+        }
+    }
+
+    /// Why a recording may be empty.
+    fn likely_cause(&self) -> String {
+        let options = [
+            ("--exclude", !self.exclude.is_empty()),
+            ("--exclude-user", !self.exclude_user.is_empty()),
+            ("--exclude-program", !self.exclude_program.is_empty()),
+        ];
+        let given = options
+            .into_iter()
+            .filter(|option| option.1)
+            .map(|option| option.0);
+        match &self.scope.given().chain(given).collect::<Vec<_>>()[..] {
+            [] => "record for longer, while programs are at work".into(),
+            given => format!("check {}", given.join(" and ")),
         }
     }
 
@@ -207,6 +224,7 @@ async fn show_progress(recorder: &Recorder) {
 fn report(args: &Args, totals: Progress) -> Result<()> {
     let Progress {
         events,
+        accesses,
         rows,
         lost,
         bytes,
@@ -214,6 +232,12 @@ fn report(args: &Args, totals: Progress) -> Result<()> {
     } = totals;
     if lost > 0 {
         log::warn!("{lost} events were lost; the trace counts them in its `lost` rows");
+    }
+    if accesses == 0 && lost == 0 {
+        log::warn!(
+            "the recording is empty: it has no file access; {}",
+            args.likely_cause()
+        );
     }
     if args.json {
         return output::json(

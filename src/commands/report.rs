@@ -3,23 +3,26 @@
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::sync::Arc;
-use std::time::Duration;
 
 use analyzer::report::{self, Options};
 use anyhow::{Context, Result, ensure};
 use engine::Name;
-use indicatif::ProgressBar;
+use indicatif::{ProgressBar, ProgressStyle};
 
 use crate::caller::Caller;
 use crate::device::{self, DeviceArgs};
 use crate::input::Input;
-use crate::output;
+use crate::{destination, output};
+
+const DEVICE_HELP: &str = "hdd, network, local, ssd, spindle, or a profile from `forefetch calibrate` \
+    [default: hdd, unless the trace's latencies suggest another]";
 
 /// Write one web page on what prefetching would save on a trace
 ///
 /// The page opens with the verdict, then compares predictors, cache sizes and settings. It is
-/// self-contained, and it names files and programs from the trace.
+/// self-contained, and it names files and programs from the trace. A long trace is simulated in part.
 #[derive(Debug, clap::Args)]
+#[command(mut_arg("device", |arg| arg.help(DEVICE_HELP)))]
 pub struct Args {
     #[command(flatten)]
     input: Input,
@@ -35,6 +38,10 @@ pub struct Args {
     /// Simulate the cold start with this table, not with one trained on the trace itself
     #[arg(long, value_name = "TABLE")]
     table: Option<PathBuf>,
+
+    /// The most events to compare predictors on; the cold start gets five times as many
+    #[arg(long, value_name = "EVENTS", default_value_t = report::DEFAULT_SAMPLE, value_parser = clap::value_parser!(u64).range(1..))]
+    sample: u64,
 
     /// Print the page's figures as JSON
     #[arg(long)]
@@ -55,14 +62,7 @@ pub fn run(args: Args) -> Result<ExitCode> {
     let cannot_write =
         |page: &PathBuf| format!("cannot write the page {}", Name::from(page.as_path()));
     if let Some(page) = &page {
-        let has_folder = std::path::absolute(page)?
-            .parent()
-            .is_some_and(|folder| folder.is_dir());
-        ensure!(
-            has_folder && !page.is_dir(),
-            "{}; name a file in a folder that exists",
-            cannot_write(page)
-        );
+        destination::REPORT.check(page)?;
     }
     let names = args
         .input
@@ -76,7 +76,12 @@ pub fn run(args: Args) -> Result<ExitCode> {
                 .join(", ".as_ref())
                 .as_encoded_bytes(),
         ),
-        profile: args.device.profile()?,
+        profile: args
+            .device
+            .is_given()
+            .then(|| args.device.profile())
+            .transpose()?,
+        sample: args.sample,
         filtered: args.input.filtered(),
         cache_bytes: args.cache,
         table: args
@@ -87,12 +92,14 @@ pub fn run(args: Args) -> Result<ExitCode> {
             .map(Arc::new),
     };
     let trace = args.input.open()?;
-    let spinner = ProgressBar::new_spinner();
-    spinner.enable_steady_tick(Duration::from_millis(200));
-    let report = report::compute(&trace, &options, |step| {
-        spinner.set_message(step.to_owned())
+    let style = ProgressStyle::with_template("{msg:44} {wide_bar} {percent:>3}%")?;
+    let bar = ProgressBar::no_length().with_style(style);
+    let report = report::compute(&trace, &options, |progress| {
+        bar.set_length(progress.total);
+        bar.set_position(progress.done);
+        bar.set_message(progress.step);
     });
-    spinner.finish_and_clear();
+    bar.finish_and_clear();
     let report = report?;
     if let Some(page) = &page {
         save(page, &report.to_html()).with_context(|| cannot_write(page))?;

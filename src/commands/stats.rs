@@ -81,7 +81,14 @@ fn totals(stats: &Stats) -> Result<()> {
         "opens",
         format!("{}, of which {successful} succeeded", count(stats.opens)),
     )?;
-    line("distinct files", count(stats.distinct_files))?;
+    let files = count(stats.distinct_files);
+    line(
+        "distinct files",
+        match stats.read_files {
+            0 => files,
+            read => format!("{files} opened, of which {} were read", count(read)),
+        },
+    )?;
     if total.read_bytes > 0 {
         let (read, distinct) = (
             output::bytes(total.read_bytes),

@@ -49,7 +49,7 @@ fn rows(status: &Status) -> Vec<(&'static str, String)> {
         files => {
             let predictor = Name::from(table.predictor.as_str());
             format!(
-                "{predictor}: {files} files, {} episodes, {} rules",
+                "{predictor}: {files} paths, {} episodes, {} rules",
                 table.episodes, table.rules
             )
         }

@@ -1,18 +1,19 @@
 //! `forefetch train`.
 
+use std::collections::HashSet;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::time::Instant;
 
 use analyzer::predictors::Spec;
 use analyzer::train::{Options, Trainer};
-use anyhow::{Context, Result, bail};
+use anyhow::{Result, bail};
 use engine::Name;
 use engine::table::Table;
 use serde::Serialize;
 
 use crate::input::{self, Input, StreamArg};
-use crate::output;
+use crate::{destination, output};
 
 /// Learn a prefetch table from traces
 ///
@@ -52,6 +53,7 @@ struct Report {
     events: u64,
     references: u64,
     files: usize,
+    read_files: usize,
     episodes: usize,
     rules: usize,
     table_bytes: u64,
@@ -60,7 +62,7 @@ struct Report {
 
 pub fn run(args: Args) -> Result<ExitCode> {
     let started = Instant::now();
-    check_destination(&args.output, "table")?;
+    destination::TABLE.check(&args.output)?;
     let trace = args.input.open()?;
     let options = Options {
         stream: args.stream.into(),
@@ -87,7 +89,10 @@ pub fn run(args: Args) -> Result<ExitCode> {
         );
     }
 
+    let read = table.steps().filter(|step| step.action.reads());
+    let read: HashSet<_> = read.map(|step| step.file).collect();
     let report = Report {
+        read_files: read.len(),
         predictor: table.predictor,
         hosts: trace.hosts().count(),
         events: trace.rows(),
@@ -101,33 +106,18 @@ pub fn run(args: Args) -> Result<ExitCode> {
     match args.json {
         true => output::json(&report)?,
         false => output::line(format_args!(
-            "{}: {} episodes and {} rules over {} files ({}), from {} events in {}",
+            "{}: {} episodes and {} rules ({}) that read {} files and name {} other paths, from {} events in {}",
             Name::from(args.output.as_path()),
             report.episodes,
             report.rules,
-            report.files,
             output::bytes(report.table_bytes),
+            report.read_files,
+            report.files - report.read_files,
             report.events,
             output::duration(started.elapsed()),
         ))?,
     }
     Ok(ExitCode::SUCCESS)
-}
-
-/// Refuses, before the long part, a place that a `thing` cannot go to or would do harm in.
-pub(super) fn check_destination(path: &Path, thing: &str) -> Result<()> {
-    let name = path.display();
-    if path.is_dir() {
-        bail!("{name} is a folder; give the name of a file for the {thing}");
-    }
-    if path.extension().is_some_and(|end| end == "parquet") {
-        bail!("{name} is named like a part of a trace; give the {thing} another name");
-    }
-    let folder = path.parent().filter(|up| !up.as_os_str().is_empty());
-    tempfile::tempfile_in(folder.unwrap_or(Path::new(".")))
-        .map(drop)
-        .map_err(|error| std::io::Error::from(error.kind()))
-        .with_context(|| format!("cannot write {name}; choose a folder that exists and is yours"))
 }
 
 fn resumable(path: &Path, spec: &Spec) -> Result<Table> {

@@ -9,6 +9,7 @@ use std::time::Duration;
 use agent::{Battery, WatchMode};
 use analyzer::predictors::Spec;
 use anyhow::{Context, Result, anyhow, ensure};
+use collector::privacy::{Pattern, Patterns};
 use collector::recorder::{self, Exclusions};
 use engine::Name;
 use serde::Deserialize;
@@ -16,6 +17,7 @@ use store::trace::Retention;
 use toml::{Spanned, Value};
 
 use crate::caller::Account;
+use crate::destination;
 use crate::units::{budget, period};
 
 pub const DEFAULT_PATH: &str = "/etc/forefetch/config.toml";
@@ -85,22 +87,23 @@ impl Config {
             )
         })?;
 
-        let glob = |text: &str| Exclusions::globs([text]).map(|_| text.to_owned());
-        let globs = source.each(&written.exclude, glob)?;
+        let patterns = source.each(&written.exclude, |text| Pattern::parse(text.as_bytes()))?;
         let program = |name: &str| match name {
             "" => Err("give a program's name or path"),
             name => Ok(name.into()),
         };
         let absolute = |path: &str| match path.starts_with('/') && !path.ends_with('/') {
-            true => Ok(path.into()),
-            false => Err("give the absolute path of a file"),
+            true => destination::METRICS
+                .check_kind(path.as_ref())
+                .map(|()| path.into()),
+            false => Err(anyhow!("give the absolute path of a file")),
         };
         let folder = |path: &str| match path.starts_with('/') {
             true => Ok(path.into()),
             false => Err("give the absolute path of a folder"),
         };
         let exclusions = Exclusions {
-            paths: Exclusions::globs(globs.iter().map(String::as_str))?,
+            paths: Patterns::new(&patterns),
             uids: source.each(&written.exclude_users, Account::uid_of)?,
             programs: source.each(&written.exclude_programs, program)?,
         };
@@ -137,7 +140,7 @@ impl Config {
     /// Whether `path` is excluded, as a file or as a program.
     pub fn excludes(&self, path: &Name) -> bool {
         let is_it = |program: &Name| program == path || program.as_bytes() == path.file_name();
-        self.exclusions.paths.is_match(path.as_path()) || self.exclusions.programs.iter().any(is_it)
+        self.exclusions.paths.covers(path) || self.exclusions.programs.iter().any(is_it)
     }
 
     /// The traces get the disk space that `other_bytes` of state leave.
@@ -232,7 +235,7 @@ mod tests {
         assert_eq!(defaults(&sample), defaults(&Config::parse(b"").unwrap()));
         assert_eq!(sample.agent.memory_budget, Some(256 << 20));
         assert!(sample.exclusions.uids.contains(&1001));
-        assert!(sample.agent.exclude.is_match("/home/a/Private/b"));
+        assert!(sample.agent.exclude.covers(&"/home/a/Private/b".into()));
     }
 
     #[test]
@@ -254,6 +257,7 @@ mod tests {
             b"predictor = \"oracle\"",
             b"exclude = [\"/a[\"]",
             b"exclude = \"/a\"",
+            b"exclude = [\"$HOME/a\"]",
             b"exclude_users = [\"no such user\"]",
             b"metrics = \"here.prom\"",
             b"packs = [\"packs\"]",

@@ -1,90 +1,65 @@
-//! Removing a path, and all below it, from traces and tables.
+//! Removing what patterns cover from tables, and from the service's state.
 
 use std::fs::File;
 use std::os::fd::AsRawFd;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::time::Duration;
 
 use agent::client;
 use agent::forget::{FolderId, Removed};
 use anyhow::{Context, Result, bail};
-use engine::Name;
-use engine::filter::below;
+use collector::privacy::{Matcher, Pattern, Patterns};
 use engine::learn::prune;
 use store::trace::{self, Forgotten};
 
 use super::state::{SOCKET_LINK, State};
 
-/// A file, or a folder with all below it, by each name that it may have been recorded under.
-#[derive(Clone, Debug)]
-pub struct Prefixes(pub Vec<Name>);
-
-impl Prefixes {
-    /// Opens are recorded with links resolved and look-ups as they were asked, so both count.
-    pub fn of(path: &Path) -> Result<Self> {
-        let resolved = crate::scope::resolve(path)?;
-        let asked: PathBuf = std::path::absolute(path)?.components().collect();
-        let mut names = vec![resolved.as_path().into(), asked.as_path().into()];
-        names.dedup();
-        Ok(Self(names))
+/// Returns how many files have left the table at `path`.
+pub fn from_table(path: &Path, matcher: &Matcher) -> Result<usize> {
+    let mut table = store::table::load(path)?;
+    let files = prune::remove_files(&mut table, |name| matcher.covers(name));
+    if files > 0 {
+        // Replacing a link would leave the names in the file that it leads to.
+        store::table::save(&table, &path.canonicalize()?)?;
     }
+    Ok(files)
+}
 
-    pub fn covers(&self, path: &Name) -> bool {
-        (self.0.iter()).any(|root| below(path.as_bytes(), root.as_bytes()).is_some())
-    }
-
-    pub fn remove_from_table_file(&self, path: &Path) -> Result<usize> {
-        let mut table = store::table::load(path)?;
-        let files = prune::remove_files(&mut table, |path| self.covers(path));
-        if files > 0 {
-            // Replacing a link would leave the names in the file that it leads to.
-            store::table::save(&table, &path.canonicalize()?)?;
+/// Has the service that runs on `state` clean it, or else does so itself.
+pub fn from_state(state: &State, patterns: &[Pattern]) -> Result<Removed> {
+    let shown = state.folder().display();
+    let folder =
+        File::open(state.folder()).with_context(|| format!("cannot use {shown}; run as root"))?;
+    // A socket's address holds 107 bytes, so the folder is named by its descriptor.
+    let socket = format!("/proc/self/fd/{}/{SOCKET_LINK}", folder.as_raw_fd());
+    match client::forget(socket.as_ref(), FolderId::of(&folder.metadata()?), patterns) {
+        // If a service runs on it after all, the lock says so.
+        Err(client::Error::NoAgent { .. } | client::Error::OtherState(_)) => {
+            from_unused_state(state, Matcher::new(Patterns::new(patterns)))
         }
-        Ok(files)
-    }
-
-    pub fn remove_from_trace(&self, trace: &Path) -> Result<Forgotten> {
-        Ok(trace::forget(trace, &|event| self.covers(&event.path))?)
-    }
-
-    /// Has the service that runs on `state` clean it, or else does so itself.
-    pub fn remove_from_state(&self, state: &State) -> Result<Removed> {
-        let shown = state.folder().display();
-        let folder = File::open(state.folder())
-            .with_context(|| format!("cannot use {shown}; run as root"))?;
-        // A socket's address holds 107 bytes, so the folder is named by its descriptor.
-        let socket = format!("/proc/self/fd/{}/{SOCKET_LINK}", folder.as_raw_fd());
-        match client::forget(socket.as_ref(), FolderId::of(&folder.metadata()?), &self.0) {
-            // If a service runs on it after all, the lock says so.
-            Err(client::Error::NoAgent { .. } | client::Error::OtherState(_)) => {
-                self.remove_from_unused_state(state)
-            }
-            Err(client::Error::NoAnswer { cause, .. }) => {
-                bail!(
-                    "the service on {shown} gave no answer: {cause}; restart it, and run this again"
-                )
-            }
-            answer => Ok(answer?),
+        Err(client::Error::NoAnswer { cause, .. }) => {
+            bail!("the service on {shown} gave no answer: {cause}; restart it, and run this again")
         }
+        answer => Ok(answer?),
     }
+}
 
-    fn remove_from_unused_state(&self, state: &State) -> Result<Removed> {
-        let _lock = state.lock()?;
-        let (mut table, bookmark) = state.load();
-        let mut removed = Removed {
-            events: 0,
-            table_files: prune::remove_files(&mut table, |path| self.covers(path)),
-        };
-        if removed.table_files > 0 {
-            state.save(&table, &bookmark)?;
-        }
-        let forgotten = match state.trace().exists() {
-            true => self.remove_from_trace(&state.trace())?,
-            false => Forgotten::default(),
-        };
-        removed.events = discard_damaged(state, forgotten)?;
-        Ok(removed)
+fn from_unused_state(state: &State, mut matcher: Matcher) -> Result<Removed> {
+    let _lock = state.lock()?;
+    // The trace comes first, since it tells which of the table's names were links.
+    let forgotten = match state.trace().exists() {
+        true => trace::forget(&state.trace(), &mut matcher),
+        false => Ok(Forgotten::default()),
+    };
+    let (mut table, bookmark) = state.load();
+    let table_files = prune::remove_files(&mut table, |name| matcher.covers(name));
+    if table_files > 0 {
+        state.save(&table, &bookmark)?;
     }
+    Ok(Removed {
+        events: discard_damaged(state, forgotten?)?,
+        table_files,
+    })
 }
 
 /// Deletes the service's damaged files, which may hold any name. Returns the events forgotten.

@@ -23,6 +23,7 @@ use std::time::{Duration, Instant};
 use agent::forget::{FolderId, Handler, Removed};
 use agent::{Agent, TableSummary, WatchMode};
 use anyhow::Result;
+use collector::privacy::{Pattern, Patterns};
 use collector::probe::{Probe, Scope};
 use collector::recorder::Recorder;
 use engine::learn::prune;
@@ -33,7 +34,6 @@ use tokio::sync::{mpsc, oneshot};
 
 use self::boot::Boot;
 use self::config::Config;
-use self::forget::Prefixes;
 use self::links::Links;
 use self::state::State;
 use self::training::Notice;
@@ -142,7 +142,7 @@ pub async fn run(options: Options) -> Result<()> {
             _ = interrupt.recv() => break Ok(()),
             _ = terminate.recv() => break Ok(()),
             _ = hangup.recv() => service.reload(),
-            Some((prefixes, reply)) = forget_requests.recv() => service.forget(prefixes, reply),
+            Some((patterns, reply)) = forget_requests.recv() => service.forget(patterns, reply),
             notice = notices.recv() => match notice {
                 Some(notice) => service.handle(notice),
                 None => break Err(Fault("training").into()),
@@ -164,11 +164,11 @@ type ForgetReply = oneshot::Sender<Result<Removed>>;
 /// Passes each `forget` from the thread of its connection to the service's loop.
 fn forget_handler(
     state: &State,
-) -> Result<(Handler, mpsc::UnboundedReceiver<(Prefixes, ForgetReply)>)> {
+) -> Result<(Handler, mpsc::UnboundedReceiver<(Patterns, ForgetReply)>)> {
     let (sender, requests) = mpsc::unbounded_channel();
-    let remove = move |names| {
+    let remove = move |patterns: Vec<Pattern>| {
         let (reply, answer): (ForgetReply, _) = oneshot::channel();
-        let _noticed_by_the_answer = sender.send((Prefixes(names), reply));
+        let _noticed_by_the_answer = sender.send((Patterns::new(&patterns), reply));
         let answer = answer
             .blocking_recv()
             .or(Err("the service is stopping; run this again"))?;
@@ -289,22 +289,16 @@ impl Service {
     }
 
     /// Rewriting a large trace takes a while, so the service goes on meanwhile.
-    fn forget(&self, prefixes: Prefixes, reply: ForgetReply) {
-        let passes: Vec<_> = prefixes
-            .0
-            .iter()
-            .map(|name| self.recorder.forget(name.clone()))
-            .collect();
+    fn forget(&self, patterns: Patterns, reply: ForgetReply) {
+        let pass = self.recorder.forget(patterns);
         let (training, state) = (self.training.clone(), self.options.state.clone());
         let work = async move {
-            let mut events = 0;
-            for pass in passes {
-                events += forget::discard_damaged(&state, pass.await?)?;
-            }
+            let (forgotten, matcher) = pass.await?;
+            let events = forget::discard_damaged(&state, forgotten)?;
             // By now the trainer has been given every segment that held the names.
             Ok(Removed {
                 events,
-                table_files: training.forget(prefixes).await?,
+                table_files: training.forget(matcher).await?,
             })
         };
         tokio::spawn(async { drop(reply.send(work.await)) });

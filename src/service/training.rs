@@ -7,6 +7,7 @@ use std::time::{Duration, Instant, SystemTime};
 use analyzer::predictors::Spec;
 use analyzer::train::{Options, Trainer};
 use anyhow::Result;
+use collector::privacy::Matcher;
 use engine::learn::{RetrainTrigger, StartupLearner, prune};
 use engine::table::Table;
 use engine::tuning::learn::MAX_TRAINER_REFERENCES;
@@ -17,7 +18,6 @@ use tokio::sync::oneshot;
 
 use super::boot::{self, Boot};
 use super::config::Config;
-use super::forget::Prefixes;
 use super::logins::Logins;
 use super::packs;
 use super::state::{Bookmark, State, nanoseconds};
@@ -29,7 +29,7 @@ pub enum Instruction {
     /// The events from this time on. The token counts the backlog.
     Learn(Trace, i64, Arc<()>),
     Configure(Box<Config>),
-    Forget(Prefixes, Reply),
+    Forget(Box<Matcher>, Reply),
     Stop,
 }
 
@@ -135,8 +135,8 @@ impl Training {
                     self.learn(&trace, from_ns, is_late)
                 }
                 Ok(Instruction::Configure(config)) => self.configure(&config),
-                Ok(Instruction::Forget(prefixes, reply)) => {
-                    let files = self.forget(&prefixes);
+                Ok(Instruction::Forget(matcher, reply)) => {
+                    let files = self.forget(&matcher);
                     self.notify(Notice::Forgot(reply, files));
                 }
                 Ok(Instruction::Stop) | Err(RecvTimeoutError::Disconnected) => break,
@@ -201,11 +201,11 @@ impl Training {
         self.publish();
     }
 
-    fn forget(&mut self, prefixes: &Prefixes) -> Result<usize> {
+    fn forget(&mut self, matcher: &Matcher) -> Result<usize> {
         let mut table = self.table();
-        let files = prune::remove_files(&mut table, |path| prefixes.covers(path));
+        let files = prune::remove_files(&mut table, |path| matcher.covers(path));
         self.trainer = resumed(&self.spec, &table);
-        self.startup.forget(|path| prefixes.covers(path));
+        self.startup.forget(|path| matcher.covers(path));
         self.trigger.note_table(&table);
         let saved = self.save(&table);
         self.notify(Notice::Table(table));

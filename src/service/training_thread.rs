@@ -8,6 +8,7 @@ use std::sync::{Arc, OnceLock, mpsc};
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
+use collector::privacy::Matcher;
 use collector::recorder::Listener;
 use engine::table::Table;
 use engine::tuning::learn::MAX_UNLEARNED_SEGMENTS;
@@ -16,7 +17,6 @@ use tokio::sync::{mpsc::UnboundedSender, oneshot};
 
 use super::boot::Boot;
 use super::config::Config;
-use super::forget::Prefixes;
 use super::state::{Bookmark, State};
 use super::training::{Instruction, Notice, Training};
 
@@ -82,9 +82,9 @@ impl TrainingThread {
         self.post(Instruction::Configure(Box::new(config.clone())));
     }
 
-    pub async fn forget(&self, prefixes: Prefixes) -> Result<usize> {
+    pub async fn forget(&self, matcher: Matcher) -> Result<usize> {
         let (reply, answer) = oneshot::channel();
-        self.post(Instruction::Forget(prefixes, reply));
+        self.post(Instruction::Forget(matcher.into(), reply));
         answer.await?
     }
 

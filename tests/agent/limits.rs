@@ -13,7 +13,9 @@ fn what_is_resident_unlikely_or_excluded_is_not_fetched() {
         return;
     }
     let setup = Setup::new();
-    let files = ["warm", "unlikely", "excluded", "cold"].map(|name| setup.cold_file(name, MIB));
+    std::fs::create_dir(setup.path("excluded")).unwrap();
+    let files =
+        ["warm", "unlikely", "excluded/below", "cold"].map(|name| setup.cold_file(name, MIB));
     let _warm = Pinned::file(&files[0]);
     let mut table = setup.learn(&files.each_ref().map(PathBuf::as_path), 1.0);
     table.episodes[0].variants[0].steps[1].probability = 0.1;

@@ -127,3 +127,69 @@ fn the_report_is_one_private_page_whose_figures_are_the_simulators() {
         assert!(message.contains(wanted), "{message}");
     }
 }
+
+#[test]
+fn an_output_replaces_only_a_file_of_its_own_kind() {
+    let folder = recorded();
+    let run = |words: &str, name: &str| forefetch_in(folder.path(), &format!("{words} -o {name}"));
+    let source = "int main() {}\n";
+    std::fs::write(folder.path().join("main.c"), source).unwrap();
+    for (words, own) in [
+        ("train trace", "table"),
+        ("groups trace -m 2", "table"),
+        ("pack trace --root /srv", "pack"),
+        ("report trace --sample 20", "page"),
+    ] {
+        succeeds(&mut run(words, own));
+        succeeds(&mut run(words, own));
+        assert!(fails(&mut run(words, "main.c")).contains("is not replaced"));
+    }
+    for (words, other) in [
+        ("train trace", "page"),
+        ("report trace", "table"),
+        ("calibrate .", "main.c"),
+    ] {
+        assert!(fails(&mut run(words, other)).contains("is not replaced"));
+    }
+    assert_eq!(
+        std::fs::read_to_string(folder.path().join("main.c")).unwrap(),
+        source
+    );
+}
+
+#[test]
+fn stats_train_and_explain_agree_on_the_files_that_are_read() {
+    let folder = scratch();
+    let uses = [
+        (Op::Exec, "/opt/a"),
+        (Op::Read, "/opt/a"),
+        (Op::Lookup, "/opt/b"),
+        (Op::Open, "/opt/c"),
+        (Op::Open, "/opt/d"),
+        (Op::Read, "/opt/d"),
+        (Op::Exit, ""),
+    ];
+    let events = (0..).zip(uses.repeat(3)).map(|(at, (op, path))| Event {
+        time_ns: at * 1_000_000,
+        pid: 1 + at as u32 / 7,
+        op,
+        path: path.into(),
+        length: u64::from(op == Op::Read),
+        ..Event::default()
+    });
+    write_trace(&folder.path().join("trace"), "test", events);
+    for (words, wanted) in [
+        ("stats trace", "3 opened, of which 2 were read"),
+        (
+            "train trace -o table",
+            "read 2 files and name 2 other paths",
+        ),
+        (
+            "explain --table table /opt/a",
+            "Reads 2 files (8.0 KiB), and looks up 2 other paths",
+        ),
+    ] {
+        let text = succeeds(&mut forefetch_in(folder.path(), words));
+        assert!(text.contains(wanted), "{text}");
+    }
+}

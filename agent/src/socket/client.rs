@@ -5,7 +5,7 @@ use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use engine::Name;
+use collector::privacy::Pattern;
 use engine::table::Table;
 
 use super::forget::{FolderId, Removed};
@@ -48,13 +48,17 @@ pub fn push(socket: &Path, table: &Table) -> Result<(), Error> {
     .map(drop)
 }
 
-/// Has the service that runs on `state` remove `names`, and all below them.
-pub fn forget(socket: &Path, state: FolderId, names: &[Name]) -> Result<Removed, Error> {
-    let ended = names.iter().flat_map(|name| [name.as_bytes(), b"\0"]);
+/// Has the service that runs on `state` remove what `patterns` cover.
+pub fn forget(socket: &Path, state: FolderId, patterns: &[Pattern]) -> Result<Removed, Error> {
+    let ended = patterns.iter().flat_map(|it| [it.text().as_bytes(), b"\0"]);
     let body: Vec<u8> = ended.flatten().copied().collect();
-    let bytes = body.len() as u64;
+    let request = Request::Forget {
+        bytes: body.len() as u64,
+        state,
+        patterns: true,
+    };
     // Rewriting a large trace takes as long as it takes.
-    let reply = exchange(socket, Request::Forget { bytes, state }, &body, None)?;
+    let reply = exchange(socket, request, &body, None)?;
     reply.removed.ok_or_else(|| incomplete(socket))
 }
 

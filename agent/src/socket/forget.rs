@@ -3,7 +3,7 @@
 use std::fs::Metadata;
 use std::os::unix::fs::MetadataExt;
 
-use engine::Name;
+use collector::privacy::Pattern;
 use serde::{Deserialize, Serialize};
 
 /// Identifies a state folder, by whatever path it was reached.
@@ -31,6 +31,6 @@ pub struct Removed {
 
 pub struct Handler {
     pub state: FolderId,
-    /// Removes these paths and all below them. It runs on the connection's thread, and may block.
-    pub remove: Box<dyn Fn(Vec<Name>) -> Result<Removed, String> + Send + Sync>,
+    /// Removes what these cover. It runs on the connection's thread, and may block.
+    pub remove: Box<dyn Fn(Vec<Pattern>) -> Result<Removed, String> + Send + Sync>,
 }

@@ -28,6 +28,9 @@ pub enum Request {
     Forget {
         bytes: u64,
         state: FolderId,
+        /// They are patterns, as in an exclusion, and not plain paths.
+        #[serde(default)]
+        patterns: bool,
     },
 }
 

@@ -4,6 +4,7 @@ use std::io::{self, Read, Write};
 use std::os::unix::net::UnixStream;
 use std::time::{Duration, Instant};
 
+use collector::privacy::Pattern;
 use engine::Name;
 use rustix::net::UCred;
 use store::table;
@@ -13,8 +14,8 @@ use super::protocol::{Envelope, Reply, Request, VERSION};
 use crate::remote::Remote;
 
 const MAX_LINE_BYTES: usize = 4096;
-/// Room for a few paths of `PATH_MAX`.
-const MAX_NAMES_BYTES: u64 = 16 << 10;
+/// Room for all the arguments that a command can have.
+const MAX_NAMES_BYTES: u64 = 16 << 20;
 /// How long a client may take over its request line, over what follows it, and over reading the answer.
 const LINE_TIME: Duration = Duration::from_secs(5);
 const BODY_TIME: Duration = Duration::from_secs(60);
@@ -24,7 +25,11 @@ pub fn serve(stream: UnixStream, peer: UCred, remote: &Remote, handler: Option<&
     let outcome = match read_request(&stream) {
         Ok(Request::Status) => status(peer, remote),
         Ok(Request::Push { bytes }) => push(&stream, bytes, peer, remote),
-        Ok(Request::Forget { bytes, state }) => forget(&stream, bytes, state, peer, handler),
+        Ok(Request::Forget {
+            bytes,
+            state,
+            patterns,
+        }) => forget(&stream, (bytes, patterns), state, peer, handler),
         Ok(Request::Hint) => {
             return crate::hints::serve(&stream, peer, &remote.hints, &|| remote.watch());
         }
@@ -90,7 +95,7 @@ fn push(stream: &UnixStream, length: u64, peer: UCred, remote: &Remote) -> Resul
 
 fn forget(
     stream: &UnixStream,
-    length: u64,
+    (length, are_patterns): (u64, bool),
     state: FolderId,
     peer: UCred,
     handler: Option<&Handler>,
@@ -122,13 +127,15 @@ fn forget(
     let names = (bytes.strip_suffix(b"\0"))
         .filter(|_| bytes.len() as u64 == length)
         .ok_or("the paths are cut short")?;
-    let names: Vec<Name> = names.split(|&byte| byte == 0).map(Name::new).collect();
-    if !names.iter().all(|name| name.as_path().is_absolute()) {
-        return Err("a path is not absolute".into());
-    }
+    let pattern = |name: &[u8]| match name {
+        _ if are_patterns => Pattern::parse(name).map_err(|error| error.to_string()),
+        [b'/', ..] => Ok(Pattern::literal(Name::new(name).as_path())),
+        _ => Err("a path is not absolute".into()),
+    };
+    let patterns = names.split(|&byte| byte == 0).map(pattern);
     Ok(Reply {
         ok: true,
-        removed: Some((handler.remove)(names)?),
+        removed: Some((handler.remove)(patterns.collect::<Result<_, _>>()?)?),
         ..Reply::default()
     })
 }
@@ -215,9 +222,12 @@ mod tests {
         client.write_all(body).unwrap();
         let mut peer = rustix::net::sockopt::socket_peercred(&server).unwrap();
         peer.uid = Uid::from_raw(uid);
-        let count = |names: Vec<Name>| {
+        let count = |names: Vec<Pattern>| {
             Ok(Removed {
-                events: names.iter().map(|name| name.as_bytes().len() as u64).sum(),
+                events: names
+                    .iter()
+                    .map(|name| name.text().as_bytes().len() as u64)
+                    .sum(),
                 table_files: names.len(),
             })
         };
@@ -227,7 +237,7 @@ mod tests {
         });
         forget(
             &server,
-            body.len() as u64,
+            (body.len() as u64, false),
             folder(state),
             peer,
             handler.as_ref(),
@@ -248,7 +258,7 @@ mod tests {
                 .unwrap_err()
                 .contains("only root")
         );
-        for body in [&b"a\0"[..], b"/a\0\0", b"/a", b"", &b"/a\0".repeat(6000)] {
+        for body in [&b"a\0"[..], b"/a\0\0", b"/a", b""] {
             assert!(ask(0, "/", body, true).is_err());
         }
     }

@@ -51,6 +51,8 @@ pub struct Variant {
     /// The first files that it uses and no other variant does.
     pub signs: Vec<Name>,
     pub file_count: usize,
+    /// Those of them whose content is read.
+    pub read_file_count: usize,
     pub bytes: u64,
     /// In order of need.
     pub files: Vec<Fetch>,

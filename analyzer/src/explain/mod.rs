@@ -177,6 +177,10 @@ impl Reader<'_> {
             weight: variant.weight,
             signs,
             file_count: files.len(),
+            read_file_count: files
+                .iter()
+                .filter(|fetch| fetch.action.starts_with("read"))
+                .count(),
             bytes: files
                 .iter()
                 .filter_map(|fetch| fetch.bytes)

@@ -1,26 +1,38 @@
 //! Works out the figures of a report.
 
+use std::cell::Cell;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use engine::Name;
 use engine::profile::Profile;
 use engine::table::{Stream, Table};
+use engine::{Name, filter};
 use store::trace::Trace;
 
-use super::figures::{Curve, Predictor, Program, Report, Scenario, Setting, Wait};
+use super::device::{self, Latencies};
+use super::figures::{Curve, DeviceSource, Predictor, Program, Report, Scenario, Setting, Wait};
 use super::relations::{Relation, Relations};
+use super::sample::{Sample, Sampler};
 use crate::evaluate::{self, Evaluation, Role, Score};
 use crate::predictors::Spec;
 use crate::simulate::{self, Case, Outcome, Policy, Setup, Source};
 use crate::stats::{Collector, Stats};
 use crate::train::{self, Trainer};
 
+/// How many events the comparisons simulate, unless told otherwise.
+pub const DEFAULT_SAMPLE: u64 = 250_000;
+/// The cold start is 2 simulations and the rest some 55, so it gets this many times the events.
+const COLD_START_FACTOR: u64 = 5;
+/// The files that the statistics keep, which fill a hash table of a million places.
+const MOST_FILES: usize = 900_000;
+const PROGRESS_EVERY: u64 = 1 << 16;
 const LISTED: usize = 12;
 /// The cold start's cache. The simulator's memory grows with what is in it.
 const AMPLE_BYTES: u64 = 16 << 30;
 /// The cases of one pass are in memory together, so their caches may add up to this much.
-const PASS_BYTES: u64 = 32 << 30;
+const PASS_BYTES: u64 = 16 << 30;
+/// Each may have a predictor of its own, too.
+const MOST_CASES_A_PASS: usize = 10;
 /// A cache is too small if it makes the read wait this many times as long.
 const TIGHT: f64 = 1.5;
 /// The sweep goes down to a 32nd of this, which must hold a block.
@@ -44,7 +56,10 @@ pub enum Error {
 pub struct Options {
     /// What the page calls the trace.
     pub title: Name,
-    pub profile: Profile,
+    /// By default, the one that the trace's latencies suggest.
+    pub profile: Option<Profile>,
+    /// The most events to compare predictors and settings on.
+    pub sample: u64,
     pub filtered: bool,
     /// The cache of the run that is short of memory, if it is not to be chosen.
     pub cache_bytes: Option<u64>,
@@ -52,9 +67,21 @@ pub struct Options {
     pub table: Option<Arc<Table>>,
 }
 
-/// `progress` is told of each step as it begins.
-pub fn compute(trace: &Trace, options: &Options, progress: impl Fn(&str)) -> Result<Report, Error> {
-    let mut setup = Setup::new(options.profile.clone());
+/// How far one step of the work has come.
+#[derive(Clone, Copy, Debug)]
+pub struct Progress {
+    pub step: &'static str,
+    pub done: u64,
+    pub total: u64,
+}
+
+pub fn compute(
+    trace: &Trace,
+    options: &Options,
+    progress: impl Fn(Progress),
+) -> Result<Report, Error> {
+    let mut setup =
+        Setup::new((options.profile.clone()).unwrap_or_else(|| device::builtin(device::DEFAULT)));
     setup.rules.filter = options.filtered;
     setup.stream = Stream::Process;
     setup.check(&[case(
@@ -62,92 +89,153 @@ pub fn compute(trace: &Trace, options: &Options, progress: impl Fn(&str)) -> Res
         options.cache_bytes.unwrap_or(AMPLE_BYTES),
     )])?;
 
-    progress("scoring the predictors");
-    let first_pass = FirstPass::of(trace, options)?;
-    progress("simulating a cold start");
-    let mut runs = Simulations {
-        trace,
-        setup,
-        footprint: AMPLE_BYTES,
+    let Survey {
+        stats,
+        latencies,
+        large,
+        small,
+    } = Survey::of(trace, options, &progress)?;
+    let device_source = match (&options.profile, latencies.suggestion()) {
+        (Some(_), _) => DeviceSource::Given,
+        (None, None) => DeviceSource::Default,
+        (None, Some(profile)) => {
+            setup.profile = profile;
+            DeviceSource::Trace
+        }
+    };
+    let events = stats.events + stats.filtered_events;
+    let simulations = |sample| Simulations {
+        sample,
+        events,
+        setup: &setup,
+        progress: &progress,
+        step: "simulating a cold start",
+        footprint: AMPLE_BYTES / 2,
         done: Vec::new(),
     };
-    let table = Source::Table(first_pass.table);
+
+    let relations = relations(&large, options.filtered);
+    let table = Source::Table(
+        (options.table.clone()).unwrap_or_else(|| train(&large, options.filtered).into()),
+    );
+    let mut runs = simulations(large);
     runs.simulate([
         case(Source::None, AMPLE_BYTES),
         case(table.clone(), AMPLE_BYTES),
     ])?;
-    let fetched_bytes = runs.bytes(runs.get(&Source::None, AMPLE_BYTES).fetched);
-    runs.footprint =
-        (fetched_bytes / first_pass.stats.hosts.max(1)).clamp(SMALLEST_FOOTPRINT, AMPLE_BYTES);
-    let cache = options.cache_bytes.map_or_else(|| runs.tight_cache(), Ok)?;
+    let cold_start = runs.scenario(&table, AMPLE_BYTES);
+    drop((runs, table));
 
-    progress("simulating each predictor");
+    let scores = score(&small, options.filtered);
+    let mut runs = simulations(small);
+    runs.step = "choosing a cache size";
+    runs.measure_footprint()?;
+    let cache = options.cache_bytes.map_or_else(|| runs.tight_cache(), Ok)?;
+    runs.step = "simulating each predictor";
     runs.simulate(Spec::trainable().map(|spec| case(Source::Online(spec), cache)))?;
-    let predictors = runs.predictors(&first_pass.scores, cache);
-    progress("simulating other cache sizes");
+    let predictors = runs.predictors(&scores, cache);
+    runs.step = "simulating other cache sizes";
     let curves = runs.curves(&predictors)?;
-    progress("simulating the probability graph's settings");
+    runs.step = "simulating the probability graph's settings";
     let map = runs.map(cache)?;
     Ok(Report {
         title: options.title.clone(),
-        device: options.profile.name.as_str().into(),
-        stats: first_pass.stats,
-        cold_start: runs.scenario(&table, AMPLE_BYTES),
+        device: setup.profile.name.as_str().into(),
+        device_source,
+        stats,
+        cold_start,
         trained_on_itself: options.table.is_none(),
         short_of_memory: runs.scenario(&Source::Online(Spec::default()), cache),
         predictors,
         curves,
         map,
-        relations: first_pass.relations,
+        relations,
     })
 }
 
-/// All that one plain pass over the trace gives.
-struct FirstPass {
+/// All that the one pass over the whole trace gives.
+struct Survey {
     stats: Stats,
-    scores: Vec<Score>,
-    relations: Vec<Relation>,
-    table: Arc<Table>,
+    latencies: Latencies,
+    large: Sample,
+    small: Sample,
 }
 
-impl FirstPass {
-    fn of(trace: &Trace, options: &Options) -> Result<Self, Error> {
-        let (filtered, stream) = (options.filtered, Stream::Process);
-        let scored = Spec::trainable().map(|spec| evaluate::Case {
-            spec,
-            stream,
-            alpha: 0.5,
-            lookahead: None,
-        });
-        let mut evaluation = Evaluation::new(scored, filtered, std::time::Duration::ZERO);
-        let mut trainer = Trainer::new(&Spec::default(), train::Options { stream, filtered });
-        let (mut collector, mut relations) = (Collector::new(filtered), Relations::default());
+impl Survey {
+    fn of(trace: &Trace, options: &Options, progress: &dyn Fn(Progress)) -> Result<Self, Error> {
+        let (total, mut done) = (trace.rows(), 0_u64);
+        let mut collector = Collector::new(options.filtered).with_most_files(MOST_FILES);
+        let mut latencies = Latencies::default();
+        let budgets = [
+            options.sample.saturating_mul(COLD_START_FACTOR),
+            options.sample,
+        ];
+        let mut samplers = budgets.map(|budget| Sampler::new(total, budget));
         for host in trace.hosts() {
+            samplers.iter_mut().for_each(Sampler::begin_host);
             for event in host.events() {
                 let event = event?;
-                collector.observe(&event);
-                relations.observe(&event, filtered);
-                evaluation.observe(&event, Role::Online);
-                if options.table.is_none() {
-                    trainer.observe(&event);
+                if done.is_multiple_of(PROGRESS_EVERY) {
+                    let step = "reading the trace";
+                    progress(Progress { step, done, total });
                 }
+                done += 1;
+                collector.observe(&event);
+                if event.latency_ns > 0 && filter::keeps(&event) {
+                    latencies.observe(&event);
+                }
+                samplers.iter_mut().for_each(|it| it.observe(&event));
             }
             collector.end_stream();
-            relations.end_stream();
-            evaluation.end_stream();
-            trainer.end_stream();
         }
         let stats = collector.finish(LISTED);
         if stats.total.references == 0 {
             return Err(Error::Empty);
         }
+        let [large, small] = samplers.map(Sampler::finish);
         Ok(Self {
             stats,
-            scores: evaluation.finish(),
-            relations: relations.strongest(LISTED),
-            table: (options.table.clone()).unwrap_or_else(|| Arc::new(trainer.finish())),
+            latencies,
+            large,
+            small,
         })
     }
+}
+
+fn relations(sample: &Sample, filtered: bool) -> Vec<Relation> {
+    let mut relations = Relations::default();
+    for host in &sample.hosts {
+        host.iter().for_each(|it| relations.observe(it, filtered));
+        relations.end_stream();
+    }
+    relations.strongest(LISTED)
+}
+
+fn train(sample: &Sample, filtered: bool) -> Table {
+    let stream = Stream::Process;
+    let mut trainer = Trainer::new(&Spec::default(), train::Options { stream, filtered });
+    for host in &sample.hosts {
+        trainer.observe_all(host);
+        trainer.end_stream();
+    }
+    trainer.finish()
+}
+
+fn score(sample: &Sample, filtered: bool) -> Vec<Score> {
+    let cases = Spec::trainable().map(|spec| evaluate::Case {
+        spec,
+        stream: Stream::Process,
+        alpha: 0.5,
+        lookahead: None,
+    });
+    let mut evaluation = Evaluation::new(cases, filtered, std::time::Duration::ZERO);
+    for host in &sample.hosts {
+        for event in host {
+            evaluation.observe(event, Role::Online);
+        }
+        evaluation.end_stream();
+    }
+    evaluation.finish()
 }
 
 fn case(source: Source, cache_bytes: u64) -> Case {
@@ -164,8 +252,12 @@ fn online(spec: &str) -> Source {
 
 /// The simulations so far. The page's parts share many cases, and each is run once.
 struct Simulations<'a> {
-    trace: &'a Trace,
-    setup: Setup,
+    sample: Sample,
+    /// Those of the whole trace.
+    events: u64,
+    setup: &'a Setup,
+    progress: &'a dyn Fn(Progress),
+    step: &'static str,
     /// What one host reads from the device when nothing is ever evicted.
     footprint: u64,
     done: Vec<(Case, Outcome)>,
@@ -175,10 +267,29 @@ impl Simulations<'_> {
     fn simulate(&mut self, cases: impl IntoIterator<Item = Case>) -> Result<(), Error> {
         let is_new = |case: &Case| self.done.iter().all(|(done, _)| done != case);
         let cases: Vec<Case> = cases.into_iter().filter(is_new).collect();
-        for pass in cases.chunks((PASS_BYTES / self.footprint) as usize) {
-            let outcomes = simulate::run(self.trace, &self.setup, pass, |_| {})?;
+        let passes = cases.chunks(((PASS_BYTES / self.footprint) as usize).min(MOST_CASES_A_PASS));
+        let (step, total) = (self.step, self.sample.events() * passes.len() as u64);
+        let done = Cell::new(0);
+        let advance = |rows| {
+            done.set(total.min(done.get() + rows));
+            (self.progress)(Progress {
+                step,
+                done: done.get(),
+                total,
+            });
+        };
+        for pass in passes {
+            let outcomes = simulate::run_events(&self.sample.hosts, self.setup, pass, advance)?;
             self.done.extend(pass.iter().cloned().zip(outcomes));
         }
+        Ok(())
+    }
+
+    fn measure_footprint(&mut self) -> Result<(), Error> {
+        self.simulate([case(Source::None, AMPLE_BYTES)])?;
+        let fetched_bytes = self.bytes(self.get(&Source::None, AMPLE_BYTES).fetched);
+        let hosts = self.sample.hosts.len().max(1) as u64;
+        self.footprint = (fetched_bytes / hosts).clamp(SMALLEST_FOOTPRINT, AMPLE_BYTES);
         Ok(())
     }
 
@@ -243,6 +354,7 @@ impl Simulations<'_> {
         programs.sort_by(|a, b| longest(b).total_cmp(&longest(a)));
         programs.truncate(LISTED);
         Scenario {
+            sampled_share: self.sample.events() as f64 / self.events as f64,
             cache_bytes: cache,
             wait: self.wait(source, cache),
             run_time_s: without.run_time_s,

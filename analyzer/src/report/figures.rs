@@ -11,12 +11,14 @@ use crate::stats::Stats;
 pub struct Report {
     pub title: Name,
     pub device: Name,
+    pub device_source: DeviceSource,
+    /// Of the whole trace.
     pub stats: Stats,
-    /// The whole trace from an empty cache with room for everything, with a table at hand.
+    /// From an empty cache with room for everything, with a table at hand.
     pub cold_start: Scenario,
     /// Whether that table was trained on this very trace, which makes it look better.
     pub trained_on_itself: bool,
-    /// The whole trace in too small a cache, with `auto` learning as it goes.
+    /// In too small a cache, with `auto` learning as it goes.
     pub short_of_memory: Scenario,
     /// In the cache of `short_of_memory`, the least read wait first.
     pub predictors: Vec<Predictor>,
@@ -26,9 +28,20 @@ pub struct Report {
     pub relations: Vec<Relation>,
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum DeviceSource {
+    Given,
+    /// The trace's latencies suggest it.
+    Trace,
+    Default,
+}
+
 /// One simulated run, without and with prefetching.
 #[derive(Clone, Debug, Serialize)]
 pub struct Scenario {
+    /// The share of the trace's events that was simulated.
+    pub sampled_share: f64,
     pub cache_bytes: u64,
     #[serde(flatten)]
     pub wait: Wait,

@@ -169,8 +169,15 @@ impl Report {
             0 => String::new(),
             lost => format!(" {} events were lost in recording.", count(lost)),
         };
+        let about = if stats.is_estimated { "about " } else { "" };
+        let sample = match self.short_of_memory.sampled_share < 1.0 {
+            true => {
+                " Simulations and relations are of a sample of its events; <code>--sample</code> takes more."
+            }
+            false => "",
+        };
         format!(
-            "<footer>The trace has {} events {span}, with {} references to {} files.{lost} All waits but the recorded one are \
+            "<footer>The trace has {} events {span}, with {} references to {about}{} files.{lost}{sample} All waits but the recorded one are \
              simulated, on the device <code>{}</code>; <code>forefetch calibrate</code> measures yours. Made by forefetch {}.</footer>",
             count(stats.events),
             count(stats.total.references),

@@ -1,6 +1,6 @@
 use std::sync::Arc;
 
-use engine::event::{Comm, Event, Op};
+use engine::event::{Comm, Event, Flags, Op};
 use engine::profile::Profile;
 use engine::table::Table;
 use store::trace::{Trace, Writer};
@@ -37,16 +37,27 @@ fn launches(runs: u32, files: u32) -> Vec<Event> {
 }
 
 fn report(events: &[Event], table: Option<Table>) -> Result<Report, Error> {
+    let profile = Profile {
+        name: HOSTILE.into(),
+        ..store::profile::find("hdd".as_ref()).unwrap()
+    };
+    report_with(events, table, Some(profile), DEFAULT_SAMPLE)
+}
+
+fn report_with(
+    events: &[Event],
+    table: Option<Table>,
+    profile: Option<Profile>,
+    sample: u64,
+) -> Result<Report, Error> {
     let folder = tempfile::tempdir().unwrap();
     let mut writer = Writer::create(folder.path(), "test").unwrap();
     events.iter().for_each(|event| writer.push(event).unwrap());
     writer.finish().unwrap();
     let options = Options {
         title: HOSTILE.into(),
-        profile: Profile {
-            name: HOSTILE.into(),
-            ..store::profile::find("hdd".as_ref()).unwrap()
-        },
+        profile,
+        sample,
         filtered: true,
         cache_bytes: None,
         table: table.map(Arc::new),
@@ -107,4 +118,66 @@ fn figures_read_as_people_write_them() {
         [html::count(1_234_567), html::percent(-0.001)],
         ["1,234,567", "0%"]
     );
+}
+
+#[test]
+fn a_long_trace_is_counted_whole_and_simulated_in_part() {
+    let events = launches(200, 10);
+    let report = report_with(&events, None, None, 1056).unwrap();
+    assert_eq!(report.stats.events, 4400);
+    let (cold, tight) = (&report.cold_start, &report.short_of_memory);
+    assert_eq!((cold.sampled_share, tight.sampled_share), (0.4, 0.08));
+    assert!(cold.wait.saved_share() > 0.5, "{cold:?}");
+    // The pauses between the stretches are cut out: 80 launches are a minute apart.
+    assert!((4600.0..4900.0).contains(&cold.run_time_s), "{cold:?}");
+    let [first, second] = report.verdict();
+    assert!(first.contains("sample of 40%") && second.contains("sample of 8.00%"));
+    let whole = report_with(&events[..220], None, None, 660).unwrap();
+    assert!(!whole.verdict().concat().contains("sample"));
+}
+
+#[test]
+fn a_sample_comes_from_all_over_the_trace_and_large_reads_shorten_it() {
+    let taken = |length| {
+        let mut sampler = sample::Sampler::new(800, 160);
+        sampler.begin_host();
+        for pid in 0..800 {
+            sampler.observe(&Event {
+                op: Op::Read,
+                pid,
+                length,
+                ..Event::default()
+            });
+        }
+        let pids = sampler
+            .finish()
+            .hosts
+            .remove(0)
+            .into_iter()
+            .map(|it| it.pid);
+        pids.collect::<Vec<_>>()
+    };
+    assert!((0..800).filter(|pid| pid % 100 < 20).eq(taken(1)));
+    assert!((0..800).filter(|pid| pid % 100 < 2).eq(taken(1 << 20)));
+}
+
+#[test]
+fn the_headline_names_the_device_that_the_latencies_suggest() {
+    for (latency_ns, flags, wanted) in [
+        (130_000, Flags::WAITED, "ssd, which"),
+        (2_000_000, Flags::WAITED, "network, which"),
+        (12_000_000, Flags::WAITED, "hdd, which"),
+        (3_000_000, Flags::empty(), "network, which"),
+        (130_000, Flags::empty(), "hdd, since"),
+    ] {
+        let mut events = launches(1, 6);
+        for read in events.iter_mut().filter(|event| event.op == Op::Read) {
+            (read.latency_ns, read.flags) = (latency_ns, flags);
+        }
+        let [headline, _] = report_with(&events, None, None, 100).unwrap().verdict();
+        assert!(
+            headline.starts_with(&format!("Simulated on {wanted}")),
+            "{headline}"
+        );
+    }
 }

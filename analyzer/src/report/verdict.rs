@@ -1,7 +1,7 @@
 //! The top of the page: how much waiting there is, how much would go, and whose.
 
 use super::html::{bar, bytes, legend, percent, table, text, time};
-use super::{Program, Report, Scenario, Wait};
+use super::{DeviceSource, Program, Report, Scenario, Wait};
 
 /// A smaller change than this is within the simulator's error.
 const NOTICEABLE: f64 = 0.05;
@@ -22,25 +22,41 @@ fn effect(wait: Wait) -> String {
     }
 }
 
+/// How a sentence on `scenario` ends, if that is not of the whole trace.
+fn scope(scenario: &Scenario) -> String {
+    match scenario.sampled_share * 100.0 {
+        100.0.. => String::new(),
+        share @ 10.0.. => format!(", in a sample of {}% of the trace", share.floor()),
+        share => format!(", in a sample of {share:.2}% of the trace"),
+    }
+}
+
 impl Report {
     /// The conclusion, as two sentences of plain text.
     pub fn verdict(&self) -> [String; 2] {
         let tight = &self.short_of_memory;
         let repeated = if self.trained_on_itself {
-            "Repeated from"
+            "repeated from"
         } else {
-            "From"
+            "from"
+        };
+        let source = match self.device_source {
+            DeviceSource::Given => "",
+            DeviceSource::Trace => ", which the trace's latencies suggest",
+            DeviceSource::Default => ", since the trace's latencies suggest no device",
         };
         [
             format!(
-                "{repeated} a cold start on {}, prefetching {}.",
+                "Simulated on {}{source}: {repeated} a cold start, prefetching {}{}.",
                 self.device,
-                effect(self.cold_start.wait)
+                effect(self.cold_start.wait),
+                scope(&self.cold_start)
             ),
             format!(
-                "With only {} of cache, and learning as it goes, it {}.",
+                "With only {} of cache, and learning as it goes, it {}{}.",
                 bytes(tight.cache_bytes),
-                effect(tight.wait)
+                effect(tight.wait),
+                scope(tight)
             ),
         ]
     }

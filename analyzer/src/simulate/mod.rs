@@ -25,6 +25,7 @@ pub(crate) mod stream;
 mod tests;
 pub(crate) mod units;
 
+use engine::event::Event;
 use store::trace::Trace;
 
 pub use self::error::Error;
@@ -47,6 +48,19 @@ pub fn run(
     let hosts: Vec<_> = trace.hosts().collect();
     let mut feeds: Vec<Feed<'_>> = (hosts.iter())
         .map(|host| Feed::new(move || Box::new(host.events().map(|event| Ok(event?)))))
+        .collect();
+    run_feeds(&mut feeds, setup, cases, &progress)
+}
+
+/// [`run`] on the events of each host, in memory.
+pub(crate) fn run_events(
+    hosts: &[Vec<Event>],
+    setup: &Setup,
+    cases: &[Case],
+    progress: impl Fn(u64),
+) -> Result<Vec<Outcome>, Error> {
+    let mut feeds: Vec<Feed<'_>> = (hosts.iter())
+        .map(|events| Feed::new(move || Box::new(events.iter().cloned().map(Ok))))
         .collect();
     run_feeds(&mut feeds, setup, cases, &progress)
 }

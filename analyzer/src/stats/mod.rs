@@ -1,5 +1,6 @@
 //! What a trace holds: how much, who waited for what, and how much warning an open gives.
 
+mod files;
 mod histogram;
 #[cfg(test)]
 mod tests;
@@ -11,6 +12,7 @@ use engine::{Name, PageSet, filter};
 use foldhash::HashMap;
 use serde::Serialize;
 
+use self::files::Files;
 pub use self::histogram::Bar;
 use self::histogram::Histogram;
 
@@ -33,6 +35,11 @@ pub struct Stats {
     pub processes: u64,
     /// Files that were opened, executed or read.
     pub distinct_files: u64,
+    /// Those of them whose content was read.
+    pub read_files: u64,
+    /// Whether there were too many files to count each, so that the distinct ones are estimated.
+    #[serde(skip)]
+    pub is_estimated: bool,
     /// The size of the pages that were used, each counted once.
     pub distinct_bytes: u64,
     #[serde(flatten)]
@@ -86,12 +93,6 @@ impl Usage {
     }
 }
 
-#[derive(Default)]
-struct FileUsage {
-    usage: Usage,
-    pages: PageSet,
-}
-
 /// What is forgotten between hosts.
 #[derive(Default)]
 struct Host {
@@ -108,7 +109,7 @@ pub struct Collector {
     stats: Stats,
     ops: HashMap<Op, u64>,
     programs: HashMap<Comm, Usage>,
-    files: HashMap<Name, FileUsage>,
+    files: Files,
     host: Host,
     to_first_read: Histogram,
     to_open: Histogram,
@@ -120,6 +121,12 @@ impl Collector {
             filtered,
             ..Self::default()
         }
+    }
+
+    /// Keeps at most so many files in memory, and estimates the distinct ones beyond that.
+    pub fn with_most_files(mut self, most: usize) -> Self {
+        self.files.most = Some(most);
+        self
     }
 
     /// Takes the next event, unfiltered.
@@ -150,9 +157,7 @@ impl Collector {
         self.programs.entry(event.comm).or_default().add(event);
         // Names that were only looked for would swamp the files that exist.
         if event.is_reference() || event.pages().is_some() {
-            let file = self.files.entry(event.path.clone()).or_default();
-            file.usage.add(event);
-            file.pages.extend(event.pages());
+            self.files.add(event);
         }
     }
 
@@ -196,7 +201,6 @@ impl Collector {
             .programs
             .iter()
             .filter(|(comm, _)| !comm.as_bytes().is_empty());
-        let sizes = self.files.values().map(|file| file.pages.bytes());
         Stats {
             ops: self
                 .ops
@@ -204,18 +208,15 @@ impl Collector {
                 .map(|(op, &count)| (op.as_str(), count))
                 .collect(),
             opens: self.ops.get(&Op::Open).copied().unwrap_or(0),
-            distinct_files: self.files.len() as u64,
-            distinct_bytes: sizes.fold(0, u64::saturating_add),
+            distinct_files: self.files.sum(|_| 1),
+            read_files: self.files.sum(|pages| (!pages.is_empty()).into()),
+            is_estimated: self.files.is_sampled(),
+            distinct_bytes: self.files.sum(PageSet::bytes),
             programs: ranked(
                 named.map(|(comm, &usage)| (Name::new(comm.as_bytes()), usage)),
                 top,
             ),
-            files: ranked(
-                self.files
-                    .into_iter()
-                    .map(|(name, file)| (name, file.usage)),
-                top,
-            ),
+            files: ranked(self.files.into_usage(), top),
             open_to_first_read: self.to_first_read.bars(),
             open_to_open: self.to_open.bars(),
             ..self.stats

@@ -104,3 +104,25 @@ fn a_trace_without_times_has_no_duration() {
     );
     assert!(found.open_to_open.is_empty());
 }
+
+#[test]
+fn beyond_its_bound_the_files_are_estimated_and_the_most_used_still_leads() {
+    let mut collector = Collector::new(true).with_most_files(4000);
+    for number in 0..50_000 {
+        for path in [&format!("/once/{number}"), "/often"] {
+            collector.observe(&Event {
+                path: path.into(),
+                ..Event::default()
+            });
+        }
+    }
+    let stats = collector.finish(1);
+    assert!(
+        stats.is_estimated && stats.distinct_files.abs_diff(50_000) < 5000,
+        "{stats:?}"
+    );
+    assert_eq!(
+        (&stats.files[0].name, stats.files[0].usage.references),
+        (&"/often".into(), 50_000)
+    );
+}

@@ -4,16 +4,15 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::mpsc::Receiver;
 
-use engine::Name;
-use engine::filter::below;
 use store::trace::{self, Maintenance, Retention, Series};
 
 use super::progress::Counters;
 use super::queue::ForgetReply;
+use crate::privacy::{Matcher, Patterns};
 
 pub(super) enum Task {
     Compact(Compaction),
-    Forget(Name, ForgetReply),
+    Forget(Patterns, ForgetReply),
 }
 
 pub(super) struct Compaction {
@@ -47,11 +46,10 @@ impl Compactor {
             for task in [first].into_iter().chain(tasks.try_iter()) {
                 match task {
                     Task::Compact(compaction) => latest = Some(compaction),
-                    Task::Forget(path, reply) => {
-                        let unwanted = |event: &engine::event::Event| {
-                            below(event.path.as_bytes(), path.as_bytes()).is_some()
-                        };
-                        let _nobody_waits = reply.send(self.maintenance.forget(&unwanted));
+                    Task::Forget(patterns, reply) => {
+                        let mut matcher = Matcher::new(patterns);
+                        let forgotten = self.maintenance.forget(&mut matcher);
+                        let _nobody_waits = reply.send(forgotten.map(|it| (it, matcher)));
                     }
                 }
             }

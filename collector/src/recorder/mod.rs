@@ -22,19 +22,19 @@ use std::path::Path;
 use std::sync::{Arc, mpsc};
 use std::thread::JoinHandle;
 
-use engine::Name;
 use store::trace::{Forgotten, Writer};
 use tokio::sync::oneshot;
 
 pub use self::drain::drain;
 pub use self::error::Error;
-pub use self::exclude::{BadPattern, Exclusions};
+pub use self::exclude::Exclusions;
 use self::progress::Counters;
 pub use self::progress::Progress;
 use self::queue::Message;
 pub use self::queue::Sink;
 pub use self::settings::Settings;
 pub use self::writer::Listener;
+use crate::privacy::{Matcher, Patterns};
 
 pub struct Recorder {
     sink: Sink,
@@ -101,10 +101,14 @@ impl Recorder {
         self.sink.post(Message::Settings(settings));
     }
 
-    /// Removes `path` and all below it from the trace, and from the events on their way there.
-    pub fn forget(&self, path: Name) -> impl Future<Output = Result<Forgotten, Error>> + use<> {
+    /// Removes what `patterns` cover from the trace, and from the events on their way there. The
+    /// matcher that comes back knows the other names under which the trace had those files.
+    pub fn forget(
+        &self,
+        patterns: Patterns,
+    ) -> impl Future<Output = Result<(Forgotten, Matcher), Error>> + use<> {
         let (reply, answer) = oneshot::channel();
-        self.sink.post(Message::Forget(path, reply));
+        self.sink.post(Message::Forget(patterns, reply));
         async { Ok(answer.await.map_err(|_| Error::Gone)??) }
     }
 

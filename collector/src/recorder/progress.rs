@@ -5,6 +5,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 #[derive(Debug, Default)]
 pub(super) struct Counters {
     pub events: AtomicU64,
+    pub accesses: AtomicU64,
     pub rows: AtomicU64,
     pub lost: AtomicU64,
     pub bytes: AtomicU64,
@@ -16,6 +17,8 @@ pub(super) struct Counters {
 pub struct Progress {
     /// Events taken in, after exclusions and before sequential reads are merged.
     pub events: u64,
+    /// Those of them that name a file.
+    pub accesses: u64,
     /// Rows that have reached the disk.
     pub rows: u64,
     pub lost: u64,
@@ -29,6 +32,7 @@ impl Counters {
     pub fn read(&self) -> Progress {
         Progress {
             events: self.events.load(Relaxed),
+            accesses: self.accesses.load(Relaxed),
             rows: self.rows.load(Relaxed),
             lost: self.lost.load(Relaxed),
             bytes: self.bytes.load(Relaxed),

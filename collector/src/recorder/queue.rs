@@ -5,18 +5,18 @@ use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::Duration;
 
-use engine::Name;
 use engine::event::{Event, Op};
 use store::trace::{self, Forgotten};
 use tokio::sync::oneshot;
 
 use super::Settings;
+use crate::privacy::{Matcher, Patterns};
 
 /// Beyond this, reads and faults are dropped, so that a flood of them leaves room for opens.
 const HIGH_WATER_BYTES: usize = 24 << 20;
 const FULL_BYTES: usize = 32 << 20;
 
-pub(super) type ForgetReply = oneshot::Sender<Result<Forgotten, trace::Error>>;
+pub(super) type ForgetReply = oneshot::Sender<Result<(Forgotten, Matcher), trace::Error>>;
 
 pub(super) enum Message {
     /// With the memory that they take.
@@ -24,7 +24,7 @@ pub(super) enum Message {
     /// Events that only show which processes are excluded.
     Skip(Vec<Event>),
     Settings(Settings),
-    Forget(Name, ForgetReply),
+    Forget(Patterns, ForgetReply),
     Finish,
 }
 

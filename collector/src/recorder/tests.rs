@@ -3,6 +3,7 @@ use store::trace::Trace;
 
 use super::output::now_ns;
 use super::*;
+use crate::privacy::Pattern;
 
 fn open(path: &str, time_ns: i64) -> Event {
     Event {
@@ -47,7 +48,8 @@ async fn forgetting_covers_events_that_are_still_on_their_way_but_not_later_ones
         open("/secret/a", before_ns),
         open("/secrets", before_ns),
     ]);
-    assert_eq!(recorder.forget("/secret".into()).await.unwrap().events, 1);
+    let secret = Patterns::new(&[Pattern::literal("/secret".as_ref())]);
+    assert_eq!(recorder.forget(secret).await.unwrap().0.events, 1);
     let later = open("/secret/c", now_ns());
     recorder
         .sink()

@@ -6,9 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::mpsc::Sender;
 use std::time::{Duration, Instant};
 
-use engine::Name;
 use engine::event::{Event, Op};
-use engine::filter::below;
 use store::trace::Writer;
 
 use super::compactor::{Compaction, Task};
@@ -19,6 +17,7 @@ use super::queue::{Message, Queue};
 use super::schedule::Schedule;
 use super::sequential::Sequential;
 use super::{Error, Settings};
+use crate::privacy::Matcher;
 
 /// No event takes this long to get here.
 const IN_FLIGHT_NS: i64 = 60_000_000_000;
@@ -33,8 +32,8 @@ pub(super) struct WriterThread {
     settings: Settings,
     filter: ExclusionFilter,
     sequential: Sequential,
-    /// Paths that were forgotten, and when. Earlier events may still be on their way.
-    forgotten: Vec<(Name, i64)>,
+    /// What was forgotten, and when. Earlier events may still be on their way.
+    forgotten: Vec<(Matcher, i64)>,
     listener: Option<Listener>,
     tasks: Sender<Task>,
     counters: Arc<Counters>,
@@ -80,16 +79,17 @@ impl WriterThread {
                         std::thread::sleep(GATHER);
                     }
                 }
-                Some(Message::Skip(events)) => self.filter.follow(&events),
+                Some(Message::Skip(mut events)) => self.filter.apply(&mut events),
                 Some(Message::Settings(settings)) => {
                     self.filter.set_rules(settings.exclusions.clone());
                     self.settings = settings;
                     self.compact(true);
                 }
-                Some(Message::Forget(path, reply)) => {
+                Some(Message::Forget(patterns, reply)) => {
                     self.seal();
-                    self.forgotten.push((path.clone(), now_ns()));
-                    let _reported_by_the_reply = self.tasks.send(Task::Forget(path, reply));
+                    self.forgotten
+                        .push((Matcher::new(patterns.clone()), now_ns()));
+                    let _reported_by_the_reply = self.tasks.send(Task::Forget(patterns, reply));
                 }
                 Some(Message::Finish) => break,
                 None => {}
@@ -111,24 +111,26 @@ impl WriterThread {
         }
     }
 
-    fn take(&mut self, events: Vec<Event>) {
-        let (mut taken, now) = (0, Instant::now());
+    fn take(&mut self, mut events: Vec<Event>) {
+        self.filter.apply(&mut events);
+        for (matcher, until_ns) in &mut self.forgotten {
+            let later: Vec<Event> = events.extract_if(.., |it| it.time_ns > *until_ns).collect();
+            matcher.filter(&mut events);
+            events.extend(later);
+        }
+        let (mut taken, mut accesses, now) = (0, 0, Instant::now());
         for event in events {
-            let is_forgotten = |(path, until_ns): &(Name, i64)| {
-                event.time_ns <= *until_ns
-                    && below(event.path.as_bytes(), path.as_bytes()).is_some()
-            };
             if event.op == Op::Lost {
                 self.counters.lost.fetch_add(event.length, Relaxed);
-            } else if self.filter.admits(&event) && !self.forgotten.iter().any(is_forgotten) {
-                taken += 1;
             } else {
-                continue;
+                taken += 1;
+                accesses += u64::from(!event.path.is_empty());
             }
             self.schedule.note(&event, now);
             self.sequential.push(event, |row| self.output.push(row));
         }
         self.counters.events.fetch_add(taken, Relaxed);
+        self.counters.accesses.fetch_add(accesses, Relaxed);
     }
 
     fn seal(&mut self) {

@@ -64,7 +64,7 @@ fn agent(socket: &Path) -> Check {
             None => Check::ok(
                 "agent",
                 format!(
-                    "process {} is serving, and knows {} files",
+                    "process {} is serving, and knows {} paths",
                     status.pid, status.table.files
                 ),
             ),

@@ -95,7 +95,7 @@ fn draw_summary(frame: &mut Frame, area: Rect, state: &State) {
     let doing = match (&status.paused, status.table.files) {
         (Some(reason), _) => format!("paused: {}", safe(reason)).red(),
         (None, 0) => "nothing learned yet".into(),
-        (None, files) => format!("{files} files learned, {} queued", status.queued).into(),
+        (None, files) => format!("{files} paths learned, {} queued", status.queued).into(),
     };
     let lines = vec![
         Line::from(vec![

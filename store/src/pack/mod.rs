@@ -17,8 +17,10 @@ use rustix::fs::{Advice, Mode, OFlags};
 
 use crate::frame::{Fault, Format, HEADER_BYTES};
 
+/// What every pack begins with.
+pub const MARK: &[u8; 8] = b"FFPACK\r\n";
 const FORMAT: Format = Format {
-    mark: b"FFPACK\r\n",
+    mark: MARK,
     version: 1,
     max_bytes: 16 << 20,
 };

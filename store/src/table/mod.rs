@@ -16,7 +16,8 @@ use engine::table::{FileId, Step, Table};
 use self::segments::Body;
 use crate::frame::{Fault, Format, HEADER_BYTES};
 
-const MARK: &[u8; 8] = b"FFTABLE\n";
+/// What every table begins with.
+pub const MARK: &[u8; 8] = b"FFTABLE\n";
 const VERSION: u32 = 2;
 const FORMAT: Format = Format {
     mark: MARK,

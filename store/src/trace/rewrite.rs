@@ -5,13 +5,13 @@ use std::io;
 use std::path::Path;
 use std::time::SystemTime;
 
-use engine::event::Event;
+use engine::event::{Comm, Event};
 
 use super::encode::{GROUP_ROWS, Rows};
 use super::layout::{self, PARTIAL_SUFFIX};
 use super::metadata::HOST_KEY;
 use super::partial::PartialSegment;
-use super::segment::Segment;
+use super::segment::{Segment, Source};
 use super::{Damaged, Error, Lock, Problem};
 
 /// A row group this large compresses well enough to be copied as it is.
@@ -74,6 +74,15 @@ impl Rewrite {
     }
 }
 
+/// Says what [`forget`] is to take out of a trace.
+pub trait Unwanted {
+    /// Is shown every event before it is asked about any.
+    fn survey(&mut self, event: &Event);
+    fn is_unwanted(&self, event: &Event) -> bool;
+    /// Whether the process's name must go from an event that stays.
+    fn hides_comm(&self, event: &Event) -> bool;
+}
+
 /// What [`forget`] did.
 #[derive(Debug, Default)]
 pub struct Forgotten {
@@ -83,7 +92,7 @@ pub struct Forgotten {
 }
 
 /// Removes the events that `unwanted` picks from the file or folder `trace`.
-pub fn forget(trace: &Path, unwanted: &dyn Fn(&Event) -> bool) -> Result<Forgotten, Error> {
+pub fn forget(trace: &Path, unwanted: &mut dyn Unwanted) -> Result<Forgotten, Error> {
     let trace = trace
         .canonicalize()
         .map_err(|cause| Error::read(trace, cause))?;
@@ -102,7 +111,7 @@ pub fn forget(trace: &Path, unwanted: &dyn Fn(&Event) -> bool) -> Result<Forgott
 pub(super) fn forget_locked(
     trace: &Path,
     idle: bool,
-    unwanted: &dyn Fn(&Event) -> bool,
+    unwanted: &mut dyn Unwanted,
 ) -> Result<Forgotten, Error> {
     let mut segments = Vec::new();
     if trace.is_dir() {
@@ -114,46 +123,59 @@ pub(super) fn forget_locked(
         segments.push(trace.to_owned());
     }
     let mut forgotten = Forgotten::default();
+    let mut sound = Vec::new();
     for path in segments {
-        let counted =
-            Segment::sound(&path).and_then(|segment| Ok((count(&segment, unwanted)?, segment)));
-        match counted {
+        match Segment::sound(&path).and_then(|it| each(&it, |event| unwanted.survey(&event))) {
+            Ok(()) => sound.push(path),
             Err(problem) => forgotten.unreadable.push(Damaged { path, problem }),
-            Ok((0, _)) => {}
-            Ok((events, segment)) => {
-                strip(&path, &segment, unwanted).map_err(|problem| failure(&path, problem))?;
-                forgotten.events += events;
-            }
         }
+    }
+    for path in sound {
+        forgotten.events += strip(&path, unwanted).map_err(|problem| failure(&path, problem))?;
     }
     Ok(forgotten)
 }
 
-fn count(segment: &Segment, unwanted: &dyn Fn(&Event) -> bool) -> Result<u64, Problem> {
-    let in_group = |index| {
-        Ok(segment
+fn each(segment: &Segment, mut visit: impl FnMut(Event)) -> Result<(), Problem> {
+    for index in 0..segment.groups().len() {
+        segment
             .read(index)?
             .into_iter()
             .flatten()
-            .filter(unwanted)
-            .count() as u64)
-    };
-    (0..segment.groups().len()).map(in_group).sum()
+            .for_each(&mut visit);
+    }
+    Ok(())
 }
 
-fn strip(path: &Path, segment: &Segment, unwanted: &dyn Fn(&Event) -> bool) -> Result<(), Problem> {
+/// Returns how many events it has removed.
+fn strip(path: &Path, unwanted: &dyn Unwanted) -> Result<u64, Problem> {
+    let segment = Segment::open(Source::open(path)?)?;
+    let (mut removed, mut has_comms) = (0, false);
+    each(&segment, |event| {
+        removed += u64::from(unwanted.is_unwanted(&event));
+        has_comms |= unwanted.hides_comm(&event);
+    })?;
+    if removed == 0 && !has_comms {
+        return Ok(0);
+    }
+    let clean = |mut event: Event| {
+        if unwanted.hides_comm(&event) {
+            event.comm = Comm::default();
+        }
+        (!unwanted.is_unwanted(&event)).then_some(event)
+    };
     // Replacing a link would leave the names in the file that it leads to.
     let path = path.canonicalize()?;
-    let mut rewrite = Rewrite::beside(&path, segment)?;
+    let mut rewrite = Rewrite::beside(&path, &segment)?;
     for index in 0..segment.groups().len() {
         let events = segment.read(index)?.into_iter().flatten();
-        rewrite.extend(events.filter(|event| !unwanted(event)))?;
+        rewrite.extend(events.filter_map(clean))?;
     }
     rewrite.publish(
         path.file_name().unwrap_or_default(),
         path.metadata()?.modified()?,
     )?;
-    Ok(())
+    Ok(removed)
 }
 
 pub(super) fn failure(path: &Path, problem: Problem) -> Error {

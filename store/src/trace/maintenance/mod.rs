@@ -8,13 +8,12 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 use std::{fs, io};
 
-use engine::event::Event;
 use foldhash::HashSet;
 
 use super::layout::{self, Series, Span};
 use super::rewrite::{self, Forgotten, Rewrite};
 use super::segment::Segment;
-use super::{Damaged, Error, Lock};
+use super::{Damaged, Error, Lock, Unwanted};
 
 /// How many fresh segments of the series being written are merged at a time.
 const BATCH: usize = 32;
@@ -190,7 +189,7 @@ impl Maintenance {
     }
 
     /// Removes the events that `unwanted` picks from every sealed segment.
-    pub fn forget(&self, unwanted: &dyn Fn(&Event) -> bool) -> Result<Forgotten, Error> {
+    pub fn forget(&self, unwanted: &mut dyn Unwanted) -> Result<Forgotten, Error> {
         rewrite::forget_locked(&self.folder, false, unwanted)
     }
 

@@ -1,3 +1,4 @@
+use engine::event::Event;
 use tempfile::{TempDir, tempdir};
 
 use super::super::tests::{read, sample, segments};

@@ -1,4 +1,4 @@
-//! The speed and memory of `forefetch train`, on a short and a long trace of each shape.
+//! The speed and memory of `forefetch train` or `report`, on a short and a long trace of each shape.
 
 mod synthetic;
 
@@ -32,6 +32,10 @@ pub struct Args {
     #[arg(long, default_value = "auto")]
     predictor: Vec<String>,
 
+    /// Time `report` in place of `train`
+    #[arg(long, conflicts_with = "predictor")]
+    report: bool,
+
     /// Only make the traces, which are kept for later runs
     #[arg(long)]
     prepare: bool,
@@ -62,7 +66,7 @@ pub fn run(args: Args) -> Result<()> {
         for predictor in args.predictor.iter().filter(|_| !args.prepare) {
             let mut first_cost = None;
             for trace in &traces {
-                let mut row = train(&binary, trace, shape, predictor)?;
+                let mut row = time(&binary, trace, shape, predictor, args.report)?;
                 let cost = row.wall_s / row.events as f64;
                 row.relative_cost = cost / *first_cost.get_or_insert(cost);
                 rows.push(row);
@@ -83,7 +87,7 @@ pub fn run(args: Args) -> Result<()> {
         "peak memory",
     ];
     report::table(&header, rows.iter().map(Row::cells));
-    report::json("train", &rows)
+    report::json(if args.report { "report" } else { "train" }, &rows)
 }
 
 impl Row {
@@ -102,14 +106,19 @@ impl Row {
     }
 }
 
-fn train(binary: &Path, trace: &Path, shape: Shape, predictor: &str) -> Result<Row> {
+fn time(binary: &Path, trace: &Path, shape: Shape, predictor: &str, report: bool) -> Result<Row> {
     let events = Trace::open(&[trace.to_owned()])?.rows();
     let scratch = Scratch::new()?;
     let mut command = Command::new(binary);
-    command.arg("train").arg(trace).stdout(Stdio::null());
+    match report {
+        true => command.arg("report"),
+        false => command.args(["train", "--predictor", predictor]),
+    };
     command
-        .args(["--predictor", predictor, "-o"])
-        .arg(scratch.join("table"));
+        .arg(trace)
+        .arg("-o")
+        .arg(scratch.join("output"))
+        .stdout(Stdio::null());
     let start = Instant::now();
     let usage = usage(&mut command)?;
     let seconds = |time: libc::timeval| time.tv_sec as f64 + time.tv_usec as f64 / 1e6;
@@ -135,6 +144,6 @@ fn usage(command: &mut Command) -> Result<libc::rusage> {
     let waited = unsafe { libc::wait4(child.id() as i32, &mut status, 0, &mut usage) };
     ensure!(waited > 0, std::io::Error::last_os_error());
     on_signal.cancel();
-    ensure!(status == 0, "`forefetch train` failed");
+    ensure!(status == 0, "forefetch failed");
     Ok(usage)
 }
