@@ -7,7 +7,7 @@ pub struct Config {
     /// A secret that marks a `pread` of descriptor -1 as a [`request`] to this probe.
     pub token: u64,
     pub ring_bytes: u64,
-    /// The inode number of the cgroup to watch, or 0 for all.
+    /// Unless this is 0, only the cgroup in the `CGROUP` map is watched.
     pub cgroup_id: u64,
     /// The kernel maps a folio of at least this many pages whole.
     pub whole_folio_pages: u64,

@@ -33,7 +33,7 @@ fn a_damaged_table_is_refused_or_safe_to_use() {
         let mut trainer = Trainer::new(&Spec::default(), Options::default());
         trainer.resume(&table);
         drop(trainer.finish());
-        prune::remove_files(&mut table, |path| path.as_bytes().len() % 2 == 0);
+        prune::remove_files(&mut table, |path| path.as_bytes().len().is_multiple_of(2));
         assert!(store::table::decode(&store::table::encode(&table)).is_ok());
     }
     assert!(accepted > 100, "{accepted}");

@@ -24,7 +24,11 @@ fn holders(word: &str, path: &Path) -> Vec<String> {
             .collect();
     }
     let is_trace = store::trace::Trace::open(&[path.into()]).is_ok();
-    let events = is_trace.then(|| read_trace(path)).unwrap_or_default();
+    let events = if is_trace {
+        read_trace(path)
+    } else {
+        Vec::new()
+    };
     let mut found: Vec<String> = events.iter().map(|it| format!("{it:?}")).collect();
     found.retain(|event| event.contains(word));
     if String::from_utf8_lossy(&fs::read(path).unwrap_or_default()).contains(word) {

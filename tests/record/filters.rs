@@ -72,3 +72,46 @@ fn a_cgroup_narrows_the_trace_to_its_processes() {
     recorder.stop();
     assert_eq!(setup.opened(), ["inside"]);
 }
+
+#[test]
+fn an_empty_recording_names_the_options_that_may_be_to_blame() {
+    if !needs_root() {
+        return;
+    }
+    let setup = Setup::new();
+    for (options, cause) in [
+        ("--under /no-such", "check --under"),
+        ("--exclude /", "check --exclude"),
+    ] {
+        let output = setup
+            .record()
+            .args(options.split(' '))
+            .args(["--", "true"])
+            .output()
+            .unwrap();
+        let message = String::from_utf8_lossy(&output.stderr);
+        assert!(
+            output.status.success() && message.contains("empty") && message.contains(cause),
+            "{message}"
+        );
+    }
+}
+
+#[test]
+fn a_cgroup_that_is_made_again_stays_watched() {
+    if !needs_root() {
+        return;
+    }
+    let (setup, cgroup) = (Setup::new(), Cgroup::new());
+    setup.touch("after");
+    let mut recorder = Running::start_until(
+        setup.record().arg("--cgroup").arg(cgroup.path()),
+        "recording to",
+    );
+    std::fs::remove_dir(cgroup.path()).unwrap();
+    std::fs::create_dir(cgroup.path()).unwrap();
+    recorder.wait_for_log("new cgroup");
+    succeeds(cgroup.command("cat").arg(setup.files.join("after")));
+    recorder.stop();
+    assert_eq!(setup.opened(), ["after"]);
+}

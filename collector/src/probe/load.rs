@@ -11,6 +11,7 @@ use aya::{Ebpf, EbpfLoader, Pod};
 use aya_log::EbpfLogger;
 use probe_ebpf::{CAST_PLACEHOLDER, Config, Control, HOOKS, place};
 
+use super::cgroup::Follower;
 use super::kernel::{self, FOR_REST, Kernel, WITHOUT_FILEMAP};
 use super::programs::{Failure, Programs};
 use super::silences::Silences;
@@ -29,6 +30,7 @@ pub(super) struct Loaded {
     pub(super) silences: Silences,
     pub(super) lost: PerCpuArray<MapData, [u64; HOOKS]>,
     pub(super) logger: EbpfLogger<&'static dyn log::Log>,
+    _cgroup: Option<Follower>,
 }
 
 #[derive(Clone, Copy)]
@@ -83,7 +85,7 @@ pub(super) fn attach(scope: &Scope, ring_bytes: u32, may_rest: bool) -> Result<L
     };
     // Parsing the kernel's types takes tens of megabytes.
     crate::release_freed_memory();
-    let loaded = programs.and_then(|programs| take_maps(programs, config.token));
+    let loaded = programs.and_then(|programs| take_maps(programs, config.token, scope));
     loaded.map_err(|failure| explain(&*failure))
 }
 
@@ -128,12 +130,16 @@ fn link_cast(object: &mut [u8], function: u32) {
     }
 }
 
-fn take_maps(mut programs: Programs, token: u64) -> Result<Loaded, Failure> {
+fn take_maps(mut programs: Programs, token: u64, scope: &Scope) -> Result<Loaded, Failure> {
     let ebpf = &mut programs.ebpf;
     let logger = EbpfLogger::init(ebpf)?;
     let mut take = |name| -> Result<Map, &str> { ebpf.take_map(name).ok_or("a map is missing") };
     Ok(Loaded {
         token,
+        _cgroup: match &scope.cgroup {
+            Some(path) => Some(Follower::start(path, take("CGROUP")?.try_into()?)?),
+            None => None,
+        },
         events: take("EVENTS")?.try_into()?,
         waker: take("WAKER")?.try_into()?,
         control: take("CONTROL")?.try_into()?,

@@ -4,6 +4,7 @@
 //! process dies, the kernel removes everything.
 
 mod btf;
+mod cgroup;
 mod clock;
 mod decode;
 mod error;

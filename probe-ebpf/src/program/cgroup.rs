@@ -3,7 +3,7 @@
 use aya_ebpf::helpers::generated::bpf_jiffies64;
 
 use crate::kernel::{Task, read, repeat};
-use crate::maps::thread_of;
+use crate::maps::{CGROUP, thread_of};
 use crate::state::Membership;
 
 const MOST_STEPS: u32 = 1024;
@@ -45,7 +45,7 @@ extern "C" fn find_membership(set: u64) -> u32 {
     });
     repeat(MOST_STEPS, || {
         let id: u64 = read(read(it.cgroup, at!(cgroup_node)), at!(node_id));
-        it.inside = id == config!(cgroup_id);
+        it.inside = CGROUP.get(0) == Some(&id);
         it.cgroup = read(it.cgroup, at!(cgroup_parent));
         !it.inside && it.cgroup != 0
     });

@@ -37,6 +37,10 @@ pub static CHECKS: Array<i64> = Array::with_max_entries(2, 0);
 #[map]
 pub static LEARNED: Array<silence::Inodes> = Array::with_max_entries(1, 0);
 
+/// The id of the watched cgroup, which changes when that is made again.
+#[map]
+pub static CGROUP: Array<u64> = Array::with_max_entries(1, 0);
+
 #[inline(always)]
 pub fn control() -> Control {
     CONTROL.get(0).copied().unwrap_or_default()
