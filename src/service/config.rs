@@ -9,7 +9,7 @@ use std::time::Duration;
 use agent::{Battery, WatchMode};
 use analyzer::predictors::Spec;
 use anyhow::{Context, Result, anyhow, ensure};
-use collector::privacy::{Pattern, Patterns};
+use collector::privacy::{BadPattern, Pattern, Patterns};
 use collector::recorder::{self, Exclusions};
 use engine::Name;
 use serde::Deserialize;
@@ -87,7 +87,7 @@ impl Config {
             )
         })?;
 
-        let patterns = source.each(&written.exclude, |text| Pattern::parse(text.as_bytes()))?;
+        let patterns = source.each(&written.exclude, exclusion)?.concat();
         let program = |name: &str| match name {
             "" => Err("give a program's name or path"),
             name => Ok(name.into()),
@@ -154,6 +154,18 @@ impl Config {
             ..recorder::Settings::default()
         }
     }
+}
+
+/// Version 1 of the file may have variables in its patterns, and must still open.
+fn exclusion(text: &str) -> Result<Vec<Pattern>, BadPattern> {
+    let refusal = match Pattern::parse(text.as_bytes()) {
+        Ok(pattern) => return Ok(vec![pattern]),
+        Err(refusal) => refusal,
+    };
+    let patterns = Pattern::widest(text.as_bytes())?;
+    let texts: Vec<String> = patterns.iter().map(|it| it.text().to_string()).collect();
+    log::warn!("{refusal}; excluding {} instead", texts.join(", "));
+    Ok(patterns)
 }
 
 /// The file's content, for naming the line of a fault.
@@ -239,6 +251,16 @@ mod tests {
     }
 
     #[test]
+    fn an_exclusion_with_a_variable_covers_all_that_it_could_mean() {
+        let text = br#"exclude = ["$HOME/a", "~me/b", "/srv/$USER/c", "$DATA/d", "/e/*/../f"]"#;
+        let exclude = Config::parse(text).unwrap().agent.exclude;
+        for path in "/root/a /home/x/a/1 /home/me/b /srv/x/c /x/y/d /e/f".split(' ') {
+            assert!(exclude.covers(&path.into()), "{path}");
+        }
+        assert!(!exclude.covers(&"/usr/a".into()));
+    }
+
+    #[test]
     fn a_file_saved_on_windows_is_read() {
         let config = Config::parse(b"\xef\xbb\xbfmax_size = \"2 MiB\"\r\n").unwrap();
         assert_eq!(config.max_size, 2 << 20);
@@ -257,7 +279,7 @@ mod tests {
             b"predictor = \"oracle\"",
             b"exclude = [\"/a[\"]",
             b"exclude = \"/a\"",
-            b"exclude = [\"$HOME/a\"]",
+            b"exclude = [\"./a\"]",
             b"exclude_users = [\"no such user\"]",
             b"metrics = \"here.prom\"",
             b"packs = [\"packs\"]",

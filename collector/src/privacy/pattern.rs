@@ -61,6 +61,25 @@ impl Pattern {
         })
     }
 
+    /// Covers whatever a shell could make of `text`, which [`Self::parse`] may refuse.
+    pub fn widest(text: &[u8]) -> Result<Vec<Self>, BadPattern> {
+        let mut parts: Vec<&[u8]> = Vec::new();
+        for part in text.split(|&byte| byte == b'/') {
+            match part {
+                b".." if parts.len() > 1 => drop(parts.pop()),
+                _ if !parts.is_empty() && check_expanded(part).is_err() => parts.push(b"*"),
+                _ => parts.push(part),
+            }
+        }
+        let starts: &[&[u8]] = match parts[0] {
+            b"$HOME" | b"${HOME}" | [b'~', ..] => &[b"/home/*", b"/var/home/*", b"/root"],
+            first if check_expanded(first).is_err() => &[b"/*"],
+            _ => &parts[..1],
+        };
+        let whole = |start: &&[u8]| Self::parse(&[&[*start], &parts[1..]].concat().join(&b'/'));
+        starts.iter().map(whole).collect()
+    }
+
     /// Covers the absolute `path`, whatever characters it has.
     pub fn literal(path: &Path) -> Self {
         let parts = components(path.as_os_str().as_bytes());

@@ -311,7 +311,7 @@ fn a_burst_or_a_rule_is_accounted_to_the_process_and_not_to_the_folder_that_it_o
         path: "/photos".into(),
         ..Event::default()
     });
-    let predictions = driver.planner.predictions.values();
+    let predictions = driver.planner.registry.predictions.values();
     let programs: Vec<String> = predictions.map(|it| it.program().to_string()).collect();
     assert_eq!(programs, ["viewer", "viewer"]);
 }
