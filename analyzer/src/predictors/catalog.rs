@@ -113,7 +113,7 @@ impl Catalog {
             Action::Read(known.pages.runs().into())
         } else if known.listed {
             Action::List
-        } else if known.executed && !holds_nothing || !(reads_are_traced || holds_nothing) {
+        } else if !holds_nothing && (known.executed || !reads_are_traced) {
             Action::ReadAll
         } else {
             Action::LookUp

@@ -17,6 +17,9 @@ const MAX_LEARNED: usize = 1 << 19;
 const MAX_VERDICTS: usize = 1 << 16;
 const MAX_THREADS: usize = 1 << 14;
 
+/// A path, the length of its container's root, and whether it is unresolved.
+type Question = (Name, Option<u16>, bool);
+
 /// Give it events to [survey](Unwanted::survey) before asking about them: what tells where a name
 /// led may come after that name.
 #[derive(Debug, Default)]
@@ -30,7 +33,7 @@ pub struct Matcher {
     /// The names that a table may have for unwanted events, and that no pattern would tell.
     learned: RefCell<HashSet<Name>>,
     /// Whether each path is unwanted, by what is known now.
-    verdicts: RefCell<HashMap<(Name, Option<u16>, bool), bool>>,
+    verdicts: RefCell<HashMap<Question, bool>>,
     /// Each thread's latest look-up or launch.
     asked: HashMap<u32, Event>,
     /// The short names that processes have from covered programs.

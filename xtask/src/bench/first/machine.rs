@@ -103,7 +103,9 @@ impl Machine {
             Job::Script(name) => root.command(&["python3", &format!("/mnt/scripts/{name}.py")]),
             Job::LateImport(library) => {
                 let idle = idle.as_secs_f64().to_string();
-                root.command(&["python3", "/mnt/scripts/import_late.py", library, &idle])
+                // As another program, or Python's own episode would fetch the library at once.
+                let script = "/mnt/scripts/import_late.py";
+                root.command(&["ld.so", "/usr/bin/python3", script, library, &idle])
             }
             Job::Program(workload) => root.command(&workload.training()),
         };
