@@ -27,7 +27,10 @@ fn each_call_of_the_open_family_is_an_open() {
         call(libc::SYS_openat2, [CWD, text("c"), how.as_ptr() as _, 24]);
         call(libc::SYS_creat, [text("d"), 0o600]);
     });
-    assert_eq!(seen, ["open a", "open b", "open c", "open d CREATED"]);
+    assert_eq!(
+        seen,
+        ["open a", "open b", "open c", "open d CREATED UNCACHED"]
+    );
 }
 
 #[test]
@@ -47,9 +50,9 @@ fn an_open_says_what_kind_of_file_it_found() {
     let expected = [
         "open folder DIRECTORY",
         "open fifo SPECIAL",
-        "open folder/old",
-        "open folder/new CREATED",
-        "open folder/old CREATED",
+        "open folder/old UNCACHED",
+        "open folder/new CREATED UNCACHED",
+        "open folder/old CREATED UNCACHED",
     ];
     assert_eq!(seen, expected);
 }

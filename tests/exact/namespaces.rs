@@ -80,7 +80,7 @@ fn a_file_that_the_host_cannot_reach_is_marked() {
         open("covered/a");
     });
     let expected = [
-        "open private/a UNREACHABLE SPECIAL CREATED",
+        "open private/a UNREACHABLE SPECIAL CREATED UNCACHED",
         "open covered/a UNREACHABLE",
     ];
     assert_eq!(watched.lines(&drained(&mut probe), &[Op::Open]), expected);

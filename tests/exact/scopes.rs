@@ -125,7 +125,10 @@ fn follows_the_cgroup(watched: &WatchedFolder, group: &Path) {
     });
     fs::remove_dir(below).unwrap();
     let seen = watched.lines(&drained(&mut probe), &[Op::Open]);
-    assert_eq!(seen, ["open in CREATED", "open below CREATED"]);
+    assert_eq!(
+        seen,
+        ["open in CREATED UNCACHED", "open below CREATED UNCACHED"]
+    );
 }
 
 #[test]

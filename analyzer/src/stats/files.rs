@@ -9,7 +9,7 @@ use engine::event::Event;
 use engine::{Name, PageSet};
 use foldhash::HashMap;
 
-use super::Usage;
+use super::usage::Usage;
 
 #[derive(Default)]
 struct File {

@@ -3,7 +3,7 @@
 use engine::event::Comm;
 use serde::Deserialize;
 
-use super::Access;
+use super::access::Access;
 use crate::import::text::{self, Clock};
 
 #[derive(Deserialize)]

@@ -3,34 +3,22 @@
 //! Only opens become events. fatrace tells that a file was read but not where, and a reference
 //! without reads already stands for the whole file.
 
+mod access;
 mod json;
 mod plain;
 
 use engine::Name;
-use engine::event::{Comm, Event, Flags};
+use engine::event::{Event, Flags};
 use foldhash::HashMap;
 
+use self::access::Access;
 use super::Error;
 use super::lines::Lines;
 use super::sink::Sink;
-use super::text::{Clock, Timeline};
+use super::text::Timeline;
 
 /// How many processes' latest files are kept, where reads stand for opens.
 const MOST_READERS: usize = 4096;
-
-/// One line.
-struct Access {
-    time: Option<(Clock, i64)>,
-    comm: Comm,
-    pid: u32,
-    ppid: u32,
-    uid: u32,
-    inode: Option<u64>,
-    is_open: bool,
-    is_read: bool,
-    /// Not absolute if fatrace could not name the file.
-    path: Vec<u8>,
-}
 
 pub(super) fn recognises(line: &[u8]) -> bool {
     parse(line).is_some()

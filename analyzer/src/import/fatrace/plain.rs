@@ -3,7 +3,7 @@
 use engine::event::Comm;
 use memchr::memmem;
 
-use super::Access;
+use super::access::Access;
 use crate::import::text::{self, Clock, digits, number, span};
 
 pub(super) fn parse(line: &[u8]) -> Option<Access> {
