@@ -35,6 +35,13 @@ pub struct Args {
     json: bool,
 }
 
+pub(super) fn load_table_or_pack(path: &Path) -> Result<Table> {
+    Ok(match store::pack::is_pack(path) {
+        true => store::pack::load(path)?,
+        false => store::table::load(path)?,
+    })
+}
+
 pub fn run(args: Args) -> Result<ExitCode> {
     let top = if args.all { usize::MAX } else { args.top };
     if store::pack::is_pack(&args.path) {
@@ -46,10 +53,7 @@ pub fn run(args: Args) -> Result<ExitCode> {
         return Ok(ExitCode::SUCCESS);
     }
     let is_pack = store::pack::is_pack(&args.table);
-    let table = match is_pack {
-        true => store::pack::load(&args.table)?,
-        false => store::table::load(&args.table)?,
-    };
+    let table = load_table_or_pack(&args.table)?;
     let explanation = explain::explain(&table, find(&table, &args.path)?, top);
     if args.json {
         output::json(&explanation)?;

@@ -13,6 +13,7 @@ mod import;
 mod manual;
 mod measure;
 mod model;
+mod order;
 mod pack;
 mod push;
 mod record;
@@ -50,6 +51,7 @@ pub enum Command {
     Train(train::Args),
     Pack(pack::Args),
     Exec(exec::Args),
+    Order(order::Args),
     Evaluate(evaluate::Args),
     Simulate(simulate::Args),
     Model(model::Args),
@@ -79,6 +81,7 @@ impl Command {
             Self::Train(args) => train::run(args),
             Self::Pack(args) => pack::run(args),
             Self::Exec(args) => Ok(exec::run(args)),
+            Self::Order(args) => order::run(args),
             Self::Evaluate(args) => evaluate::run(args),
             Self::Simulate(args) => simulate::run(args),
             Self::Model(args) => model::run(args),

@@ -15,6 +15,8 @@ use crate::shell::{self, Run};
 const PACKAGES: &[&str] = &[
     // File systems that the probe and the agent are tried on.
     "mount", "e2fsprogs", "xfsprogs", "btrfs-progs", "fuse3",
+    // A builder that is given the learned order.
+    "squashfs-tools",
     // The one program of a container's image.
     "busybox-static",
     // Tracers and compressors whose output is imported.
