@@ -5,6 +5,7 @@ mod boot;
 mod changes;
 mod cost;
 mod day;
+mod disks;
 mod first;
 mod footprint;
 mod harm;
@@ -43,6 +44,7 @@ pub struct Args {
 #[derive(Debug, clap::Subcommand)]
 enum Name {
     Day(day::Args),
+    Disks(disks::Args),
     Cost(cost::Args),
     Sequence(sequence::Args),
     Harm(harm::Args),
@@ -70,6 +72,7 @@ pub fn run(args: Args) -> Result<()> {
     };
     match name {
         Name::Day(args) => day::run(args),
+        Name::Disks(args) => disks::run(args),
         Name::Cost(args) => cost::run(args),
         Name::Sequence(args) => sequence::run(args),
         Name::Harm(args) => harm::run(args),

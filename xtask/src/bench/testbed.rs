@@ -72,9 +72,18 @@ impl Testbed {
     }
 
     pub fn attach(&self, speed: Speed) -> Result<Drive> {
-        let disk = Disk::attach(speed, &self.image)?;
+        let layout = Layout {
+            kind: "ext4",
+            has_overlay: false,
+        };
+        self.attach_image(speed, &self.image, layout)
+    }
+
+    /// Attaches another image with the same programs.
+    pub fn attach_image(&self, speed: Speed, image: &Path, layout: Layout) -> Result<Drive> {
         let mut drive = Drive {
-            disk,
+            disk: Disk::attach(speed, image)?,
+            layout,
             point: self.mount_point(),
             bytes_to_mount: 0,
         };
@@ -82,6 +91,10 @@ impl Testbed {
         drive.bytes_to_mount = drive.mount()?.1;
         drive.bytes_to_mount = drive.bytes_to_mount.min(drive.mount()?.1);
         Ok(drive)
+    }
+
+    pub fn recording_speed(&self) -> Speed {
+        self.options.record_on
     }
 
     pub fn attach_for_recording(&self) -> Result<Drive> {
@@ -125,12 +138,21 @@ impl Testbed {
 
     /// Records the training launches of `workloads`. Returns them, and any that were kept.
     pub fn training_traces(&self, workloads: &[&Workload]) -> Result<Vec<PathBuf>> {
-        let folder = self.recordings("training")?;
-        let drive = self.attach_for_recording()?;
+        self.traces_on(&self.attach_for_recording()?, "training", workloads)
+    }
+
+    /// The same on any `drive`, as the recordings called `set`.
+    pub fn traces_on(
+        &self,
+        drive: &Drive,
+        set: &str,
+        workloads: &[&Workload],
+    ) -> Result<Vec<PathBuf>> {
+        let folder = self.recordings(set)?;
         for round in 1..=TRAINING_LAUNCHES {
             for workload in workloads {
                 let trace = folder.join(format!("{}-{round}", workload.name));
-                self.record(&drive, &trace, &[], &workload.training())?;
+                self.record(drive, &trace, &[], &workload.training())?;
             }
         }
         let traces = fs::read_dir(folder)?.map(|entry| Ok(entry?.path()));
@@ -154,9 +176,17 @@ impl Testbed {
     }
 }
 
+/// How an image is mounted.
+#[derive(Clone, Copy, Debug)]
+pub struct Layout {
+    pub kind: &'static str,
+    pub has_overlay: bool,
+}
+
 /// The image on one of the disks.
 pub struct Drive {
     pub disk: Disk,
+    layout: Layout,
     point: PathBuf,
     bytes_to_mount: u64,
 }
@@ -184,7 +214,11 @@ impl Drive {
 
     fn mount(&self) -> Result<(Root, u64)> {
         let before = self.disk.served()?.bytes;
-        let root = Root::mount_cold(&self.disk, &self.point)?;
+        let mount = |point: &Path| self.disk.mount_cold_as(self.layout.kind, "ro", point);
+        let root = match self.layout.has_overlay {
+            true => Root::on_overlay(mount(&self.point.with_extension("lower"))?, &self.point)?,
+            false => Root::on(mount(&self.point)?)?,
+        };
         // The mount's own readahead may still be on its way.
         wait_until("the disk to fall idle", Duration::from_secs(10), || {
             Ok(self.disk.served()?.in_flight == 0)

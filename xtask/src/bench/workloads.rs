@@ -123,6 +123,7 @@ pub struct Root {
     _tmp: Mount,
     _proc: Mount,
     image: Mount,
+    _layers: Vec<Mount>,
 }
 
 impl Root {
@@ -136,7 +137,26 @@ impl Root {
             _tmp: Mount::new(&["-t", "tmpfs"], "tmpfs", &point.join("tmp"))?,
             _proc: Mount::new(&["-t", "proc"], "proc", &point.join("proc"))?,
             image,
+            _layers: Vec::new(),
         })
+    }
+
+    /// With an upper layer in memory, as a live system has it.
+    pub fn on_overlay(lower: Mount, point: &Path) -> Result<Self> {
+        let memory = Mount::new(&["-t", "tmpfs"], "tmpfs", &point.with_extension("upper"))?;
+        let mut options = format!("lowerdir={}", lower.path().display());
+        for name in ["upperdir", "workdir"] {
+            let folder = memory.path().join(name);
+            std::fs::create_dir(&folder)?;
+            options += &format!(",{name}={}", folder.display());
+        }
+        let mut root = Self::on(Mount::new(
+            &["-t", "overlay", "-o", &options],
+            "overlay",
+            point,
+        )?)?;
+        root._layers = vec![lower, memory];
+        Ok(root)
     }
 
     pub fn path(&self) -> &Path {

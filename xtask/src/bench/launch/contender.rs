@@ -9,7 +9,7 @@ use crate::disk::Speed;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, ValueEnum, Serialize)]
 #[serde(rename_all = "kebab-case")]
-pub(super) enum Contender {
+pub enum Contender {
     None,
     Warm,
     Vmtouch,
@@ -37,7 +37,7 @@ impl fmt::Display for Contender {
 
 /// One timed launch.
 #[derive(Clone, Debug, Serialize)]
-pub(super) struct Launch {
+pub struct Launch {
     pub disk: Speed,
     pub workload: &'static str,
     pub contender: Contender,

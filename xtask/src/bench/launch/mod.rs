@@ -13,7 +13,7 @@ use std::time::Instant;
 use anyhow::Result;
 use clap::ValueEnum;
 
-use self::contender::{Contender, Launch};
+pub use self::contender::{Contender, Launch};
 use self::preload::Preload;
 use self::vmtouch::Vmtouch;
 use super::agent::{Agent, Anticipation};
@@ -69,7 +69,7 @@ pub fn run(args: Args) -> Result<()> {
         let (runs, peer_runs) = match speed {
             Speed::Local => (7, 3),
             Speed::Network => (3, 2),
-            Speed::Hdd => (2, 1),
+            Speed::Hdd | Speed::Seeking => (2, 1),
         };
         let peer_runs = args.peer_runs.or(args.runs).unwrap_or(peer_runs);
         let on_disk = plan.run(speed, args.runs.unwrap_or(runs), peer_runs)?;
@@ -147,14 +147,15 @@ impl Plan {
 }
 
 /// One workload on one disk.
-struct Series<'a> {
-    speed: Speed,
-    drive: &'a Drive,
-    workload: &'static Workload,
+pub struct Series<'a> {
+    pub speed: Speed,
+    pub drive: &'a Drive,
+    pub workload: &'static Workload,
 }
 
 impl Series<'_> {
-    fn take(
+    /// Launches it once. A launch with `none` is followed by a warm one.
+    pub fn take(
         &self,
         testbed: &Testbed,
         contender: Contender,

@@ -28,7 +28,7 @@ impl Link {
         let (milliseconds, bytes_per_second) = match speed {
             Speed::Local => (0, f64::INFINITY),
             Speed::Network => (2, 125e6),
-            Speed::Hdd => (8, 150e6),
+            Speed::Hdd | Speed::Seeking => (8, 150e6),
         };
         let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0))?;
         let link = Arc::new(Self {

@@ -1,5 +1,9 @@
-//! The benchmarks' three disks: an image attached as a block device of a given speed.
+//! The benchmarks' disks: an image attached as a block device of a given speed.
 
+mod mechanics;
+mod seeking;
+
+use std::any::Any;
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
@@ -21,6 +25,8 @@ pub enum Speed {
     Network,
     /// 8 ms a request, one at a time, 150 MB/s
     Hdd,
+    /// A 7200 rpm disk with a queue: seeks by distance, rotation, 150 MB/s
+    Seeking,
 }
 
 impl fmt::Display for Speed {
@@ -40,7 +46,7 @@ pub struct Served {
 /// An attached image. Drop its mounts first.
 pub struct Disk {
     device: Loop,
-    _server: Option<Server>,
+    _server: Option<Box<dyn Any>>,
 }
 
 impl Disk {
@@ -55,20 +61,28 @@ impl Disk {
     }
 
     fn attach_as(speed: Speed, image: &Path, writable: bool) -> Result<Self> {
-        let serve = |filters, settings| Server::start(image, writable, filters, settings);
-        let server = match speed {
-            Speed::Local => None,
-            Speed::Network => Some(serve(&[], &["rdelay=2ms", "rate=1000M"])?),
+        let serve = |filters, settings| {
+            let server = Server::start(image, writable, filters, settings)?;
+            anyhow::Ok((
+                server.mount.path().join("disk"),
+                Some(Box::new(server) as _),
+            ))
+        };
+        let (backing, server): (PathBuf, Option<Box<dyn Any>>) = match speed {
+            Speed::Local => (image.to_owned(), None),
+            Speed::Network => serve(&[], &["rdelay=2ms", "rate=1000M"])?,
             Speed::Hdd => {
                 let settings = ["rdelay=8ms", "rate=1200M", "serialize=all-requests"];
-                Some(serve(&["--filter=noparallel"], &settings)?)
+                serve(&["--filter=noparallel"], &settings)?
+            }
+            Speed::Seeking => {
+                let server = seeking::Server::start(image, writable)?;
+                (server.file(), Some(Box::new(server)))
             }
         };
-        let served = server.as_ref().map(|it| it.mount.path().join("disk"));
-        let backing = served.as_deref().unwrap_or(image);
         let mut options = vec!["--direct-io=on"];
         options.extend((!writable).then_some("--read-only"));
-        let device = Loop::attach(&options, backing)?;
+        let device = Loop::attach(&options, &backing)?;
         // 128 KiB, Linux's default. A loop device would take after the disk beneath it.
         Command::new("blockdev")
             .args(["--setra", "256"])
@@ -91,11 +105,16 @@ impl Disk {
 
     /// The same with other mount `options`.
     pub fn mount_cold_with(&self, options: &str, point: &Path) -> Result<Mount> {
+        self.mount_cold_as("ext4", options, point)
+    }
+
+    /// The same for a file system of another `kind`.
+    pub fn mount_cold_as(&self, kind: &str, options: &str, point: &Path) -> Result<Mount> {
         Command::new("blockdev")
             .arg("--flushbufs")
             .arg(self.device())
             .run()?;
-        Mount::new(&["-t", "ext4", "-o", options], self.device(), point)
+        Mount::new(&["-t", kind, "-o", options], self.device(), point)
     }
 
     /// Fails if the file system, and so its cache, lives on in any namespace or open file.
