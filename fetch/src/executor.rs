@@ -218,10 +218,8 @@ impl Executor {
             (Access::Device(id), None) => {
                 let snapshot = self.snapshot.get();
                 let is_here = |path: &[u8]| {
-                    snapshot
-                        .mounts
-                        .holding(path)
-                        .is_some_and(|it| it.device == *id)
+                    let device = (snapshot.mounts.holding(path)).and_then(|it| snapshot.device(it));
+                    device.is_some_and(|it| it.id == *id)
                 };
                 match file.has_exact_version() {
                     // The probe records resolved paths, so a link in one is new.
@@ -241,7 +239,7 @@ impl Executor {
         let snapshot = self.snapshot.get();
         let (mount, place) = match &self.access {
             Access::Device(id) | Access::Root(_, id) => {
-                // A container's overlay is served by the workers of the device below it.
+                // An overlay is served by the workers of the device below it.
                 let is_own =
                     |_: &&Mount| resolved.identity().device == id.0 || !resolved.is_on_overlay();
                 (snapshot.mounts.of(*id).next().filter(is_own), None)
@@ -371,21 +369,22 @@ impl Executor {
         complete(Completion::Issued { pages, gap_bytes });
         let ranges = || all_ranges.iter().flatten();
         let is_unsure = ranges().any(|(file, _)| file.hides_residency);
+        // Starting a read may already wait: for extents, for checksums, or on squashfs for the data.
+        ranges().next().is_some().then(will_block);
         let (read_before, began) = (is_unsure.then(bytes_read), Instant::now());
-        let mut first = None;
         if !stacked.is_empty() {
-            will_block();
             chunks::prime(
                 stacked
                     .iter()
                     .map(|(identity, file, run)| (*identity, &**file, *run)),
             );
         }
-        all_ranges
-            .iter()
-            .for_each(|ranges| self.batch.prefetch(ranges));
+        match self.reads_synchronously() {
+            true => ranges().for_each(|(file, pages)| file.prefetch_block(*pages)),
+            false => (all_ranges.iter()).for_each(|ranges| self.batch.prefetch(ranges)),
+        }
+        let mut first = None;
         for (file, pages) in all_ranges.iter().filter_map(|ranges| ranges.last()) {
-            first.is_none().then(will_block);
             file.wait(*pages);
             first.get_or_insert_with(|| began.elapsed());
         }
@@ -398,6 +397,13 @@ impl Executor {
             first: first.unwrap_or_default(),
             all: began.elapsed(),
         }
+    }
+
+    fn reads_synchronously(&self) -> bool {
+        let (Access::Device(id) | Access::Root(_, id)) = self.access else {
+            return false;
+        };
+        (self.snapshot.get().mounts.of(id)).any(Mount::reads_synchronously)
     }
 
     /// The bytes between two parts belong to other files, so they are read from the volume.

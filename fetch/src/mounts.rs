@@ -2,6 +2,7 @@
 
 use std::fs::File;
 use std::io::{self, Read, Seek};
+use std::iter::successors;
 use std::os::fd::{AsFd, BorrowedFd};
 
 use engine::Name;
@@ -33,6 +34,9 @@ const UNFETCHABLE: [&str; 19] = [
     "zfs",
 ];
 
+/// The kernel stacks no more overlays on each other.
+const MAX_STACK_DEPTH: usize = 2;
+
 #[derive(Debug, PartialEq)]
 pub struct Mount {
     pub point: Name,
@@ -41,6 +45,8 @@ pub struct Mount {
     pub source: Name,
     /// An overlay's folders as whoever mounted it named them: the lower ones, then the upper.
     pub layers: Vec<Name>,
+    /// Whether it stores files compressed, as far as its kind and options tell.
+    pub is_compressed: bool,
 }
 
 impl Mount {
@@ -63,6 +69,11 @@ impl Mount {
         self.kind == "overlay" || self.is_fuse()
     }
 
+    /// Whether a prefetch reads one block after the other, and returns only when it has them all.
+    pub fn reads_synchronously(&self) -> bool {
+        self.kind == "squashfs"
+    }
+
     pub fn is_fetchable(&self) -> bool {
         !UNFETCHABLE.contains(&self.kind.as_str())
     }
@@ -78,7 +89,7 @@ impl Mount {
 pub struct Mounts(Vec<Mount>);
 
 impl Mounts {
-    fn parse(mountinfo: &[u8]) -> Self {
+    pub(crate) fn parse(mountinfo: &[u8]) -> Self {
         // Of two mounts on one point, the later hides the earlier.
         let mut mounts: Vec<Mount> = mountinfo
             .rsplit(|&byte| byte == b'\n')
@@ -98,15 +109,14 @@ impl Mounts {
     /// Of these mounts, the one that most of `mount`'s data comes from. `mount` may be another
     /// namespace's. An overlay is as slow as a FUSE layer if it has one, or else as its first.
     pub fn below(&self, mount: &Mount) -> Option<&Mount> {
-        let layers = || {
-            mount
-                .layers
-                .iter()
-                .filter_map(|it| self.holding(it.as_bytes()))
-        };
+        let lower = successors(self.layer_below(mount), |it| self.layer_below(it));
+        (lower.take(MAX_STACK_DEPTH).last()).or_else(|| self.of(mount.device).next())
+    }
+
+    fn layer_below(&self, mount: &Mount) -> Option<&Mount> {
+        let layers = || (mount.layers.iter()).filter_map(|it| self.holding(it.as_bytes()));
         let fuse = layers().find(|it| it.is_fuse());
-        let layer = fuse.or_else(|| layers().find(|it| it.is_fetchable()));
-        layer.or_else(|| self.of(mount.device).next())
+        fuse.or_else(|| layers().find(|it| it.is_fetchable()))
     }
 
     /// The mounts of one device, the nearest to the root first.
@@ -125,12 +135,17 @@ fn parse_line(line: &[u8]) -> Option<Mount> {
     let (device, point) = (fields.nth(2)?, fields.nth(1)?);
     let (major, minor) = str::from_utf8(device).ok()?.split_once(':')?;
     let mut rest = fields.skip_while(|&field| field != b"-").skip(1);
+    let (kind, source) = (text(rest.next()?), unescape(rest.next()?));
+    let options = rest.next().unwrap_or_default();
+    let compresses = |option: &[u8]| option.starts_with(b"compress") && !option.ends_with(b"=no");
     Some(Mount {
+        is_compressed: kind == "squashfs"
+            || kind == "btrfs" && options.split(|&byte| byte == b',').any(compresses),
         point: unescape(point),
         device: DeviceId(makedev(major.parse().ok()?, minor.parse().ok()?)),
-        kind: text(rest.next()?),
-        source: unescape(rest.next()?),
-        layers: layers(rest.next().unwrap_or_default()),
+        kind,
+        source,
+        layers: layers(options),
     })
 }
 

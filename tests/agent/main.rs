@@ -4,6 +4,7 @@
 mod common;
 mod containers;
 mod end_to_end;
+mod file_systems;
 mod hints;
 mod hung_mount;
 mod limits;

@@ -44,6 +44,7 @@ pub fn random_device(id: u64, random: &mut Rng) -> Device {
         profile: random.bool().then(|| Cost::from(&profile)),
         largest: random.choice([8, 32, 128]).unwrap(),
         has_volume: random.bool(),
+        cluster: random.choice([1, 1, 8, 32]).unwrap(),
     }
 }
 

@@ -4,9 +4,9 @@ use std::time::Duration;
 
 use crate::profile::Profile;
 use crate::tuning::schedule::{
-    IDLE_LATENCIES, ISSUE_S, LEAST_FLIGHT_BYTES, LEAST_PROBABILITY, MAX_DEPTH, MERGE_LATENCIES,
-    QUEUE_S, QUICK_FLIGHT_BYTES, QUICK_LATENCY_S, READAHEAD_PAGES, SHORTEST_IDLE_GAP,
-    SLOW_MERGE_LATENCIES, SLOW_OCCUPANCY_S, SURE_DEPTH,
+    COMPRESSION_RATIO, IDLE_LATENCIES, ISSUE_S, LEAST_FLIGHT_BYTES, LEAST_PROBABILITY, MAX_DEPTH,
+    MERGE_LATENCIES, QUEUE_S, QUICK_FLIGHT_BYTES, QUICK_LATENCY_S, READAHEAD_PAGES,
+    SHORTEST_IDLE_GAP, SLOW_MERGE_LATENCIES, SLOW_OCCUPANCY_S, SURE_DEPTH,
 };
 use crate::{PAGE_BYTES, Pages};
 
@@ -25,6 +25,8 @@ pub struct Device {
     /// Whether the block device itself can be read: for inode tables, to open files by inode
     /// number, and for the gaps between files.
     pub has_volume: bool,
+    /// The pages that its file system decompresses together; 1 where it compresses nothing.
+    pub cluster: u32,
 }
 
 impl Default for Device {
@@ -36,6 +38,7 @@ impl Default for Device {
             // What `POSIX_FADV_WILLNEED` accepts on a device that says nothing.
             largest: READAHEAD_PAGES,
             has_volume: false,
+            cluster: 1,
         }
     }
 }
@@ -49,6 +52,8 @@ pub struct Cost {
     pub bytes_per_s: f64,
     /// The longest request, in pages.
     pub largest: u32,
+    /// As for [`Device`].
+    pub cluster: u32,
 }
 
 impl From<&Profile> for Cost {
@@ -58,6 +63,7 @@ impl From<&Profile> for Cost {
             occupancy_s: profile.latency_s / profile.overlap,
             bytes_per_s: profile.bytes_per_s,
             largest: Pages::covering(0, profile.largest_request_bytes).end,
+            cluster: 1,
         }
     }
 }
@@ -89,6 +95,10 @@ impl Cost {
 
     pub(crate) fn is_quick(&self) -> bool {
         self.latency_s < QUICK_LATENCY_S
+    }
+
+    pub(crate) fn is_compressed(&self) -> bool {
+        self.cluster > 1
     }
 
     /// Pages that are needed later are read with their neighbours, if they are this close.
@@ -131,7 +141,12 @@ impl Cost {
             true => QUICK_FLIGHT_BYTES,
             false => LEAST_FLIGHT_BYTES,
         };
-        ((2.0 * self.latency_s * self.bytes_per_s) as u64).max(least)
+        let ratio = if self.is_compressed() {
+            COMPRESSION_RATIO
+        } else {
+            1
+        };
+        ((2.0 * self.latency_s * self.bytes_per_s) as u64).max(least) * ratio
     }
 
     /// Pages of one file that are needed this close in time are read together.

@@ -31,6 +31,7 @@ impl Estimator {
                 occupancy_s: FIRST_LATENCY_S,
                 bytes_per_s: FIRST_BYTES_PER_S,
                 largest: device.largest,
+                cluster: device.cluster,
             }),
             interval_s: device.profile.map(|it| it.occupancy_s),
             latencies: samples(),
@@ -42,6 +43,7 @@ impl Estimator {
     pub fn cost(&self) -> Cost {
         Cost {
             largest: self.device.largest,
+            cluster: self.device.cluster,
             ..self.cost
         }
     }

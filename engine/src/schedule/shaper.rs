@@ -46,8 +46,9 @@ impl Shaper {
                 .iter()
                 .map(|part| part.pages.len() as f32 * part.probability)
                 .sum();
-            let parts = span.chunks(cost.largest).map(|pages| Wanted {
-                pages,
+            let aligned = Pages::new(clusters(cost, span).start, span.end);
+            let parts = aligned.chunks(cost.largest).map(|pages| Wanted {
+                pages: pages.intersect(span),
                 probability: used / count,
             });
             requests.extend(
@@ -76,8 +77,10 @@ impl Shaper {
             Pages::new(wanted[first].pages.start, wanted[last].pages.end)
         };
         let requests = |first, last| span(first, last).len().div_ceil(cost.largest);
-        let gap =
-            |left: usize| Pages::new(wanted[left].pages.end, wanted[left + 1].pages.start).bytes();
+        let gap = |left: usize| {
+            let [before, after] = [left, left + 1].map(|at| clusters(cost, wanted[at].pages));
+            Pages::new(before.end, after.start.max(before.end)).bytes()
+        };
         let mut gaps: Vec<usize> = (0..wanted.len().saturating_sub(1)).collect();
         gaps.sort_by_key(|&left| gap(left));
         // Each end of a group holds the position of the other.
@@ -103,6 +106,14 @@ impl Shaper {
     }
 }
 
+/// What the file system reads for the sake of `pages`. A request that ended within a cluster would
+/// have the next one read and decompress it again.
+fn clusters(cost: &Cost, pages: Pages) -> Pages {
+    let cluster = cost.cluster.min(cost.largest);
+    let end = pages.end.checked_next_multiple_of(cluster);
+    Pages::new(pages.start / cluster * cluster, end.unwrap_or(pages.end))
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -113,16 +124,16 @@ mod tests {
     }
 
     fn shape(device: &str, runs: &[(u32, u32)]) -> Vec<(u32, u32)> {
-        shape_with(Shaper::default(), device, runs)
+        shape_with(Shaper::default(), cost(device), runs)
     }
 
-    fn shape_with(mut shaper: Shaper, device: &str, runs: &[(u32, u32)]) -> Vec<(u32, u32)> {
+    fn shape_with(mut shaper: Shaper, cost: Cost, runs: &[(u32, u32)]) -> Vec<(u32, u32)> {
         let sure = |&(start, end)| Wanted {
             pages: Pages::new(start, end),
             probability: 1.0,
         };
         let wanted: Vec<Wanted> = runs.iter().map(sure).collect();
-        let requests = shaper.shape(&cost(device), &wanted);
+        let requests = shaper.shape(&cost, &wanted);
         requests
             .iter()
             .map(|request| (request.pages.start, request.pages.end))
@@ -153,9 +164,21 @@ mod tests {
     }
 
     #[test]
+    fn no_compressed_cluster_is_asked_for_twice() {
+        let cost = Cost {
+            largest: 32,
+            cluster: 32,
+            ..cost("network")
+        };
+        let runs = [(3, 4), (30, 40), (60, 61), (130, 131)];
+        let requests = shape_with(Shaper::default(), cost, &runs);
+        assert_eq!(requests, [(3, 32), (32, 61), (130, 131)]);
+    }
+
+    #[test]
     fn a_disk_arm_reads_across_a_hinted_stride_up_to_its_largest_request() {
         let strided = [0, 50, 100, 150, 200].map(|page| (page, page + 1));
-        let shape = |device| shape_with(Shaper::for_hints(), device, &strided);
+        let shape = |device| shape_with(Shaper::for_hints(), cost(device), &strided);
         assert_eq!(shape("hdd"), [(0, 101), (150, 201)]);
         assert_eq!(shape("ssd"), strided);
     }

@@ -42,6 +42,8 @@ pub const SURE_DEPTH: usize = 16;
 /// while a worker wakes.
 pub const LEAST_FLIGHT_BYTES: u64 = 512 << 10;
 pub const QUICK_FLIGHT_BYTES: u64 = 1 << 20;
+/// Pages that are stored compressed take about so many times fewer bytes of the device.
+pub const COMPRESSION_RATIO: u64 = 3;
 /// Several requests in one command save a quick device from waiting for workers.
 pub const REQUESTS_PER_COMMAND: usize = 4;
 

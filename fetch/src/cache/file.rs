@@ -50,6 +50,13 @@ impl CachedFile {
         }
     }
 
+    /// The same for pages within one block of squashfs, which reads whole blocks. If it were asked
+    /// for the last page at once, it would read the next block too.
+    pub fn prefetch_block(&self, pages: Pages) {
+        self.ask_for(Pages::new(pages.start, pages.start + 1));
+        self.ask_for(pages);
+    }
+
     fn ask_for(&self, pages: Pages) {
         if let Some(length) = NonZeroU64::new(pages.bytes()) {
             let _ = rustix::fs::fadvise(

@@ -126,6 +126,7 @@ mod tests {
             device: Default::default(),
             kind: kind.into(),
             layers: Vec::new(),
+            is_compressed: false,
             source: "/dev/sda".into(),
         };
         check(&mount, queue.map(|_| folder.path().into()), measured)

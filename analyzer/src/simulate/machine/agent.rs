@@ -52,6 +52,7 @@ impl Agent {
             profile: Some(cost),
             largest: cost.largest,
             has_volume: true,
+            cluster: 1,
         });
         let point = Name::default();
         engine.set_mounts(vec![Mount { point, device }], 0);

@@ -150,7 +150,13 @@ impl<H> Queue<H> {
         if may_open && (reads == 0 || flight.by_path == 0 && flight.requests > 0) {
             return self.prepare_open(by_path?, predictions, Lookup::Path);
         }
-        (reads > 0).then_some(Choice::Read(reads.min(REQUESTS_PER_COMMAND)))
+        // A compressed file system keeps the worker waiting in each request that it starts.
+        let most = if cost.is_compressed() {
+            1
+        } else {
+            REQUESTS_PER_COMMAND
+        };
+        (reads > 0).then_some(Choice::Read(reads.min(most)))
     }
 
     /// The want that is needed soonest of those that are opened in this way, if there is room.
@@ -244,7 +250,8 @@ impl<H> Queue<H> {
             },
             pages: want.pages(),
             // A quick device gains less from joined requests than finding the neighbours costs.
-            with_extents: !cost.is_quick() && !want.is_sample,
+            // Compressed pages have no position.
+            with_extents: !cost.is_quick() && !cost.is_compressed() && !want.is_sample,
         };
         let task = OpenTask {
             prediction: id,
