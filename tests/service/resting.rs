@@ -91,8 +91,9 @@ fn a_cold_burst_of_a_running_program_is_learned_and_prefetched() {
     let setup = Setup::new();
     let names: Vec<_> = (0..12).map(|it| format!("plugin{it}")).collect();
     let files: Vec<_> = names.iter().map(|it| setup.path(it)).collect();
-    files.iter().for_each(|it| write_cold_file(it, 1 << 14));
-    // The shell reads the files that each line names, and starts nothing.
+    // The shell reads a byte at a time, so long files would flood the probe.
+    files.iter().for_each(|it| write_cold_file(it, 64));
+    // It reads the files that each line names, and starts nothing.
     let script = "while read names; do for it in $names; do read line < $it; done; echo; done";
     let mut shell = setup.cgroup.command("sh");
     shell.args(["-c", script]).current_dir(setup.folder.path());
