@@ -102,10 +102,15 @@ impl Machine {
             }
             Job::Script(name) => root.command(&["python3", &format!("/mnt/scripts/{name}.py")]),
             Job::LateImport(library) => {
-                let idle = idle.as_secs_f64().to_string();
-                // As another program, or Python's own episode would fetch the library at once.
-                let script = "/mnt/scripts/import_late.py";
-                root.command(&["ld.so", "/usr/bin/python3", script, library, &idle])
+                // Through other programs, or their episodes would fetch the library at the start.
+                let mut command = Command::new("/usr/sbin/chroot");
+                command
+                    .arg(root.path())
+                    .args(["ld.so", "/usr/bin/python3", "/mnt/scripts/import_late.py"])
+                    .args([library, idle.as_secs_f64().to_string().as_str()])
+                    .env_clear()
+                    .envs([("PATH", "/usr/bin"), ("HOME", "/tmp"), ("LANG", "C.UTF-8")]);
+                command
             }
             Job::Program(workload) => root.command(&workload.training()),
         };
