@@ -357,13 +357,7 @@ impl<H: Clone> Engine<H> {
                         prediction.cause == Cause::Follower && prediction.has_found_missing,
                     );
                     self.ledger.write_off(id, &mut prediction, i64::MAX);
-                    let (fetched, used) = (prediction.fetched_bytes, prediction.used_bytes);
-                    (self.backoff).settle(
-                        &prediction.trigger,
-                        prediction.cause.is_early(),
-                        fetched,
-                        used,
-                    );
+                    self.backoff.settle(&prediction);
                 }
             }
         }
@@ -377,8 +371,7 @@ impl<H: Clone> Engine<H> {
         prediction.may_sample = self.check_allowance.tokens(now_ns) >= 0.0;
         let cause = prediction.cause;
         let is_allowed = self.conditions.allow(cause);
-        let is_suppressed =
-            is_allowed && !self.backoff.admits(&prediction.trigger, cause.is_early());
+        let is_suppressed = is_allowed && !self.backoff.admits(prediction);
         self.ledger.totals.suppressed_triggers += u64::from(is_suppressed);
         prediction.is_ignored = !is_allowed || is_suppressed;
         if let Some(container) = (prediction.container.as_mut()).filter(|it| it.mounts.is_empty()) {

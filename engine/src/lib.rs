@@ -35,6 +35,7 @@ pub mod table;
 pub mod time;
 mod token_bucket;
 pub mod tuning;
+pub mod user;
 pub mod watch;
 
 pub use self::conditions::{Battery, Conditions, Exclusion};

@@ -12,6 +12,7 @@ use crate::table::{Step, Table};
 use crate::time::after;
 use crate::tuning::memory::REPLAY_DIVISOR;
 use crate::tuning::schedule::MAX_REPLAYED_BYTES;
+use crate::user::User;
 
 /// The queues of one replay. `H` is the executor's handle of an open file.
 pub struct Replay<H> {
@@ -51,7 +52,7 @@ impl<H: Clone> Replay<H> {
         } else {
             Cause::Rule
         };
-        let prediction = Prediction::new(cause, "(replay)".into(), 0);
+        let prediction = Prediction::new(cause, "(replay)".into(), User::default(), 0);
         let mut routed: BTreeMap<DeviceId, (Device, Vec<Want>)> = BTreeMap::new();
         let (mut due_ns, mut bytes) = (0_i64, 0);
         for step in steps {

@@ -10,6 +10,7 @@ use crate::schedule::{Device, Want};
 use crate::table::{File, Step};
 use crate::time::after;
 use crate::tuning::plan::HEAD_STEPS;
+use crate::user::{ROOT, View};
 
 /// Steps in order of need, with the files that they refer to.
 pub struct Steps<'a> {
@@ -57,7 +58,11 @@ impl Steps<'_> {
             due_ns = after(prediction.triggered_ns, due).max(due_ns.saturating_add(1));
             let want = Want {
                 is_trigger: is_trigger(&file),
-                root: container.map(|it| it.pid),
+                view: View {
+                    user: prediction.user,
+                    root: container.map(|it| it.pid),
+                    is_reachable: prediction.is_own || prediction.user.uid == ROOT,
+                },
                 is_sample,
                 ..Want::of_step(file, step, due_ns)
             };

@@ -10,8 +10,10 @@ use engine::schedule::{
     Operation, Part,
 };
 use engine::table::File;
+use engine::user::{User, View};
 use engine::{Exclusion, Name, PAGE_BYTES, Pages, container};
 use rustix::fs::{FileType, RawDirEntry};
+use rustix::io::Errno;
 
 use crate::cache::batch::Batch;
 use crate::cache::by_inode::Opener;
@@ -23,6 +25,7 @@ use crate::cache::volume::Volume;
 use crate::cache::{chunks, extents};
 use crate::device::{SharedSnapshot, Snapshot};
 use crate::mounts::Mount;
+use crate::rights::Rights;
 use crate::usage::{self, thread_time};
 
 /// An open file, as the engine keeps it between commands.
@@ -41,6 +44,7 @@ pub struct Executor {
     snapshot: SharedSnapshot,
     /// A process's descriptors mean nothing to the other workers, so it hands none out.
     keeps_files: bool,
+    rights: Rights,
     batch: Batch,
     /// Opened when first needed; the inner `None` says that they cannot be.
     volume: Option<Option<Handle>>,
@@ -57,6 +61,7 @@ struct Target {
 impl Executor {
     pub fn new(access: Access, snapshot: SharedSnapshot, keeps_files: bool) -> Self {
         Self {
+            rights: Rights::new(matches!(access, Access::Device(_))),
             access,
             snapshot,
             keeps_files,
@@ -126,12 +131,12 @@ impl Executor {
         let resolved = match open.lookup {
             Lookup::Inode => {
                 before_blocking();
-                self.opener()
-                    .and_then(|it| it.open(&open.file))
+                (self.opener().and_then(|it| it.open(&open.file)))
+                    .filter(|_| self.act_for(open.view.user).is_ok())
                     .ok_or(Failure::NotFound)
             }
-            Lookup::Cached => self.resolve(&open.file, open.root, &mut || false),
-            Lookup::Path => self.resolve(&open.file, open.root, &mut || {
+            Lookup::Cached => self.resolve(&open.file, open.view, &mut || false),
+            Lookup::Path => self.resolve(&open.file, open.view, &mut || {
                 before_blocking();
                 true
             }),
@@ -179,9 +184,9 @@ impl Executor {
     }
 
     /// A library's name is a link to the file beside it. A link to anywhere else is not followed.
-    fn linkage(&self, open: &Open) -> Option<Linkage> {
-        let resolve =
-            |path: &Name| self.resolve(&File::unversioned(path.clone()), open.root, &mut || true);
+    fn linkage(&mut self, open: &Open) -> Option<Linkage> {
+        let mut resolve =
+            |path: &Name| self.resolve(&File::unversioned(path.clone()), open.view, &mut || true);
         let mut path = open.file.path.clone();
         if let Some(target) = resolve(&path)
             .ok()?
@@ -199,13 +204,34 @@ impl Executor {
 
     /// `may_block` is asked before anything is read from the device.
     fn resolve(
+        &mut self,
+        file: &File,
+        view: View,
+        may_block: &mut dyn FnMut() -> bool,
+    ) -> Result<Resolved, Failure> {
+        let mut attempt = |user| {
+            self.act_for(user)?;
+            self.look_up(file, view.root, may_block)
+        };
+        let resolved = match attempt(view.user) {
+            // The user may have come from a root or a working folder below the one that refuses.
+            Err(Errno::ACCESS) if view.is_reachable => attempt(User::default()),
+            answer => answer,
+        };
+        (self.act_for(view.user).and(resolved)).map_err(|error| match error {
+            Errno::AGAIN if !may_block() => Failure::Uncached,
+            _ => Failure::NotFound,
+        })
+    }
+
+    fn look_up(
         &self,
         file: &File,
         root: Option<u32>,
         may_block: &mut dyn FnMut() -> bool,
-    ) -> Result<Resolved, Failure> {
+    ) -> Result<Resolved, Errno> {
         let path = file.path.as_bytes();
-        let resolved = match (&self.access, root.zip(container::path(&file.path))) {
+        match (&self.access, root.zip(container::path(&file.path))) {
             // The root is opened for each file, so that nothing keeps the container mounted.
             (Access::Device(_), Some((pid, path))) => open::root_of(pid).and_then(|root| {
                 open::resolve_below(root.as_fd(), path, !file.has_exact_version(), may_block)
@@ -213,7 +239,7 @@ impl Executor {
             (Access::Root(root, _), _) => root.resolve(path, may_block),
             (Access::Peer(root, _), _) => {
                 may_block();
-                open::resolve_in(root.as_ref().ok_or(Failure::NotFound)?.as_fd(), path)
+                open::resolve_in(root.as_ref().ok_or(Errno::SRCH)?.as_fd(), path)
             }
             (Access::Device(id), None) => {
                 let snapshot = self.snapshot.get();
@@ -227,11 +253,7 @@ impl Executor {
                     false => open::resolve_as_asked(path, is_here, may_block),
                 }
             }
-        };
-        resolved.map_err(|error| match error {
-            rustix::io::Errno::AGAIN if !may_block() => Failure::Uncached,
-            _ => Failure::NotFound,
-        })
+        }
     }
 
     fn target(&self, resolved: Resolved) -> Option<Target> {
@@ -319,12 +341,13 @@ impl Executor {
         Some(file)
     }
 
-    fn reopen(&self, part: &Part<Handle>) -> Option<Handle> {
+    fn reopen(&mut self, part: &Part<Handle>) -> Option<Handle> {
         if part.handle.is_some() {
             return part.handle.clone();
         }
         let file = File::unversioned(part.path.clone());
-        let target = self.target(self.resolve(&file, part.root, &mut || true).ok()?)?;
+        let resolved = self.resolve(&file, part.view, &mut || true).ok()?;
+        let target = self.target(resolved)?;
         (target.resolved.identity() == part.identity).then_some(())?;
         let file = self.open_file(&target.resolved, &part.path, target.is_stacked)?;
         file.forgo_readahead();
@@ -388,6 +411,7 @@ impl Executor {
             file.wait(*pages);
             first.get_or_insert_with(|| began.elapsed());
         }
+        self.batch.finish();
         // Pages that were there already would make the device pass for a quick one.
         let asked: u64 = ranges().map(|(_, pages)| pages.bytes()).sum();
         if read_before.is_some_and(|before| bytes_read().saturating_sub(before) < asked) {
@@ -397,6 +421,19 @@ impl Executor {
             first: first.unwrap_or_default(),
             all: began.elapsed(),
         }
+    }
+
+    fn act_for(&mut self, user: User) -> Result<(), Errno> {
+        let mounter = match self.access {
+            Access::Device(id) if !self.keeps_files => {
+                (self.snapshot.get().mounts.of(id)).find_map(|it| it.mounter)
+            }
+            _ => None,
+        };
+        self.rights
+            .take(user, mounter)
+            .then_some(())
+            .ok_or(Errno::PERM)
     }
 
     fn reads_synchronously(&self) -> bool {
@@ -420,6 +457,7 @@ impl Executor {
     }
 
     fn volume(&mut self) -> Option<Handle> {
+        self.act_for(User::default()).ok()?;
         if self.volume.is_none() {
             self.volume = Some(self.find_volume().and_then(|it| it.open()).map(Arc::new));
         }
@@ -427,6 +465,7 @@ impl Executor {
     }
 
     fn opener(&mut self) -> Option<&Opener> {
+        self.act_for(User::default()).ok()?;
         if self.opener.is_none() {
             self.opener = Some(self.find_volume().as_ref().and_then(Opener::new));
         }

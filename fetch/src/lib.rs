@@ -5,6 +5,7 @@
 //!
 //! This crate is internal to the `forefetch` binary, and its functions are not a stable interface.
 
+mod account;
 mod cache;
 pub mod container;
 pub mod device;
@@ -14,6 +15,7 @@ pub mod memory;
 pub mod mounts;
 pub mod power;
 mod replayer;
+mod rights;
 mod sync;
 mod sysfs;
 #[cfg(test)]
@@ -21,6 +23,7 @@ mod testing;
 pub mod usage;
 mod workers;
 
+pub use self::account::account_of;
 pub use self::cache::evict::evict;
 pub use self::cache::root::Root;
 pub use self::executor::Handle;

@@ -47,6 +47,8 @@ pub struct Mount {
     pub layers: Vec<Name>,
     /// Whether it stores files compressed, as far as its kind and options tell.
     pub is_compressed: bool,
+    /// The only user and group that it answers, as FUSE does without `allow_other`.
+    pub mounter: Option<(u32, u32)>,
 }
 
 impl Mount {
@@ -138,7 +140,12 @@ fn parse_line(line: &[u8]) -> Option<Mount> {
     let (kind, source) = (text(rest.next()?), unescape(rest.next()?));
     let options = rest.next().unwrap_or_default();
     let compresses = |option: &[u8]| option.starts_with(b"compress") && !option.ends_with(b"=no");
+    let option =
+        |key: &[u8]| (options.split(|&byte| byte == b',')).find_map(|it| it.strip_prefix(key));
+    let id = |key: &[u8]| str::from_utf8(option(key)?).ok()?.parse().ok();
     Some(Mount {
+        mounter: (id(b"user_id=").zip(id(b"group_id=")))
+            .filter(|_| kind.starts_with("fuse") && option(b"allow_other").is_none()),
         is_compressed: kind == "squashfs"
             || kind == "btrfs" && options.split(|&byte| byte == b',').any(compresses),
         point: unescape(point),

@@ -192,9 +192,13 @@ fn cause_row(cause: &Cause, is_pack: bool) -> Vec<String> {
 /// Variants mostly begin alike, so only the likeliest has its files listed, unless `all` do.
 fn print_episode(episode: &Episode, all: bool) -> Result<()> {
     let names = listed(&episode.triggers, " or ");
+    let whose = match episode.uid {
+        0 => String::new(),
+        uid => format!(", for user {uid}"),
+    };
     output::line(match episode.start {
-        "launch" => format!("\nWhen {names} is launched:"),
-        _ => format!("\nWhen a process that has been quiet opens {names}:"),
+        "launch" => format!("\nWhen {names} is launched{whose}:"),
+        _ => format!("\nWhen a process that has been quiet opens {names}{whose}:"),
     })?;
     let several = episode.variant_count > 1;
     if several {

@@ -3,6 +3,7 @@
 #[path = "../common/mod.rs"]
 mod common;
 mod containers;
+mod devices;
 mod end_to_end;
 mod file_systems;
 mod hints;
@@ -13,3 +14,4 @@ mod setup;
 mod socket;
 mod stale_paths;
 mod uncached;
+mod users;

@@ -2,19 +2,25 @@
 
 use std::io::Write;
 use std::os::unix::fs::MetadataExt;
+use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 
 use engine::Pages;
 use engine::table::{Action, Builder, Episode, Micros, Start, Step, Table, Variant, Version};
 use forefetch_hint::Stream;
+use rustix::fs::{Gid, Uid};
+use rustix::thread::{set_thread_groups, set_thread_res_gid, set_thread_res_uid};
 use serde_json::Value;
 use tempfile::TempDir;
 
-use crate::common::{self, Running, install, json, socket_folder, wait_for, with_socket};
+use crate::common::{self, Mount, Running, install, json, socket_folder, wait_for, with_socket};
 
 pub struct Setup {
-    folder: TempDir,
+    folder: PathBuf,
+    /// A file system of its own, where the scratch folder is beyond other users' reach.
+    _disk: Option<Mount>,
+    _scratch: TempDir,
     sockets: TempDir,
 }
 
@@ -23,16 +29,28 @@ pub struct Launch(Child);
 
 impl Setup {
     pub fn new() -> Self {
+        Self::on(|_| None)
+    }
+
+    pub fn for_all_users() -> Self {
+        Self::on(|reachable| Some(Mount::image("ext4", 32, &reachable.join("disk"))))
+    }
+
+    fn on(disk: impl FnOnce(&Path) -> Option<Mount>) -> Self {
+        let (scratch, sockets) = (common::scratch(), socket_folder());
+        let disk = disk(sockets.path());
         let setup = Self {
-            folder: common::scratch(),
-            sockets: socket_folder(),
+            folder: disk.as_ref().map_or(scratch.path(), Mount::path).into(),
+            _disk: disk,
+            _scratch: scratch,
+            sockets,
         };
         install("/bin/sh", &setup.program());
         setup
     }
 
     pub fn path(&self, name: &str) -> PathBuf {
-        self.folder.path().join(name)
+        self.folder.join(name)
     }
 
     pub fn program(&self) -> PathBuf {
@@ -84,6 +102,7 @@ impl Setup {
         };
         builder.table.episodes.push(Episode {
             start: Start::Launch,
+            user: 0,
             triggers,
             variants: vec![variant],
         });
@@ -104,7 +123,7 @@ impl Setup {
         let mut command = self.command("agent");
         command
             .arg("--under")
-            .arg(self.folder.path())
+            .arg(&self.folder)
             .arg("--table")
             .arg(table);
         command
@@ -148,11 +167,29 @@ impl Setup {
     }
 
     pub fn launch(&self, script: &str) -> Launch {
+        self.start(Command::new(self.program()), script)
+    }
+
+    /// Its group has the same number as `user`.
+    pub fn launch_as(&self, user: u32, groups: &[u32]) -> Launch {
+        let groups: Vec<Gid> = groups.iter().map(|&it| Gid::from_raw(it)).collect();
+        let (uid, gid) = (Uid::from_raw(user), Gid::from_raw(user));
+        let change_user = move || {
+            set_thread_groups(&groups)?;
+            set_thread_res_gid(gid, gid, gid)?;
+            Ok(set_thread_res_uid(uid, uid, uid)?)
+        };
         let mut command = Command::new(self.program());
+        // SAFETY: the closure only makes system calls.
+        unsafe { command.pre_exec(change_user) };
+        self.start(command, "")
+    }
+
+    fn start(&self, mut command: Command, script: &str) -> Launch {
         command
             .arg("-c")
             .arg(format!("read go; {script}"))
-            .current_dir(self.folder.path());
+            .current_dir(&self.folder);
         Launch(
             command
                 .stdin(Stdio::piped())

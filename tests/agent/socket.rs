@@ -1,7 +1,8 @@
 //! The control socket, and the agent's start and end.
 
-use std::io::Write;
+use std::io::{Read, Write};
 use std::os::unix::net::UnixStream;
+use std::process::{Command, Stdio};
 
 use rustix::process::Uid;
 use serde_json::Value;
@@ -177,4 +178,33 @@ fn after_kill_9_nothing_stays_in_the_kernel_and_a_restart_works() {
     succeeds(&mut setup.command("status"));
     let _launch = setup.launch("");
     wait_until_loaded(&data);
+}
+
+#[test]
+fn a_users_subordinate_ids_share_its_quota_of_connections() {
+    if !needs_root() || !crate::common::needs_tool("setpriv") {
+        return;
+    }
+    let setup = Setup::new();
+    let _agent = setup.untrained_agent();
+    let binary = setup.socket().with_file_name("forefetch");
+    crate::common::install(crate::common::binary(), &binary);
+    // It runs as 70000 in a namespace that `owner` has made.
+    let status_below = |owner: u32| {
+        let mut shell = Command::new("setpriv");
+        shell.args([format!("--reuid={owner}"), "--clear-groups".into()]);
+        shell.args(["unshare", "--user", "--keep-caps", "sh", "-c"]);
+        shell.arg("echo; read go; exec setpriv --reuid=1 \"$0\" status --socket \"$1\" 2>&1");
+        shell.args([&binary, &setup.socket()]);
+        let shell = shell.stdin(Stdio::piped()).stdout(Stdio::piped());
+        let mut shell = shell.spawn().unwrap();
+        (shell.stdout.as_mut().unwrap().read_exact(&mut [0])).unwrap();
+        std::fs::write(format!("/proc/{}/uid_map", shell.id()), "1 70000 1").unwrap();
+        shell.stdin.take().unwrap().write_all(b"\n").unwrap();
+        String::from_utf8(shell.wait_with_output().unwrap().stdout).unwrap()
+    };
+    let _held: Vec<UnixStream> = (0..64).map(|_| connect_as_nobody(&setup)).collect();
+    let [same, other] = [65534, 65533].map(status_below);
+    assert!(same.contains("too many connections"), "{same}");
+    assert!(!other.contains("too many connections"), "{other}");
 }

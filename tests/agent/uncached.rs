@@ -42,10 +42,12 @@ fn nothing_is_fetched_for_direct_reads_or_for_appending() {
     assert_eq!(files.each_ref().map(|it| loaded_bytes(it)), [MIB, 0, 0]);
 }
 
-/// Has one file under any name, and counts its opens.
-struct Server {
-    open_flags: u32,
-    opens: Arc<AtomicUsize>,
+/// Has one file under any name, and counts its opens and reads.
+#[derive(Default)]
+pub struct Server {
+    pub open_flags: u32,
+    pub opens: Arc<AtomicUsize>,
+    pub served_bytes: Arc<AtomicUsize>,
 }
 
 fn attributes(ino: u64) -> FileAttr {
@@ -97,6 +99,7 @@ impl Filesystem for Server {
         _: Option<u64>,
         reply: ReplyData,
     ) {
+        self.served_bytes.fetch_add(size as usize, SeqCst);
         reply.data(&vec![0; size as usize]);
     }
 }
@@ -113,6 +116,7 @@ fn a_fuse_file_is_opened_only_if_that_keeps_its_cache() {
         let server = Server {
             open_flags,
             opens: Arc::clone(&opens),
+            ..Server::default()
         };
         let _session = fuser::spawn_mount2(server, setup.path("mount"), &[]).unwrap();
         let script = "cat plain mount/file >/dev/null";

@@ -106,6 +106,22 @@ fn a_fault_that_needs_the_device_has_waited() {
 }
 
 #[test]
+fn a_fault_leaves_out_the_neighbours_that_are_not_cached() {
+    let mut watched = watched_folder!();
+    write_cold_file(&watched.path("a"), 300 * PAGE);
+    let _cached = Pinned::range(&watched.path("a"), 100 * PAGE..101 * PAGE);
+    let loaded = crate::common::loaded_pages(&watched.path("a"));
+    let events = watched.events(|| {
+        black_box(map(&open("a"), MapFlags::empty())[100 * PAGE]);
+    });
+    let pages = pages(&events);
+    assert!(pages.contains(&100) && !loaded[99], "{pages:?}");
+    // Older kernels do not say what a fault maps.
+    let are_cached = pages.iter().all(|&page| loaded[page]);
+    assert_eq!(are_cached, has_filemap_tracepoints(), "{pages:?}");
+}
+
+#[test]
 fn a_mapping_that_is_filled_at_once_uses_all_its_pages() {
     let mut watched = watched_folder!();
     watched.file("a", 40 * PAGE);

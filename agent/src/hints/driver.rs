@@ -68,7 +68,7 @@ pub struct Driver {
 impl Driver {
     /// Fails if no worker can take the rights of `peer`.
     pub fn new(hints: &Arc<Hints>, link: &Arc<Link>, peer: Peer) -> io::Result<Self> {
-        let (shared, quotas) = (&hints.shared, hints.quotas(peer.uid));
+        let (shared, quotas) = (&hints.shared, hints.quotas(peer.account));
         let coverage = hints.coverage(peer.pid);
         let queue = Arc::new(StreamQueue {
             stream: Stream::new(&quotas, coverage, shared.processors, shared.now_ns()).into(),

@@ -106,7 +106,7 @@ fn accept(socket: &UnixListener, remote: &Remote, forget: Option<Arc<Handler>>) 
         let Ok(peer) = rustix::net::sockopt::socket_peercred(&stream) else {
             continue;
         };
-        let Some(permit) = Permit::take(&connections, peer.uid.as_raw()) else {
+        let Some(permit) = Permit::take(&connections, fetch::account_of(peer)) else {
             session::refuse(&stream, "too many connections; close some and try again");
             continue;
         };

@@ -37,6 +37,8 @@ pub struct Episode {
     /// `launch`, or `burst` for an open by a process that has been quiet.
     pub start: &'static str,
     pub triggers: Vec<Name>,
+    /// Whose launches it was learned from.
+    pub uid: u32,
     pub variant_count: usize,
     /// The likeliest first.
     pub variants: Vec<Variant>,

@@ -152,6 +152,7 @@ impl Reader<'_> {
         Episode {
             start: start_name(episode.start),
             triggers: self.names(&episode.triggers),
+            uid: episode.user,
             variant_count: episode.variants.len(),
             variants,
         }

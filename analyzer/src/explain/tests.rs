@@ -43,6 +43,7 @@ fn table() -> Table {
         }],
         episodes: vec![table::Episode {
             start: Start::Launch,
+            user: 0,
             triggers: vec![PYTHON],
             variants: vec![
                 variant(1.0, RARE, vec![then_usual]),

@@ -1,25 +1,51 @@
 //! Takes a pack's episodes as a starting point, behind all that was learned here.
 
-use super::episode::EpisodeModel;
+use super::episode::{EpisodeModel, Key};
 use super::variant::VariantModel;
 use super::{Learner, export};
 use crate::table::Table;
 use crate::tuning::learn::{
     ADOPTED_SHARE, MAX_ALIASES, MAX_LEARNED_STEPS, MAX_VARIANTS, SAME_AS_ADOPTED,
 };
+use crate::user::ROOT;
 
 impl Learner {
     pub fn adopt(&mut self, pack: &Table) {
         let (episodes, _) = export::import(pack);
-        for (key, theirs) in episodes.into_iter().filter(|it| it.0.1.as_bytes() != b"/") {
-            let own = self.episodes.entry(key).or_default();
-            self.step_count -= own.step_count();
-            adopt(own, theirs, &mut self.serial);
-            self.step_count += own.step_count();
+        let mut users: Vec<u32> = self.episodes.keys().map(|it| it.2).chain([ROOT]).collect();
+        users.sort_unstable();
+        users.dedup();
+        for ((start, trigger, _), theirs) in episodes.iter().filter(|it| it.0.1.as_bytes() != b"/")
+        {
+            for &user in &users {
+                let key = (*start, trigger.clone(), user);
+                if user == ROOT || self.episodes.contains_key(&key) {
+                    self.adopt_as(key, theirs.clone());
+                }
+            }
         }
         if self.step_count > MAX_LEARNED_STEPS {
             self.forget_oldest();
         }
+    }
+
+    /// Starts a user's new episode with the packs' variants, which root's holds.
+    pub(super) fn inherit(&mut self, key: &Key) {
+        let roots = self.episodes.get(&(key.0, key.1.clone(), ROOT));
+        if let Some(roots) = roots.filter(|_| !self.episodes.contains_key(key)) {
+            let adopted = roots.variants.iter().filter(|it| it.seen_ns == 0).cloned();
+            self.adopt_as(
+                key.clone(),
+                EpisodeModel::new(Vec::new(), adopted.collect()),
+            );
+        }
+    }
+
+    fn adopt_as(&mut self, key: Key, theirs: EpisodeModel) {
+        let own = self.episodes.entry(key).or_default();
+        self.step_count -= own.step_count();
+        adopt(own, theirs, &mut self.serial);
+        self.step_count += own.step_count();
     }
 }
 

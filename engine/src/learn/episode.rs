@@ -10,8 +10,8 @@ use crate::tuning::learn::{
     SAMPLE_GAP_NS, WEIGHT_DECAY,
 };
 
-/// What identifies an episode.
-pub type Key = (Start, Name);
+/// What identifies an episode: how it starts, its trigger, and its user.
+pub type Key = (Start, Name, u32);
 
 #[derive(Clone, Debug, Default)]
 pub struct EpisodeModel {

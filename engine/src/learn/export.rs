@@ -24,7 +24,7 @@ pub fn export(episodes: HashMap<Key, EpisodeModel>, builder: &mut Builder) {
     for step in by_age.iter().flat_map(|variant| &variant.steps) {
         step.add_file(builder);
     }
-    for ((start, trigger), episode) in &episodes {
+    for ((start, trigger, user), episode) in &episodes {
         let names = [trigger].into_iter().chain(&episode.aliases);
         let triggers = names.map(|name| builder.file(name, None)).collect();
         let export_variant = |variant: &VariantModel| Variant {
@@ -38,6 +38,7 @@ pub fn export(episodes: HashMap<Key, EpisodeModel>, builder: &mut Builder) {
         let variants = episode.variants.iter().map(export_variant).collect();
         builder.table.episodes.push(Episode {
             start: *start,
+            user: *user,
             triggers,
             variants,
         });
@@ -80,7 +81,11 @@ pub fn import(table: &Table) -> (HashMap<Key, EpisodeModel>, u64) {
             .triggers
             .iter()
             .map(|&file| table.file(file).path.clone());
-        let key = (episode.start, names.next().unwrap_or_default());
+        let key = (
+            episode.start,
+            names.next().unwrap_or_default(),
+            episode.user,
+        );
         episodes.insert(
             key,
             EpisodeModel::new(

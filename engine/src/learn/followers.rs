@@ -32,9 +32,9 @@ pub struct Launch {
     pub ended_ns: i64,
 }
 
-/// The latest launches of each group.
+/// The latest launches of each group and user.
 #[derive(Clone, Debug, Default)]
-pub struct Timelines(HashMap<LaunchGroup, VecDeque<Launch>>);
+pub struct Timelines(HashMap<(LaunchGroup, u32), VecDeque<Launch>>);
 
 impl Timelines {
     /// Lets the launches that a table saw last lead to the first ones after it.
@@ -53,12 +53,17 @@ impl Timelines {
             }));
         }
         latest.sort_by_key(|launch| (launch.ended_ns, launch.matched.serial));
-        let latest = latest.split_off(latest.len().saturating_sub(RESUMED_LAUNCHES));
-        Self(
-            [(LaunchGroup::TopLevel, latest.into())]
-                .into_iter()
-                .collect(),
-        )
+        let mut timelines = Self::default();
+        for launch in latest.into_iter().rev() {
+            let timeline = timelines
+                .0
+                .entry((LaunchGroup::TopLevel, launch.key.2))
+                .or_default();
+            if timeline.len() < RESUMED_LAUNCHES {
+                timeline.push_front(launch);
+            }
+        }
+        timelines
     }
 
     pub fn add(
@@ -68,9 +73,10 @@ impl Timelines {
         episodes: &mut HashMap<Key, EpisodeModel>,
     ) {
         if self.0.len() >= MAX_LAUNCH_GROUPS {
-            self.0.retain(|&group, _| group == LaunchGroup::TopLevel);
+            self.0
+                .retain(|&(group, _), _| group == LaunchGroup::TopLevel);
         }
-        let timeline = self.0.entry(group).or_default();
+        let timeline = self.0.entry((group, launch.key.2)).or_default();
         // Launches are learned as they end, so a long one arrives after its followers.
         for other in timeline.iter() {
             count_follower(other, &launch, episodes);

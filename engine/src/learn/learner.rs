@@ -18,6 +18,7 @@ use crate::tuning::learn::{
 #[derive(Clone, Debug)]
 pub(super) struct Occurrence {
     trigger: Name,
+    user: u32,
     /// The name that execve was given, where it is another.
     alias: Option<Name>,
     group: LaunchGroup,
@@ -110,7 +111,7 @@ impl Learner {
             .entering
             .remove(&event.pid)
             .filter(|_| start == Start::Launch);
-        let key = (start, event.path.clone());
+        let key = (start, event.path.clone(), event.uid);
         if self
             .episodes
             .get_mut(&key)
@@ -141,6 +142,7 @@ impl Learner {
             start,
             Occurrence {
                 trigger: key.1,
+                user: key.2,
                 alias,
                 group,
                 observation,
@@ -157,6 +159,7 @@ impl Learner {
     fn learn(&mut self, run: Run<Occurrence>) {
         let Occurrence {
             trigger,
+            user,
             alias,
             group,
             mut observation,
@@ -169,7 +172,8 @@ impl Learner {
         if !was_watched || run.start == Start::Burst && steps.len() < MIN_BURST_STEPS {
             return;
         }
-        let key = (run.start, trigger);
+        let key = (run.start, trigger, user);
+        self.inherit(&key);
         let episode = self.episodes.entry(key.clone()).or_default();
         self.step_count -= episode.step_count();
         let steps = episode.complete(steps, &gaps);
@@ -190,20 +194,24 @@ impl Learner {
         }
     }
 
-    /// Frees a quarter of the room, so that the sort is seldom needed.
+    /// Frees a quarter of the room, so that the sort is seldom needed. A user loses nothing of an
+    /// equal share.
     pub(super) fn forget_oldest(&mut self) {
-        let mut by_age: Vec<(bool, i64, Key)> = (self.episodes.iter())
-            .map(|(key, episode)| (episode.has_recurred(), episode.seen_ns(), key.clone()))
-            .collect();
+        let mut steps_of: HashMap<u32, usize> = HashMap::default();
+        let mut by_age: Vec<(bool, i64, Key)> = Vec::new();
+        for (key, episode) in &self.episodes {
+            *steps_of.entry(key.2).or_default() += episode.step_count();
+            by_age.push((episode.has_recurred(), episode.seen_ns(), key.clone()));
+        }
         by_age.sort_unstable();
+        let room = MAX_LEARNED_STEPS / 4 * 3;
+        let share = room / steps_of.len().max(1);
         for (_, _, key) in by_age {
-            if self.step_count <= MAX_LEARNED_STEPS / 4 * 3 {
-                break;
+            let own = steps_of.entry(key.2).or_default();
+            if self.step_count > room && *own > share {
+                let freed = self.episodes.remove(&key).map_or(0, |it| it.step_count());
+                (*own, self.step_count) = (*own - freed, self.step_count - freed);
             }
-            self.step_count -= self
-                .episodes
-                .remove(&key)
-                .map_or(0, |episode| episode.step_count());
         }
     }
 }

@@ -90,6 +90,7 @@ impl Packer {
             root_length: None,
             mtime_ns: None,
             inode: None,
+            uid: crate::user::ROOT,
             ..*event
         };
         Some(rebased).filter(keeps)

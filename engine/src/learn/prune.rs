@@ -102,6 +102,7 @@ mod tests {
         };
         let episode = |(steps, weight, seen_ns)| Episode {
             start: Start::Launch,
+            user: 0,
             triggers: vec![FileId(0)],
             variants: vec![Variant {
                 weight,
@@ -162,6 +163,7 @@ mod tests {
             });
             table.episodes.push(Episode {
                 start: Start::Launch,
+                user: 0,
                 triggers: vec![id],
                 variants: vec![variant.clone()],
             });

@@ -47,6 +47,12 @@ impl Day {
         self.push(Op::Exit, "");
     }
 
+    fn run_as(&mut self, files: &str, uid: u32) {
+        let first = self.events.len();
+        self.run(files);
+        self.events[first..].iter_mut().for_each(|it| it.uid = uid);
+    }
+
     fn train_from(&mut self, mut learner: Learner) -> Table {
         self.events
             .drain(..)
@@ -234,4 +240,45 @@ fn resuming_with_no_events_changes_nothing() {
             .all(|episode| episode.variants.len() <= MAX_VARIANTS)
     );
     assert_eq!(day.train_from(Learner::resume(&table)), table);
+}
+
+#[test]
+fn one_users_launches_change_nothing_of_anothers() {
+    let trained = |others: usize| {
+        let mut day = Day::default();
+        for round in 0..3 {
+            for (files, uid) in [("/py /a/private", 1), ("/ed /a/notes", 1)] {
+                day.now_ns = (day.now_ns / 20_000_000_000 + 1) * 20_000_000_000;
+                day.run_as(files, uid);
+                (0..others).for_each(|it| day.run_as(&format!("/py /b/{round}/{it}"), 2));
+            }
+        }
+        let table = day.train();
+        let own = table.episodes.iter().filter(|it| it.user == 1);
+        let describe = |it: &Variant| (spell(&table, it), it.weight, it.followers.len());
+        own.flat_map(|it| &it.variants)
+            .map(describe)
+            .collect::<Vec<_>>()
+    };
+    assert_eq!(trained(0).len(), 2);
+    assert_eq!(trained(0), trained(2 * MAX_VARIANTS));
+}
+
+#[test]
+fn a_user_inherits_the_variants_of_packs_but_not_roots_own() {
+    let mut day = Day::default();
+    day.run("/py /packed");
+    let mut pack = day.train();
+    pack.episodes[0].variants[0].seen_ns = 0;
+    let mut learner = Learner::default();
+    learner.adopt(&pack);
+    day.run("/py /root/secret");
+    day.run_as("/py /own", 1);
+    let table = day.train_from(learner);
+    let own = table.episodes.iter().find(|it| it.user == 1).unwrap();
+    let last = |it: &Variant| table.file(it.steps.last().unwrap().file).path.to_string();
+    assert_eq!(
+        own.variants.iter().map(last).collect::<Vec<_>>(),
+        ["/packed", "/own"]
+    );
 }

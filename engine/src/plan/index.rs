@@ -29,7 +29,8 @@ pub struct IndexedTable {
     firsts: HashMap<FileId, FileId>,
     namesakes: Namesakes,
     uses: Vec<Uses>,
-    triggers: HashMap<(Start, FileId), u32>,
+    /// Each user's episodes, and under no user the one that is most often seen.
+    triggers: HashMap<(Start, FileId, Option<u32>), u32>,
     /// For each episode, sorted by file and variant.
     members: Vec<Box<[Member]>>,
     /// For each episode and variant, the positions of some of its steps.
@@ -57,10 +58,16 @@ impl IndexedTable {
         }
         let mut triggers = HashMap::default();
         for (episode, number) in table.episodes.iter().zip(0..) {
-            for (rank, &file) in episode.triggers.iter().enumerate() {
+            for &file in &episode.triggers {
                 // A program's own path outranks a link that once led elsewhere.
-                if rank == 0 || !triggers.contains_key(&(episode.start, file)) {
-                    triggers.insert((episode.start, file), number);
+                let merit = |it: &Episode| (it.triggers[0] == file, it.weight().to_bits());
+                for user in [Some(episode.user), None] {
+                    let best = triggers
+                        .entry((episode.start, file, user))
+                        .or_insert(number);
+                    if merit(episode) > merit(&table.episodes[*best as usize]) {
+                        *best = number;
+                    }
                 }
             }
         }
@@ -141,10 +148,12 @@ impl IndexedTable {
         &self.file(self.episodes[episode as usize].triggers[0]).path
     }
 
-    /// The launch of `program`, and its number.
-    pub fn launch_of(&self, program: &Name) -> Option<(u32, &Episode)> {
-        let number = self.episode(Start::Launch, self.find(program)?)?;
-        Some((number, &self.episodes[number as usize]))
+    /// The launch of `program` that is most often seen.
+    pub fn launch_of(&self, program: &Name) -> Option<&Episode> {
+        let number = self
+            .triggers
+            .get(&(Start::Launch, self.find(program)?, None))?;
+        Some(&self.episodes[*number as usize])
     }
 
     /// The steps that tell whether a variant is cached.
@@ -164,8 +173,10 @@ impl IndexedTable {
         self.longest_context
     }
 
-    pub fn episode(&self, start: Start, trigger: FileId) -> Option<u32> {
-        self.triggers.get(&(start, trigger)).copied()
+    /// That of `user`, or another's for a user who has none yet.
+    pub fn episode(&self, start: Start, trigger: FileId, user: u32) -> Option<u32> {
+        let of = |user| self.triggers.get(&(start, trigger, user)).copied();
+        of(Some(user)).or_else(|| of(None))
     }
 
     /// The variants of `episode` that use `file`, in order.

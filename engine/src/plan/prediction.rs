@@ -14,6 +14,7 @@ use crate::mount::Container;
 use crate::table::{File, Follower};
 use crate::tuning::plan::MAX_UNPRUNED_FILES;
 use crate::tuning::readahead::UNEARNED_BYTES;
+use crate::user::User;
 
 /// Ids rise in the order of the triggers.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -63,6 +64,9 @@ pub struct Prediction {
     pub cause: Cause,
     pub trigger: Name,
     pub triggered_ns: i64,
+    pub user: User,
+    /// Its steps were learned from that user.
+    pub is_own: bool,
     /// Whom it is for, if its trigger is no program.
     pub opener: Option<Comm>,
     /// Only an episode has this.
@@ -109,11 +113,13 @@ pub struct Prediction {
 }
 
 impl Prediction {
-    pub fn new(cause: Cause, trigger: Name, now_ns: i64) -> Self {
+    pub fn new(cause: Cause, trigger: Name, user: User, now_ns: i64) -> Self {
         Self {
             cause,
             trigger,
             triggered_ns: now_ns,
+            user,
+            is_own: false,
             opener: None,
             progress: None,
             unplanned: None,

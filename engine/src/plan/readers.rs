@@ -19,10 +19,12 @@ use crate::time::since;
 use crate::tuning::readahead::{
     CACHED_FILES, MAX_READERS, READAHEAD_LIFE, READAHEAD_PROBABILITY, UNEARNED_BYTES,
 };
+use crate::user::{ROOT, User};
 
 #[derive(Debug)]
 struct Reader {
     program: Comm,
+    uid: u32,
     is_in_container: bool,
     segments: Segments,
     scan: Scan,
@@ -51,6 +53,7 @@ impl Readers {
         }
         let reader = self.0.entry(pid).or_insert_with(|| Reader {
             program: Comm::default(),
+            uid: ROOT,
             is_in_container: false,
             segments: Segments::new(Arc::clone(table)),
             scan: Scan::default(),
@@ -67,7 +70,7 @@ impl Readers {
     /// Takes an event that no episode has foreseen.
     pub fn observe(&mut self, event: &Event) {
         if let Some(reader) = self.0.get_mut(&event.pid) {
-            reader.program = event.comm;
+            (reader.program, reader.uid) = (event.comm, event.uid);
             reader.is_in_container = event.flags.contains(Flags::CONTAINER);
             reader.has_news = true;
             reader.linker.observe(event);
@@ -163,7 +166,8 @@ impl Reader {
     }
 
     fn begin(&self, cause: Cause, pid: u32, registry: &mut Registry, now_ns: i64) -> PredictionId {
-        let id = registry.begin(cause, Name::new(self.program.as_bytes()), now_ns);
+        let user = User { uid: self.uid, pid };
+        let id = registry.begin(cause, Name::new(self.program.as_bytes()), user, now_ns);
         let mounts = Vec::new();
         let container = self.is_in_container.then_some(Container { pid, mounts });
         registry.change(id, |it| it.container = container);

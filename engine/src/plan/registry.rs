@@ -3,6 +3,7 @@
 use super::advice::Advice;
 use super::prediction::{Cause, Prediction, PredictionId, Predictions};
 use crate::Name;
+use crate::user::User;
 
 #[derive(Debug, Default)]
 pub struct Registry {
@@ -12,9 +13,9 @@ pub struct Registry {
 }
 
 impl Registry {
-    pub fn begin(&mut self, cause: Cause, trigger: Name, now_ns: i64) -> PredictionId {
+    pub fn begin(&mut self, cause: Cause, trigger: Name, user: User, now_ns: i64) -> PredictionId {
         self.last_id.0 += 1;
-        let prediction = Prediction::new(cause, trigger, now_ns);
+        let prediction = Prediction::new(cause, trigger, user, now_ns);
         self.predictions.insert(self.last_id, Box::new(prediction));
         self.advice.push(Advice::Begin(self.last_id));
         self.last_id

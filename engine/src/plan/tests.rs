@@ -101,6 +101,7 @@ fn launch(builder: &mut Builder, variants: &[(f32, &str)], pages: u32) {
     let triggers = vec![variants[0].steps[0].file];
     builder.table.episodes.push(Episode {
         start: Start::Launch,
+        user: 0,
         triggers,
         variants,
     });

@@ -63,6 +63,7 @@ fn random_table(random: &mut Rng) -> Table {
         };
         builder.table.episodes.push(Episode {
             start: Start::Launch,
+            user: 0,
             triggers: vec![steps[0].file],
             variants: vec![Variant {
                 weight: 3.0,

@@ -4,8 +4,10 @@ use std::sync::Arc;
 
 use super::disk::OPEN_FILES;
 use super::host::{Host, PROGRAMS, program_of};
-use crate::Pages;
 use crate::event::Op;
+use crate::profile::Profile;
+use crate::schedule::{Completion, Cost, Device, DeviceId};
+use crate::{Mount, Pages};
 
 const SEEDS: std::ops::Range<u64> = 0..40;
 const BUDGETS: [u64; 3] = [64 << 10, 2 << 20, 1 << 30];
@@ -178,4 +180,38 @@ fn a_follower_that_never_starts_keeps_no_launch_from_its_memory() {
             "seed {seed}"
         );
     }
+}
+
+#[test]
+fn a_hard_disk_gets_one_request_at_a_time_while_a_neighbour_waits() {
+    let most_reads = |seed, has_neighbour| {
+        let mut host = Host::new(seed);
+        let device = Device {
+            id: DeviceId(2),
+            profile: Profile::builtin("hdd").as_ref().map(Cost::from),
+            ..Device::default()
+        };
+        let (point, device) = ("/0".into(), Some(device));
+        host.engine.set_mounts(vec![Mount { point, device }], 0);
+        host.set_budget(1 << 30);
+        host.launch(0);
+        for (path, _) in host.reads(0).iter().take(8) {
+            host.does(0, Op::Open, path, Pages::new(0, 0));
+        }
+        if has_neighbour {
+            host.does(3, Op::Read, &"/0/other".into(), Pages::new(0, 1));
+        }
+        let mut most = 0;
+        while host.begin(2) || host.finish(2) {
+            let reads = host.in_flight.iter();
+            most = most.max(
+                reads
+                    .filter(|it| matches!(it.2, Completion::Read { .. }))
+                    .count(),
+            );
+        }
+        most
+    };
+    assert!(SEEDS.map(|seed| most_reads(seed, false)).all(|it| it > 1));
+    assert!(SEEDS.map(|seed| most_reads(seed, true)).all(|it| it == 1));
 }

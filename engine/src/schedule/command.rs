@@ -8,6 +8,7 @@ use std::time::Duration;
 use super::cost::Device;
 use crate::listing::Listing;
 use crate::table::{File, Version};
+use crate::user::View;
 use crate::{Name, PageSet, Pages};
 
 /// Names a command among those of its queue.
@@ -45,8 +46,7 @@ pub enum Operation<H> {
 #[derive(Debug)]
 pub struct Open {
     pub file: File,
-    /// For a container's file: a process below whose root it lies.
-    pub root: Option<u32>,
+    pub view: View,
     pub lookup: Lookup,
     /// Whether to read its entries, if it is a folder.
     pub list: bool,
@@ -107,8 +107,7 @@ pub struct Identity {
 #[derive(Debug)]
 pub struct Part<H> {
     pub path: Name,
-    /// As for [`Open`].
-    pub root: Option<u32>,
+    pub view: View,
     pub identity: Identity,
     /// Without one the file is opened again, and must have the same identity.
     pub handle: Option<H>,

@@ -4,6 +4,7 @@ use std::hash::BuildHasher;
 
 use crate::table::{Action, File, Step};
 use crate::tuning::schedule::WHOLE_FILE_BYTES;
+use crate::user::View;
 use crate::{Name, PageSet, Pages};
 
 /// Pages, with the chance that they are used.
@@ -42,8 +43,7 @@ impl Folder {
 #[derive(Clone, Debug)]
 pub struct Want {
     pub file: File,
-    /// For a container's file: a process below whose root it lies.
-    pub root: Option<u32>,
+    pub view: View,
     pub folder: Folder,
     pub rank: Rank,
     /// With none, the file is only looked up.
@@ -62,7 +62,7 @@ impl Want {
         Self {
             folder: Folder::of(&file.path),
             file,
-            root: None,
+            view: View::default(),
             rank: Rank {
                 due_ns,
                 ..Rank::default()
@@ -96,7 +96,10 @@ impl Want {
 
     /// Whether it reads a file that can be found, and told from others, by its inode alone.
     pub fn knows_inode(&self) -> bool {
-        self.reads() && self.file.inode.is_some() && self.file.has_exact_version()
+        self.reads()
+            && self.view.is_reachable
+            && self.file.inode.is_some()
+            && self.file.has_exact_version()
     }
 
     /// The same file at the same rank, for `ranges` only.

@@ -151,6 +151,9 @@ pub enum Start {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Episode {
     pub start: Start,
+    /// Whose launches it was learned from. It is stored apart, since version 1 has none.
+    #[serde(skip)]
+    pub user: u32,
     /// The resolved path, then the other names by which it has been launched.
     pub triggers: Vec<FileId>,
     pub variants: Vec<Variant>,

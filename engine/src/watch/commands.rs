@@ -111,7 +111,7 @@ fn is_learned(exec: &Event, table: &IndexedTable) -> bool {
         size,
         mtime_ns: exec.mtime_ns,
     });
-    table.launch_of(&exec.path).is_some_and(|(_, episode)| {
+    table.launch_of(&exec.path).is_some_and(|episode| {
         let learned = table.file(episode.triggers[0]).version;
         episode.weight() > RECURRED_WEIGHT
             && learned

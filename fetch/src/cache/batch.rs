@@ -2,8 +2,10 @@
 //!
 //! Each `fadvise` sends its request off before it returns, too early for the next to join it.
 //! Reads that are submitted together through io_uring stay in the kernel's plug until the last.
-//! They are told not to wait, so they start the transfer and fail, and nothing is copied.
+//! Their buffer cannot be written, so they fail once the data has come, and nothing is copied.
+//! `RWF_NOWAIT` would end them sooner, but older kernels then start no transfer.
 
+use std::io;
 use std::os::fd::{AsFd, AsRawFd};
 use std::sync::Arc;
 
@@ -31,15 +33,17 @@ struct Ring {
     queues: IoUring,
     /// Address space for the reads to name. It cannot be written, so it takes no memory.
     buffer: *mut std::ffi::c_void,
+    /// The reads whose end has not been seen.
+    pending: usize,
 }
 
 impl Batch {
     /// Starts reading each range, which must not be longer than one request.
     pub fn prefetch(&mut self, ranges: &[(Arc<CachedFile>, Pages)]) {
-        if ranges
-            .windows(2)
-            .any(|pair| !Arc::ptr_eq(&pair[0].0, &pair[1].0))
-        {
+        let has_several_files =
+            (ranges.windows(2)).any(|pair| !Arc::ptr_eq(&pair[0].0, &pair[1].0));
+        // The kernel would give a stacked file's read to a thread, outside the plug.
+        if has_several_files && !ranges.iter().any(|(file, _)| file.stacked) {
             let slot = self.ring.get_or_insert_with(Ring::new);
             let works = slot.as_mut().and_then(|ring| {
                 ranges
@@ -50,9 +54,16 @@ impl Batch {
                 *slot = None;
             }
         }
-        // This finds the pages there already, unless the file system refuses reads that cannot wait.
+        // This finds the pages there already, unless the file system cannot read without waiting.
         for (file, pages) in ranges {
             file.prefetch(*pages);
+        }
+    }
+
+    /// Waits for the reads, which keep their files open.
+    pub fn finish(&mut self) {
+        if let Some(Some(ring)) = &mut self.ring {
+            ring.finish();
         }
     }
 }
@@ -73,10 +84,14 @@ impl Ring {
         Some(Self {
             queues,
             buffer: buffer.ok()?,
+            pending: 0,
         })
     }
 
     fn submit(&mut self, ranges: &[(Arc<CachedFile>, Pages)]) -> Option<()> {
+        if self.pending > ENTRIES {
+            self.finish();
+        }
         let reads = ranges.iter().map(|(file, pages)| {
             let length = pages.bytes().min(LONGEST_READ) as u32;
             opcode::Read::new(
@@ -85,21 +100,32 @@ impl Ring {
                 length,
             )
             .offset(pages.byte_range().start)
-            .rw_flags(libc::RWF_NOWAIT)
             .build()
         });
         let filler = (ranges.len()..PLUGGED).map(|_| opcode::Nop::new().build());
         let entries: Vec<_> = reads.chain(filler).collect();
-        // SAFETY: the files outlive the submission, and the kernel cannot write to the buffer.
+        // SAFETY: the kernel keeps the files open, and cannot write to the buffer.
         unsafe { self.queues.submission().push_multiple(&entries) }.ok()?;
-        self.queues.submit_and_wait(entries.len()).ok()?;
-        self.queues.completion().for_each(drop);
+        self.pending += self.queues.submit().ok()?;
         Some(())
+    }
+
+    fn finish(&mut self) {
+        let goes_on = |error: io::Error| error.kind() == io::ErrorKind::Interrupted;
+        while self.pending > 0
+            && self
+                .queues
+                .submit_and_wait(self.pending)
+                .map_or_else(goes_on, |_| true)
+        {
+            self.pending -= self.queues.completion().count();
+        }
     }
 }
 
 impl Drop for Ring {
     fn drop(&mut self) {
+        self.finish();
         // SAFETY: the mapping is this ring's own, and nothing refers into it.
         let _ = unsafe { rustix::mm::munmap(self.buffer, BUFFER_BYTES) };
     }

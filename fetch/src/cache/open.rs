@@ -4,6 +4,7 @@
 //! refused. Only a handle that proves to be a regular file or a directory is then really opened,
 //! through `/proc`, so nothing can be swapped in between.
 
+use std::ffi::CString;
 use std::mem::MaybeUninit;
 use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd};
 
@@ -13,6 +14,8 @@ use engine::schedule::Identity;
 use engine::table::Version;
 use rustix::fs::{CWD, FileType, Mode, OFlags, RawDir, RawDirEntry, ResolveFlags, Stat, StatFs};
 use rustix::io::Errno;
+
+use crate::rights;
 
 /// How many links are followed on the way to one file.
 const MAX_LINKS: usize = 8;
@@ -74,13 +77,16 @@ fn resolve_at(
     may_block: &mut dyn FnMut() -> bool,
 ) -> Result<Resolved, Errno> {
     let flags = OFlags::PATH | OFlags::NOFOLLOW | OFlags::CLOEXEC;
-    let open = |extra| rustix::fs::openat2(folder, path, flags, Mode::empty(), rules | extra);
-    let fd = match open(ResolveFlags::CACHED) {
+    let path = CString::new(path).or(Err(Errno::NOENT))?;
+    let open = |extra| {
+        let open = || rustix::fs::openat2(folder, &*path, flags, Mode::empty(), rules | extra);
+        rights::call(|| Resolved::new(open()?))
+    };
+    match open(ResolveFlags::CACHED) {
         Err(Errno::AGAIN | Errno::INVAL) if may_block() => open(ResolveFlags::empty()),
         Err(Errno::INVAL) => Err(Errno::AGAIN),
         answer => answer,
-    }?;
-    Resolved::new(fd)
+    }
 }
 
 /// Resolves `path` as a process with this `root` would, links and all. Only for a caller that has
@@ -197,7 +203,7 @@ impl Resolved {
 
     pub(super) fn open_as(&self, flags: OFlags) -> Result<OwnedFd, Errno> {
         let path = format!("/proc/self/fd/{}", self.fd.as_raw_fd());
-        rustix::fs::open(path, flags, Mode::empty())
+        rights::call(|| rustix::fs::open(path.as_str(), flags, Mode::empty()))
     }
 }
 

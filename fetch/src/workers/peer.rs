@@ -1,8 +1,7 @@
 //! The process at the other end of a stream, and how a worker becomes it.
 //!
 //! A worker resolves names from the peer's root folder with the peer's ids, so the kernel makes
-//! the same checks as for the peer itself. Only the file-system ids change: with the peer's real
-//! id, the peer could send it signals.
+//! the same checks as for the peer itself.
 
 use std::io;
 use std::os::fd::{AsRawFd, OwnedFd};
@@ -11,8 +10,9 @@ use std::os::unix::net::UnixStream;
 use procfs::process::Process;
 use rustix::fs::Gid;
 use rustix::net::UCred;
-use rustix::process::{Signal, getppid, set_parent_process_death_signal};
-use rustix::thread::{CapabilitySet, capabilities, set_capabilities, set_thread_groups};
+use rustix::thread::{CapabilitySet, capabilities, set_capabilities};
+
+use crate::rights::Ids;
 
 /// The kernel's limit on a process's groups.
 const MOST_GROUPS: usize = 65_536;
@@ -20,9 +20,9 @@ const MOST_GROUPS: usize = 65_536;
 #[derive(Clone, Debug)]
 pub struct Peer {
     pub pid: u32,
-    pub uid: u32,
-    gid: u32,
-    groups: Vec<Gid>,
+    /// Whose quotas it uses.
+    pub account: u32,
+    ids: Ids,
 }
 
 impl Peer {
@@ -46,52 +46,35 @@ impl Peer {
         }
         Ok(Self {
             pid: credentials.pid.as_raw_pid() as u32,
-            uid: credentials.uid.as_raw(),
-            gid: credentials.gid.as_raw(),
-            groups: groups[..bytes as usize / 4]
-                .iter()
-                .map(|&id| Gid::from_raw(id))
-                .collect(),
+            account: crate::account::account_of(credentials),
+            ids: Ids {
+                uid: credentials.uid.as_raw(),
+                gid: credentials.gid.as_raw(),
+                groups: groups[..bytes as usize / 4]
+                    .iter()
+                    .map(|&id| Gid::from_raw(id))
+                    .collect(),
+            },
         })
     }
 
     /// Whether the peer may learn what a process of `uid` does.
     pub fn may_watch(&self, uid: u32) -> bool {
-        self.uid == 0 || self.uid == uid
+        self.ids.uid == 0 || self.ids.uid == uid
     }
 
     /// Gives the calling process, which must be a worker, the peer's rights for good. Returns the
     /// peer's root folder.
     pub fn assume(&self) -> io::Result<OwnedFd> {
-        let (root, agent) = (self.root()?, getppid());
-        if rustix::process::getgroups()? != self.groups {
-            set_thread_groups(&self.groups)?;
-        }
-        // SAFETY: these take plain numbers, and change this thread alone. They report no errors,
-        // but return the id that was in force.
-        let ids = unsafe {
-            libc::setfsgid(self.gid);
-            libc::setfsuid(self.uid);
-            (
-                libc::setfsuid(self.uid) as u32,
-                libc::setfsgid(self.gid) as u32,
-            )
-        };
-        if ids != (self.uid, self.gid) {
-            return Err(io::ErrorKind::PermissionDenied.into());
-        }
-        // FOWNER opens no file, but lets the worker see what is cached and leave access times alone.
+        let root = self.root()?;
+        self.ids.assume()?;
         let mut kept = CapabilitySet::FOWNER;
-        kept.set(CapabilitySet::DAC_READ_SEARCH, self.uid == 0);
+        kept.set(CapabilitySet::DAC_READ_SEARCH, self.ids.uid == 0);
         let mut sets = capabilities(None)?;
         sets.permitted &= kept;
         sets.effective = sets.permitted;
         set_capabilities(None, sets)?;
-        // The change of ids has cleared this.
-        set_parent_process_death_signal(Some(Signal::KILL))?;
-        (getppid() == agent)
-            .then_some(root)
-            .ok_or(io::ErrorKind::Interrupted.into())
+        Ok(root)
     }
 
     fn root(&self) -> io::Result<OwnedFd> {

@@ -11,7 +11,7 @@ use aya_ebpf::programs::BtfTracePointContext as Context;
 use forefetch_probe::{flag, kind};
 
 use crate::exec;
-use crate::folios::{HUGE, mapped_with};
+use crate::folios::{HUGE, cached_part, mapped_with};
 use crate::kernel::{PAGE, Task, address_argument, now, read};
 use crate::maps::{Hook, attached_ns, is_resting, thread_of};
 use crate::objects::File;
@@ -114,6 +114,11 @@ pub fn served(hook: Hook, context: &Context, last: u64) -> Option<()> {
         thread.fault.mapping = 0;
     }
     let (vma, file) = mapped(task, thread, mapping)?;
+    // A page that is not cached is not mapped, so its use would cause a fault of its own.
+    let (first, last) = match hook == Hook::FAULT {
+        true => (first, last),
+        false => cached_part(mapping, first, last)?,
+    };
     let (first, last) = if thread.fault.writes {
         (first, last)
     } else {

@@ -6,6 +6,7 @@ use crate::vma::Vma;
 
 /// The pages that one page table covers.
 pub const HUGE: u64 = 512;
+const AROUND_PAGES: u64 = 16;
 const SLOTS: u64 = 64;
 /// Enough for a file of 256 TiB.
 const MOST_LEVELS: u32 = 6;
@@ -28,14 +29,44 @@ pub fn mapped_with(vma: Vma, mapping: u64, page: u64) -> (u64, u64) {
     }
 }
 
+/// The pages from the first cached one to the last, of those from `first` to `last`. Only so many
+/// are looked at as a fault maps by default.
+#[inline(always)]
+pub fn cached_part(mapping: u64, first: u64, last: u64) -> Option<(u64, u64)> {
+    let first = first + absent_pages(mapping, first, 1);
+    (first <= last).then(|| {
+        (
+            first,
+            (last - absent_pages(mapping, last, u64::MAX)).max(first),
+        )
+    })
+}
+
+/// How many pages in a row are not cached, from `page` on in steps of `step`, which may wrap.
+#[unsafe(no_mangle)]
+#[inline(never)]
+extern "C" fn absent_pages(mapping: u64, page: u64, step: u64) -> u64 {
+    let mut count = 0;
+    while count < AROUND_PAGES
+        && folio_pages(mapping, page.wrapping_add(count.wrapping_mul(step))) == 0
+    {
+        count += 1;
+    }
+    count
+}
+
 /// The size of the cached folio that holds `page`, from the shape of the mapping's XArray.
-/// It is at most 1 if there is none.
+/// It is 0 if there is none.
 #[unsafe(no_mangle)]
 #[inline(never)]
 extern "C" fn folio_pages(mapping: u64, page: u64) -> u64 {
     let mut entry: u64 = read(mapping, at!(mapping_pages));
     if !is_node(entry) {
-        return 1;
+        return u64::from(page == 0 && entry != 0 && entry & 3 == 0);
+    }
+    // The array is only as high as its last page needs.
+    if page >> (read::<u8>(entry - 2, at!(xarray_shift)) % 64) >= SLOTS {
+        return 0;
     }
     for _ in 0..MOST_LEVELS {
         let node = entry - 2;

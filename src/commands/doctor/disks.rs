@@ -85,9 +85,20 @@ fn check(mount: &Mount, folder: Option<PathBuf>, measured: Option<&Profile>) -> 
         }
         _ => return None,
     };
+    let whose = match mount.mounter {
+        Some((uid, _)) => format!("; fetched only for user {uid}, and only if it keeps its cache"),
+        None if mount.is_fuse() => "; fetched only if it keeps its cache".into(),
+        None if mount.reads_synchronously() => {
+            "; read one block at a time, which halves that".into()
+        }
+        None if NETWORK.contains(&mount.kind.as_str()) => {
+            "; fetched with each user's own rights".into()
+        }
+        None => String::new(),
+    };
     let readahead = queue("read_ahead_kb").map(|kib| format!(", readahead {}", bytes(kib << 10)));
     let finding = format!(
-        "{point} ({kind}{}): {expected_gain}",
+        "{point} ({kind}{}): {expected_gain}{whose}",
         readahead.unwrap_or_default()
     );
     Some(if queue("read_ahead_kb") == Some(0) {
@@ -127,6 +138,7 @@ mod tests {
             kind: kind.into(),
             layers: Vec::new(),
             is_compressed: false,
+            mounter: None,
             source: "/dev/sda".into(),
         };
         check(&mount, queue.map(|_| folder.path().into()), measured)
@@ -154,6 +166,8 @@ mod tests {
                 .finding
                 .contains("network")
         );
+        let fuse = examine("fuse.sshfs", None, None).unwrap();
+        assert!(fuse.finding.ends_with("only if it keeps its cache"));
         assert!(examine("nsfs", None, None).is_none());
     }
 

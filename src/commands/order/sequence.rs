@@ -57,6 +57,7 @@ mod tests {
         };
         let episode = |weight: f32, files: [u32; 3]| Episode {
             start: Start::Launch,
+            user: 0,
             triggers: vec![FileId(files[0])],
             variants: vec![Variant {
                 weight,

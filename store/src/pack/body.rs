@@ -139,6 +139,7 @@ impl<'a> Reader<'a> {
             })
         };
         Ok(Episode {
+            user: engine::user::ROOT,
             start: if self.value()? {
                 Start::Launch
             } else {

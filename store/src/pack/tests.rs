@@ -57,6 +57,7 @@ fn sample() -> Table {
     ];
     let episode = |start| Episode {
         start,
+        user: 0,
         triggers: vec![FileId(0), FileId(1)],
         variants: vec![Variant {
             weight: 2.5,

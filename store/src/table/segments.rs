@@ -24,6 +24,8 @@ pub(super) struct Body {
     shared: Vec<(FileId, Action)>,
     /// For each variant, in order.
     compositions: Vec<Composition>,
+    /// For each episode.
+    users: Vec<u32>,
 }
 
 impl Body {
@@ -32,6 +34,7 @@ impl Body {
             table: table.clone(),
             shared: Vec::new(),
             compositions: Vec::new(),
+            users: table.episodes.iter().map(|it| it.user).collect(),
         };
         let mut positions: HashMap<(FileId, Action), u32> = HashMap::default();
         for variant in body
@@ -66,6 +69,7 @@ impl Body {
 
     /// Nothing, if the parts do not fit together.
     pub fn into_table(mut self) -> Option<Table> {
+        (self.table.episodes.iter_mut().zip(self.users)).for_each(|(it, user)| it.user = user);
         let mut compositions = self.compositions.into_iter();
         for variant in self
             .table

@@ -55,6 +55,7 @@ fn sample() -> Table {
     };
     let episode = |start| Episode {
         start,
+        user: 0,
         triggers: vec![program, odd],
         variants: vec![variant.clone()],
     };
@@ -74,8 +75,10 @@ fn sample() -> Table {
 
 #[test]
 fn a_table_of_each_version_opens_whole() {
-    assert_eq!(decode(VERSION_2), Ok(sample()));
-    assert_eq!(decode(VERSION_1), Ok(sample()));
+    let mut table = sample();
+    assert_eq!(decode(VERSION_1), Ok(table.clone()));
+    table.episodes[1].user = 1000;
+    assert_eq!(decode(VERSION_2), Ok(table));
 }
 
 #[test]

@@ -135,6 +135,7 @@ fn add_program(table: &mut Table, root: &str) {
     };
     table.episodes.push(Episode {
         start: Start::Launch,
+        user: 0,
         triggers: vec![FileId(first as u32)],
         variants: vec![Variant {
             weight: 3.0,

@@ -16,6 +16,7 @@ use crate::tuning::hints::{
     EVICTION_DECAY_DIVISOR, HINTS_BEHIND, LONG_WAIT_S, PAUSE, REFILL_DEPTH, RELEASE_DIVISOR,
     RELEASE_RETRY_PER_FILE, SORTED_SEGMENTS,
 };
+use crate::user::View;
 use crate::{Name, Pages};
 
 impl<H: Clone> Stream<H> {
@@ -139,7 +140,7 @@ impl<H: Clone> Stream<H> {
                 self.account.released_bytes += bytes;
                 self.account.wasted_bytes += file.unread.remove(pages);
                 Some(Part {
-                    root: None,
+                    view: View::default(),
                     identity: file.opened.as_ref()?.identity,
                     path,
                     handle: None,

@@ -16,6 +16,7 @@ use crate::hints::window::{self, Segment};
 use crate::plan::{Cause, Prediction, PredictionId, Predictions};
 use crate::schedule::{Device, DeviceId, Estimator, Queue, Shaper};
 use crate::tuning::hints::{MARGIN_DIVISOR, WINDOW_DIVISOR};
+use crate::user::User;
 
 /// The stream's one prediction.
 pub(super) const HINTS: PredictionId = PredictionId(0);
@@ -89,7 +90,7 @@ pub struct Stream<H> {
 
 impl<H> Stream<H> {
     pub fn new(quotas: &Quotas, coverage: Coverage, processors: usize, now_ns: i64) -> Self {
-        let prediction = Prediction::new(Cause::Hint, Name::default(), now_ns);
+        let prediction = Prediction::new(Cause::Hint, Name::default(), User::default(), now_ns);
         let (estimator, budget) = (Estimator::new(Device::default()), &quotas.ahead_bytes);
         Self {
             list: List::default(),

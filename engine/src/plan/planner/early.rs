@@ -9,6 +9,7 @@ use crate::plan::advice::Advice;
 use crate::plan::followers;
 use crate::plan::prediction::Cause;
 use crate::table::Start;
+use crate::user::User;
 
 impl Planner {
     /// Gives up on the oldest follower that has pages pending and has not started.
@@ -30,7 +31,7 @@ impl Planner {
     /// Asks for what the table expects after a boot.
     pub fn warm_up(&mut self, now_ns: i64) {
         let table = Arc::clone(&self.table);
-        let id = self.begin(Cause::Startup, "(startup)".into(), now_ns);
+        let id = self.begin(Cause::Startup, "(startup)".into(), User::default(), now_ns);
         self.registry
             .advice
             .push(Advice::Fetch(id, Arc::clone(&table), table.startup.clone()));
@@ -50,6 +51,7 @@ impl Planner {
             let id = self.begin(
                 Cause::Follower,
                 table.trigger(follower.episode).clone(),
+                predecessor.user,
                 now_ns,
             );
             // Which program will open a burst's trigger is not known.
@@ -57,7 +59,8 @@ impl Planner {
                 (self.registry).change(id, |it| it.opener = Some(Comm::new(b"(expected)")));
             }
             let unplanned = Some((Arc::clone(table), *follower));
-            (self.registry.predictions.entry(id)).and_modify(|it| it.unplanned = unplanned);
+            (self.registry.predictions.entry(id))
+                .and_modify(|it| (it.unplanned, it.is_own) = (unplanned, true));
             let samples = table.samples(follower.episode, follower.variant as usize);
             self.registry
                 .advice

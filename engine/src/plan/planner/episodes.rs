@@ -24,11 +24,11 @@ impl Planner {
             _ => return,
         };
         let table = Arc::clone(&self.table);
-        let own = (table.find(&event.path)).and_then(|it| table.episode(start, it));
+        let own = (table.find(&event.path)).and_then(|it| table.episode(start, it, event.uid));
         let moved = (own.is_none() && event.op == Op::Exec)
-            .then(|| table.namesake(event, |file| last_launch_ns(&table, file)))
+            .then(|| table.namesake(event, |file| last_launch_ns(&table, file, event.uid)))
             .flatten();
-        let Some(episode) = own.or_else(|| table.episode(start, moved?)) else {
+        let Some(episode) = own.or_else(|| table.episode(start, moved?, event.uid)) else {
             return;
         };
         let trigger = table.trigger(episode).clone();
@@ -64,9 +64,10 @@ impl Planner {
             }
         });
         let trigger = moved.map_or(trigger, |_| event.path.clone());
-        let id = self.begin(Cause::Episode, trigger, event.time_ns);
+        let id = self.begin(Cause::Episode, trigger, event.into(), event.time_ns);
         let opener = (start == Start::Burst).then_some(event.comm);
-        self.registry.change(id, |it| it.opener = opener);
+        let is_own = table.episodes[episode as usize].user == event.uid;
+        (self.registry).change(id, |it| (it.opener, it.is_own) = (opener, is_own));
         let mut progress = Progress::new(&table, episode);
         progress.entering = event.op == Op::Launch;
         moved.inspect(|&file| progress.relocate(file, &event.path));
@@ -105,9 +106,11 @@ impl Planner {
                 let has_followers = |&it: &usize| followers::likely(&variants[it]).next().is_some();
                 // What followed it in its old place has probably moved too.
                 let variant = progress.variant().filter(|_| progress.bindings.is_empty());
-                let variant = variant.filter(has_followers);
+                let is_own = table.episodes[progress.episode as usize].user == event.uid;
+                let variant = variant.filter(has_followers).filter(|_| is_own);
                 self.predecessors.extend(variant.map(|variant| Predecessor {
                     id,
+                    user: event.into(),
                     table: Arc::clone(table),
                     episode: progress.episode,
                     variant,
@@ -138,6 +141,8 @@ impl Planner {
             }
             let outer: Vec<&Progress> = (prediction.outer.iter())
                 .filter_map(|outer| self.registry.predictions.get(outer))
+                // Root may be refused what its child may read.
+                .filter(|outer| outer.user.uid == prediction.user.uid)
                 .filter_map(|outer| outer.progress.as_ref())
                 .filter(|outer| Arc::ptr_eq(&outer.table, &progress.table) && !outer.is_held())
                 .filter(|outer| outer.bindings == progress.bindings)
@@ -231,8 +236,8 @@ impl Planner {
 }
 
 /// When `program` was last launched, if it is a learned one's own path.
-fn last_launch_ns(table: &IndexedTable, program: FileId) -> Option<i64> {
-    let episode = &table.episodes[table.episode(Start::Launch, program)? as usize];
+fn last_launch_ns(table: &IndexedTable, program: FileId, user: u32) -> Option<i64> {
+    let episode = &table.episodes[table.episode(Start::Launch, program, user)? as usize];
     let variants = episode
         .variants
         .iter()

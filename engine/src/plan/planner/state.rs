@@ -17,11 +17,13 @@ use crate::schedule::Answer;
 use crate::table::FileId;
 use crate::time::{after, since};
 use crate::tuning::plan::{COLD_WAITS, EARLY_LIFE, OLD_TABLES, RULE_LIFE};
+use crate::user::User;
 
 /// An episode whose followers are asked for at `due_ns`, unless it uses something new before.
 #[derive(Debug)]
 pub(super) struct Predecessor {
     pub id: PredictionId,
+    pub user: User,
     pub table: Arc<IndexedTable>,
     pub episode: u32,
     pub variant: usize,
@@ -192,8 +194,14 @@ impl Planner {
         self.readers.tick(&mut self.registry, now_ns);
     }
 
-    pub(super) fn begin(&mut self, cause: Cause, trigger: Name, now_ns: i64) -> PredictionId {
-        let id = self.registry.begin(cause, trigger, now_ns);
+    pub(super) fn begin(
+        &mut self,
+        cause: Cause,
+        trigger: Name,
+        user: User,
+        now_ns: i64,
+    ) -> PredictionId {
+        let id = self.registry.begin(cause, trigger, user, now_ns);
         if cause != Cause::Episode {
             self.expiries.insert((after(now_ns, RULE_LIFE), id));
         }
@@ -210,7 +218,7 @@ impl Planner {
                     self.registry.advice.push(Advice::Repeat(id));
                     id
                 }
-                _ => self.begin(Cause::Rule, event.path.clone(), event.time_ns),
+                _ => self.begin(Cause::Rule, event.path.clone(), event.into(), event.time_ns),
             };
             (self.registry).change(id, |it| it.opener = Some(event.comm));
             self.contexts.of(&table, event).predictions.insert(rule, id);

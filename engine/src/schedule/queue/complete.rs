@@ -215,7 +215,7 @@ impl<H: Clone> Queue<H> {
             };
             let part = Part {
                 path: want.file.path.clone(),
-                root: want.root,
+                view: want.view,
                 identity: found.identity,
                 handle: found.handle.clone(),
                 pages: request.pages,

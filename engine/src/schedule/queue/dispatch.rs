@@ -240,7 +240,7 @@ impl<H> Queue<H> {
         }
         let open = Open {
             file: want.file.clone(),
-            root: want.root,
+            view: want.view,
             lookup,
             list: want.list && !want.is_sample,
             inquiry: match prediction.cause {

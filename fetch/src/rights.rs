@@ -1,0 +1,201 @@
+//! Opening files with a user's rights, so that nothing is fetched that the user could not read,
+//! and servers that refuse root still answer.
+//!
+//! Only a worker's file-system ids change: with the user's real id, the user could send it signals.
+
+use std::cell::Cell;
+use std::collections::VecDeque;
+use std::ffi::{c_int, c_void};
+use std::io;
+use std::mem::MaybeUninit;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::{Acquire, Release};
+use std::sync::{Arc, Mutex};
+
+use engine::user::{ROOT, User};
+use procfs::process::Process;
+use rustix::fs::{Gid, Uid};
+use rustix::io::Errno;
+use rustix::process::{getppid, parent_process_death_signal, set_parent_process_death_signal};
+use rustix::thread::{
+    CapabilitySet, capabilities, set_capabilities, set_keep_capabilities, set_thread_groups,
+    set_thread_res_gid, set_thread_res_uid,
+};
+
+use crate::sync::lock;
+
+/// The processes whose groups are remembered.
+const KNOWN_PROCESSES: usize = 256;
+/// The group of a user who has no process left to tell it.
+const NO_GROUP: u32 = 65_534;
+const STACK_BYTES: usize = 64 << 10;
+
+static KNOWN: Mutex<VecDeque<(User, Arc<Ids>)>> = Mutex::new(VecDeque::new());
+
+thread_local! {
+    /// The user and group that [`call`] takes wholly.
+    static REAL_IDS: Cell<Option<(Uid, Gid)>> = const { Cell::new(None) };
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Ids {
+    pub uid: u32,
+    pub gid: u32,
+    pub groups: Vec<Gid>,
+}
+
+impl Ids {
+    fn of(user: User) -> Arc<Self> {
+        let latest = |is_it: &dyn Fn(User) -> bool| {
+            let known = lock(&KNOWN);
+            let found = known.iter().rev().find(|it| is_it(it.0));
+            found.map(|it| Arc::clone(&it.1))
+        };
+        if let Some(ids) = latest(&|it| it == user) {
+            return ids;
+        }
+        let status = Process::new(user.pid as i32).and_then(|it| it.status());
+        let ids = match status.ok().filter(|it| it.ruid == user.uid) {
+            Some(status) => Arc::new(Self {
+                uid: user.uid,
+                gid: status.rgid,
+                groups: status.groups.into_iter().map(Gid::from_raw).collect(),
+            }),
+            None => latest(&|it| it.uid == user.uid).unwrap_or_else(|| {
+                Arc::new(Self {
+                    uid: user.uid,
+                    gid: NO_GROUP,
+                    groups: Vec::new(),
+                })
+            }),
+        };
+        let mut known = lock(&KNOWN);
+        if known.len() >= KNOWN_PROCESSES {
+            known.pop_front();
+        }
+        known.push_back((user, Arc::clone(&ids)));
+        ids
+    }
+
+    /// Makes them the calling thread's, as far as files are concerned.
+    pub fn assume(&self) -> io::Result<()> {
+        let (signal, parent) = (parent_process_death_signal()?, getppid());
+        if rustix::process::getgroups()? != self.groups {
+            set_thread_groups(&self.groups)?;
+        }
+        // SAFETY: these take plain numbers, and change this thread alone. They report no errors,
+        // but return the id that was in force.
+        let ids = unsafe {
+            libc::setfsgid(self.gid);
+            libc::setfsuid(self.uid);
+            (
+                libc::setfsuid(self.uid) as u32,
+                libc::setfsgid(self.gid) as u32,
+            )
+        };
+        if ids != (self.uid, self.gid) {
+            return Err(io::ErrorKind::PermissionDenied.into());
+        }
+        // FOWNER opens no file, but lets the worker see what is cached and leave access times alone.
+        let mut sets = capabilities(None)?;
+        sets.effective |= sets.permitted & CapabilitySet::FOWNER;
+        set_capabilities(None, sets)?;
+        // The change of ids has cleared this.
+        set_parent_process_death_signal(signal)?;
+        match signal {
+            Some(signal) if getppid() != parent => Ok(rustix::process::kill_process(
+                rustix::process::getpid(),
+                signal,
+            )?),
+            _ => Ok(()),
+        }
+    }
+}
+
+/// Those of one worker, which keeps them until it needs others.
+#[derive(Debug)]
+pub struct Rights {
+    /// None for a worker that has only one set of rights.
+    own: Option<Arc<Ids>>,
+    /// None after a change that failed.
+    current: Option<Arc<Ids>>,
+}
+
+impl Rights {
+    pub fn new(may_change: bool) -> Self {
+        let own = (may_change && rustix::process::geteuid().is_root()).then(|| {
+            Arc::new(Ids {
+                uid: ROOT,
+                gid: rustix::process::getegid().as_raw(),
+                groups: rustix::process::getgroups().unwrap_or_default(),
+            })
+        });
+        Self {
+            current: own.clone(),
+            own,
+        }
+    }
+
+    /// Takes `user`'s rights, and returns whether that worked. `mounter` is the only user whom the
+    /// file system answers, if there is one.
+    #[must_use]
+    pub fn take(&mut self, user: User, mounter: Option<(u32, u32)>) -> bool {
+        let Some(own) = &self.own else {
+            return true;
+        };
+        let ids = match user.uid {
+            ROOT => Arc::clone(own),
+            _ => Ids::of(user),
+        };
+        if self.current.as_ref() != Some(&ids) {
+            self.current = ids.assume().is_ok().then_some(ids);
+        }
+        let real = mounter.filter(|it| it.0 == user.uid && user.uid != ROOT);
+        REAL_IDS.set(real.map(|(uid, gid)| (Uid::from_raw(uid), Gid::from_raw(gid))));
+        self.current.is_some()
+    }
+}
+
+/// Makes a system call that a file system may refuse. It must neither allocate nor take a lock.
+///
+/// A FUSE mount without `allow_other` answers only a process that is wholly its user's. That user
+/// can kill such a process, so a new one makes just this call, with our memory and descriptors.
+pub fn call<T>(mut system_call: impl FnMut() -> Result<T, Errno>) -> Result<T, Errno> {
+    extern "C" fn enter(work: *mut c_void) -> c_int {
+        // SAFETY: `call` passes its closure, and does not touch it until this process has ended.
+        unsafe { (*work.cast::<&mut dyn FnMut()>())() };
+        0
+    }
+    let Some((uid, gid)) = REAL_IDS.get() else {
+        return system_call();
+    };
+    let (mut answer, is_answered) = (MaybeUninit::uninit(), AtomicBool::new(false));
+    let mut work = || {
+        // With capabilities that the user lacks, the process cannot be traced.
+        answer.write(capabilities(None).and_then(|sets| {
+            set_keep_capabilities(true)?;
+            set_thread_res_gid(gid, gid, gid)?;
+            set_thread_res_uid(uid, uid, uid)?;
+            set_capabilities(None, sets)?;
+            system_call()
+        }));
+        is_answered.store(true, Release);
+    };
+    let mut work: &mut dyn FnMut() = &mut work;
+    let mut stack: Vec<u128> = Vec::with_capacity(STACK_BYTES / size_of::<u128>());
+    let top = stack.spare_capacity_mut().as_mut_ptr_range().end;
+    let flags = libc::CLONE_VM | libc::CLONE_VFORK | libc::CLONE_FILES;
+    // SAFETY: with CLONE_VFORK the caller sleeps until the child has ended, so the child has the
+    // closure and the new stack to itself. A worker on FUSE has all signals blocked.
+    unsafe {
+        let child = libc::clone(enter, top.cast(), flags, (&raw mut work).cast());
+        if child > 0 {
+            libc::waitpid(child, std::ptr::null_mut(), libc::__WCLONE);
+        }
+    }
+    match is_answered.load(Acquire) {
+        // SAFETY: the child sets that only when it has written the whole answer.
+        true => unsafe { answer.assume_init() },
+        false => Err(Errno::INTR),
+    }
+}
