@@ -53,6 +53,8 @@ pub struct Disk {
     pub cached: HashMap<Name, PageSet>,
     /// All that commands have named, cached or not.
     pub commanded: HashMap<Name, PageSet>,
+    /// In place of a random time for each command.
+    pub latency: Option<Duration>,
     /// For hints.
     pub device: Option<Device>,
 }
@@ -69,6 +71,7 @@ impl Disk {
         random: &mut Rng,
     ) -> (Option<Completion<Handle>>, Completion<Handle>) {
         let elapsed = Duration::from_micros(random.choice([100, 2000, 9000]).unwrap());
+        let elapsed = self.latency.unwrap_or(elapsed);
         IS_EXECUTING.set(true);
         let completions = match operation {
             Operation::Open(open) => {

@@ -1,6 +1,7 @@
 //! What holds for learned predictions, whatever programs and devices do.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::disk::OPEN_FILES;
 use super::host::{Host, PROGRAMS, program_of};
@@ -186,6 +187,7 @@ fn a_follower_that_never_starts_keeps_no_launch_from_its_memory() {
 fn a_hard_disk_gets_one_request_at_a_time_while_a_neighbour_waits() {
     let most_reads = |seed, has_neighbour| {
         let mut host = Host::new(seed);
+        host.disk.latency = Some(Duration::from_millis(9));
         let device = Device {
             id: DeviceId(2),
             profile: Profile::builtin("hdd").as_ref().map(Cost::from),
