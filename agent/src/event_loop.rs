@@ -21,7 +21,7 @@ use engine::watch::{Control, Watch};
 use engine::{Battery, Conditions};
 use fetch::device::Snapshot;
 use fetch::mounts::MountTable;
-use fetch::{container, memory, power, usage};
+use fetch::{container, memory, power, privileges, usage};
 use rustix::event::{PollFd, PollFlags, Timespec};
 
 use crate::hints::Hints;
@@ -103,6 +103,7 @@ impl EventLoop {
                 "cannot take priority {EVENT_LOOP_NICENESS}: {error}; on a busy machine prefetching will start late"
             );
         }
+        privileges::keep(privileges::FETCHING);
         let mut had_events = false;
         loop {
             if self.wait(had_events) {
@@ -317,6 +318,7 @@ impl EventLoop {
             Message::Stop => {
                 self.hints.stop();
                 self.shared.engine().set_table(Arc::default(), now_ns);
+                self.probe.count_skipped();
                 self.take_events();
                 return false;
             }

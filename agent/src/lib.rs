@@ -5,6 +5,8 @@
 //!
 //! This crate is internal to the `forefetch` binary, and its functions are not a stable interface.
 
+#![forbid(unsafe_code)]
+
 mod agent;
 mod event_loop;
 mod hints;

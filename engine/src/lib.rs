@@ -7,6 +7,8 @@
 //!
 //! This crate is internal to the `forefetch` binary, and its functions are not a stable interface.
 
+#![forbid(unsafe_code)]
+
 pub mod account;
 pub mod budget;
 mod conditions;

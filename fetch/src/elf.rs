@@ -2,11 +2,15 @@
 //!
 //! The file may be anybody's. Only a few pages of it are read, and every number is a mere hint.
 
+#![forbid(unsafe_code)]
+
 use std::os::fd::AsFd;
 
 use engine::schedule::Linkage;
 use engine::tuning::readahead::{LINKED_BYTES, MAX_NEEDED};
 use engine::{Name, PageSet, Pages};
+
+use crate::privileges;
 
 const PT_LOAD: u64 = 1;
 const PT_DYNAMIC: u64 = 2;
@@ -26,12 +30,13 @@ struct Segment {
 }
 
 pub fn linkage(file: impl AsFd, path: Name, size: u64) -> Option<Linkage> {
-    parse(path, size, |offset, length| {
+    let read = |offset, length| {
         let mut bytes = vec![0; length];
         let read = rustix::io::pread(&file, &mut bytes, offset).unwrap_or(0);
         bytes.truncate(read);
         bytes
-    })
+    };
+    privileges::parsing_with(privileges::NONE, || parse(path, size, read))
 }
 
 fn parse(path: Name, size: u64, read: impl Fn(u64, usize) -> Vec<u8>) -> Option<Linkage> {

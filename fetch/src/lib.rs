@@ -14,6 +14,7 @@ mod executor;
 pub mod memory;
 pub mod mounts;
 pub mod power;
+pub mod privileges;
 mod replayer;
 mod rights;
 mod sync;

@@ -23,6 +23,10 @@ pub struct Config {
     pub direct_loads: u32,
     /// Whether the collector may detach the system call and page fault tracepoints.
     pub may_rest: u64,
+    /// Whether the machine is arm64, and not x86-64.
+    pub arm64: u32,
+    /// The size of a page, as a power of two.
+    pub page_shift: u32,
     pub offsets: Offsets,
 }
 
@@ -95,7 +99,7 @@ pub mod place {
 }
 
 /// The programs that can count lost events, each in its own element of the `LOST` map's value.
-pub const HOOKS: usize = 10;
+pub const HOOKS: usize = 13;
 
 /// The offset of an optional member that this kernel does not have.
 pub const ABSENT: u32 = u32::MAX;
@@ -122,7 +126,7 @@ macro_rules! offsets {
 }
 
 offsets! {
-    task_status: "task_struct.thread_info.status",
+    task_status: "task_struct.thread_info.status|",
     task_pid: "task_struct.pid",
     task_tgid: "task_struct.tgid",
     task_comm: "task_struct.comm",
@@ -203,7 +207,12 @@ offsets! {
     vma_end: "vm_area_struct.vm_end",
     vma_page: "vm_area_struct.vm_pgoff",
     vma_file: "vm_area_struct.vm_file",
+    vma_mm: "vm_area_struct.vm_mm",
     vma_shared: "vm_area_struct.shared.rb",
+    vma_subtree_last: "vm_area_struct.shared.rb_subtree_last",
+    tree_parent: "rb_node.__rb_parent_color",
+    tree_left: "rb_node.rb_left",
+    tree_right: "rb_node.rb_right",
     mapping_inode: "address_space.host",
     mapping_vmas: "address_space.i_mmap.rb_root.rb_node",
     mapping_pages: "address_space.i_pages.xa_head",
@@ -227,4 +236,9 @@ offsets! {
     uring_opcode: "io_kiocb.opcode|",
     uring_result: "io_kiocb.cqe.res|",
     uring_position: "io_rw.kiocb.ki_pos|",
+    uring_ring: "io_kiocb.ctx|",
+    uring_slot: "io_open.file_slot|",
+    uring_open_flags: "io_open.how.flags|",
+    uring_slots: "io_ring_ctx.file_table.data.nodes|io_ring_ctx.file_table.files|",
+    uring_node_file: "io_rsrc_node.file_ptr|",
 }

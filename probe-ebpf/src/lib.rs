@@ -8,6 +8,7 @@
 
 mod config;
 mod record;
+pub mod share;
 
 pub use config::*;
 pub use record::*;

@@ -9,6 +9,7 @@ use agent::{Agent, Battery, Options, Settings};
 use anyhow::{Result, bail};
 use bytesize::ByteSize;
 use collector::probe::Probe;
+use fetch::privileges;
 use tokio::signal::unix::{SignalKind, signal};
 
 use crate::scope::{self, ScopeArgs};
@@ -91,6 +92,7 @@ async fn serve(args: Args) -> Result<ExitCode> {
             ..Options::default()
         },
     )?;
+    privileges::keep(privileges::storing(args.socket.path.parent()));
     log::info!(
         "prefetching with a table of {files} paths; listening on {}",
         args.socket.path.display()

@@ -9,6 +9,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result};
 use collector::probe::{Probe, Scope};
 use collector::recorder::{self, Exclusions, Progress, Recorder, Settings, drain};
+use fetch::privileges::{self, CapabilitySet};
 use indicatif::{HumanCount, ProgressBar, ProgressStyle};
 use serde_json::json;
 use store::trace::{self, Retention};
@@ -97,14 +98,27 @@ impl Args {
 
     /// The trace belongs to whoever called sudo, unless only root can write there.
     fn start_recorder(&self, settings: &Settings) -> Result<Recorder> {
-        let start = || Recorder::start(&self.output, &trace::this_host(), settings.clone(), None);
-        match Caller::of_sudo()?.map(|caller| caller.with_files(start)) {
+        let start_with = |kept| {
+            privileges::on_thread_with(kept | self.signalling(), || {
+                Recorder::start(&self.output, &trace::this_host(), settings.clone(), None)
+            })
+        };
+        let start = || start_with(privileges::storing([&*self.output]));
+        match Caller::of_sudo()?.map(|caller| caller.with_files(|| start_with(privileges::NONE))) {
             Some(Err(recorder::Error::Trace(trace::Error::Write { cause, .. })))
                 if cause.kind() == ErrorKind::PermissionDenied =>
             {
                 Ok(start()?)
             }
             started => Ok(started.unwrap_or_else(start)?),
+        }
+    }
+
+    /// Any thread may have to pass a signal on to the command, which may be another user's.
+    fn signalling(&self) -> CapabilitySet {
+        match self.command.is_empty() {
+            true => privileges::NONE,
+            false => CapabilitySet::KILL,
         }
     }
 
@@ -147,14 +161,13 @@ pub fn run(args: Args) -> Result<ExitCode> {
     let runtime = tokio::runtime::Builder::new_current_thread()
         .enable_all()
         .build()?;
-    let Some(command) = command else {
+    let child = command.map(|command| probe.spawn(command)).transpose();
+    privileges::keep(args.signalling());
+    let Some(child) = child.with_context(|| child::cannot_run(&args.command))? else {
         runtime.block_on(watch(&args, probe, &recorder))?;
         report(&args, recorder.finish()?)?;
         return Ok(ExitCode::SUCCESS);
     };
-    let child = probe
-        .spawn(command)
-        .with_context(|| child::cannot_run(&args.command))?;
     runtime.block_on(follow(&args, probe, recorder, child))
 }
 

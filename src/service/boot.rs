@@ -13,7 +13,7 @@ use engine::tuning::learn::{
     BOOT_PAUSE, BOOT_TIME, CALM_IDLE_SHARE, CALM_TIME, FIRST_TRACED_BOOTS, LONGEST_BOOT_WAIT,
     STARTUP_WINDOW_NS, TRACED_BOOT_INTERVAL,
 };
-use fetch::Replayer;
+use fetch::{Replayer, privileges};
 use procfs::{CurrentSI, KernelStats};
 use rustix::time::{ClockId, clock_gettime};
 
@@ -87,6 +87,7 @@ fn start_replay(config: &Config, table: &Table) -> Option<std::thread::JoinHandl
         replayer.add(table, later, true);
     }
     let run = move || {
+        privileges::keep(privileges::FETCHING);
         let began = Instant::now();
         let bytes = replayer.run(Duration::from_nanos(STARTUP_WINDOW_NS as u64));
         let (bytes, time) = (

@@ -28,6 +28,7 @@ use collector::probe::{Probe, Scope};
 use collector::recorder::Recorder;
 use engine::learn::prune;
 use engine::table::Table;
+use fetch::privileges;
 use sd_notify::NotifyState;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::{mpsc, oneshot};
@@ -125,6 +126,12 @@ pub async fn run(options: Options) -> Result<()> {
     let (handler, mut forget_requests) = forget_handler(&state)?;
     let mut service = Service::start(options, config, probe, table, training, handler)?;
     let links = Links::create(&state, &service.options.socket);
+    let files = [
+        Some(&service.options.socket),
+        service.config.metrics.as_ref(),
+    ];
+    let folders = files.into_iter().flatten().filter_map(|file| file.parent());
+    privileges::keep(privileges::storing(folders.chain([state.folder()])));
     log::info!(
         "ready, with {} learned episodes in {}",
         service.last_table.episodes,
@@ -192,12 +199,10 @@ impl Service {
     ) -> Result<Self> {
         let state = &options.state;
         let reserved = state.table_room();
-        let recorder = Recorder::start(
-            &state.trace(),
-            &state.host(),
-            config.recorder(reserved),
-            Some(training.listener()),
-        )?;
+        let (settings, listener) = (config.recorder(reserved), training.listener());
+        let recorder = privileges::on_thread_with(privileges::storing([state.folder()]), || {
+            Recorder::start(&state.trace(), &state.host(), settings, Some(listener))
+        })?;
         let sink = recorder.sink();
         let last_table = TableSummary::from(&table);
         let agent = Agent::start(

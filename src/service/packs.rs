@@ -7,6 +7,7 @@ use std::path::PathBuf;
 
 use engine::learn::prune;
 use engine::table::Table;
+use fetch::privileges;
 
 use super::config::Config;
 use super::state::Bookmark;
@@ -21,9 +22,10 @@ pub fn untaken(config: &Config, bookmark: &mut Bookmark) -> impl Iterator<Item =
     paths
         .filter(|_| config.predictor.is_auto())
         .filter_map(|path| {
-            let mut pack = store::pack::load(&path)
-                .inspect_err(|error| log::warn!("{error}; going on without it"))
-                .ok()?;
+            let mut pack =
+                privileges::parsing_with(privileges::READING, || store::pack::load(&path))
+                    .inspect_err(|error| log::warn!("{error}; going on without it"))
+                    .ok()?;
             let checksum = store::pack::checksum(&pack);
             (!bookmark.packs.contains(&checksum)).then_some(())?;
             bookmark.packs.insert(0, checksum);

@@ -11,6 +11,7 @@ use collector::privacy::Matcher;
 use engine::learn::{RetrainTrigger, StartupLearner, prune};
 use engine::table::Table;
 use engine::tuning::learn::MAX_TRAINER_REFERENCES;
+use fetch::privileges;
 use fetch::usage::thread_time;
 use store::trace::Trace;
 use tokio::sync::mpsc::UnboundedSender;
@@ -124,6 +125,7 @@ impl Training {
     }
 
     pub fn run(mut self, instructions: &Receiver<Instruction>, stop_by: &OnceLock<Instant>) {
+        privileges::keep(privileges::storing([self.state.folder()]));
         // On Linux this lowers only the calling thread.
         let _best_effort = rustix::process::nice(NICENESS);
         let is_late = || stop_by.get().is_some_and(|&by| by < Instant::now());

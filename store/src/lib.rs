@@ -5,6 +5,8 @@
 //!
 //! This crate is internal to the `forefetch` binary. The formats are stable; the functions are not.
 
+#![cfg_attr(not(test), forbid(unsafe_code))]
+
 pub mod atomic;
 mod frame;
 pub mod pack;

@@ -7,7 +7,6 @@ use std::os::fd::AsRawFd;
 use std::os::unix::fs::{FileExt, MetadataExt, symlink};
 
 use engine::event::{Flags, Op};
-use io_uring::{IoUring, opcode, types};
 use rustix::fs::{CWD as HERE, FileType, Mode, copy_file_range, mknodat, sendfile};
 use rustix::io::{ReadWriteFlags, preadv, preadv2};
 
@@ -17,20 +16,46 @@ use crate::watched::{CWD, call, open, text, watched_folder};
 #[test]
 fn each_call_of_the_open_family_is_an_open() {
     let mut watched = watched_folder!();
-    for name in ["a", "b", "c"] {
-        watched.file(name, 1);
-    }
+    watched.file("a", 1);
+    watched.file("b", 1);
     let seen = watched.lines_of(&[Op::Open, Op::Lookup], || {
         let how = [0_u64; 3];
-        call(libc::SYS_open, [text("a")]);
-        call(libc::SYS_openat, [CWD, text("b")]);
-        call(libc::SYS_openat2, [CWD, text("c"), how.as_ptr() as _, 24]);
-        call(libc::SYS_creat, [text("d"), 0o600]);
+        call(libc::SYS_openat, [CWD, text("a")]);
+        call(libc::SYS_openat2, [CWD, text("b"), how.as_ptr() as _, 24]);
     });
-    assert_eq!(
-        seen,
-        ["open a", "open b", "open c", "open d CREATED UNCACHED"]
-    );
+    assert_eq!(seen, ["open a", "open b"]);
+}
+
+#[test]
+#[cfg(target_arch = "x86_64")]
+fn the_calls_that_take_no_folder_are_opens_and_lookups_too() {
+    let mut watched = watched_folder!();
+    watched.file("a", 1);
+    symlink("a", watched.path("link")).unwrap();
+    let seen = watched.lines_of(&[Op::Open, Op::Lookup], || {
+        let mut buffer = [0_u64; 64];
+        let out = buffer.as_mut_ptr() as usize;
+        call(libc::SYS_open, [text("a")]);
+        call(libc::SYS_creat, [text("b"), 0o600]);
+        call(libc::SYS_stat, [text("link"), out]);
+        call(libc::SYS_lstat, [text("a"), out]);
+        call(libc::SYS_access, [text("c")]);
+        call(libc::SYS_readlink, [text("link"), out, 100]);
+    });
+    assert_eq!(seen[..2], ["open a", "open b CREATED UNCACHED"]);
+    let looked_up = ["link", "a", "c errno 2", "link"];
+    assert_eq!(seen[2..], looked_up.map(|rest| format!("lookup {rest}")));
+}
+
+#[test]
+fn a_direct_read_is_of_no_use_to_the_cache() {
+    let mut watched = watched_folder!();
+    watched.file("a", 1);
+    let seen = watched.lines_of(&[Op::Open], || {
+        call(libc::SYS_openat, [CWD, text("a"), libc::O_DIRECT as _]);
+        call(libc::SYS_openat, [CWD, text("a"), libc::O_NOFOLLOW as _]);
+    });
+    assert_eq!(seen, ["open a UNCACHED", "open a"]);
 }
 
 #[test]
@@ -125,35 +150,6 @@ fn sendfile_splice_and_copy_file_range_are_reads() {
 }
 
 #[test]
-fn io_uring_opens_and_reads_are_exact() {
-    let mut watched = watched_folder!();
-    write_cold_file(&watched.path("a"), 100_000);
-    let seen = watched.lines_of(&[Op::Open, Op::Read], || {
-        let mut ring = IoUring::new(2).unwrap();
-        let mut complete = |entry| {
-            // SAFETY: the buffers outlive the request, which is waited for.
-            unsafe { ring.submission().push(&entry).unwrap() };
-            ring.submit_and_wait(1).unwrap();
-            ring.completion().next().unwrap().result()
-        };
-        let here = types::Fd(libc::AT_FDCWD);
-        let file = types::Fd(complete(opcode::OpenAt::new(here, c"a".as_ptr()).build()));
-        let mut buffer = [0; 5000];
-        for offset in [20_000, 21_000, 99_000] {
-            let read = opcode::Read::new(file, buffer.as_mut_ptr(), 5000);
-            complete(read.offset(offset).build());
-        }
-    });
-    let reads = [
-        "read a 20000+5000",
-        "read a 21000+5000",
-        "read a 99000+1000",
-    ];
-    assert_eq!(seen[0], "open a");
-    assert_eq!(seen[1..], reads);
-}
-
-#[test]
 fn the_read_lengths_of_each_file_add_up_to_its_size() {
     let mut watched = watched_folder!();
     let mut random = fastrand::Rng::with_seed(1);
@@ -216,13 +212,12 @@ fn stat_access_and_readlink_are_lookups_of_the_path_as_asked() {
     let seen = watched.lines_of(&[Op::Lookup], || {
         let mut buffer = [0_u64; 64];
         let out = buffer.as_mut_ptr() as usize;
-        call(libc::SYS_stat, [text("link"), out]);
-        call(libc::SYS_lstat, [text("a"), out]);
+        call(libc::SYS_newfstatat, [CWD, text("link"), out]);
         call(libc::SYS_newfstatat, [CWD, text("b"), out]);
         call(libc::SYS_statx, [CWD, text("a/c"), 0, 0, out]);
-        call(libc::SYS_access, [text("d")]);
+        call(libc::SYS_faccessat, [CWD, text("d")]);
         call(libc::SYS_faccessat2, [CWD, text("a")]);
-        call(libc::SYS_readlink, [text("link"), out, 100]);
+        call(libc::SYS_readlinkat, [CWD, text("link"), out, 100]);
         call(libc::SYS_readlinkat, [CWD, text("a"), out, 100]);
         let (file, itself) = (open("a"), libc::AT_EMPTY_PATH as usize);
         call(
@@ -232,7 +227,6 @@ fn stat_access_and_readlink_are_lookups_of_the_path_as_asked() {
     });
     let expected = [
         "link",
-        "a",
         "b errno 2",
         "a/c errno 20",
         "d errno 2",

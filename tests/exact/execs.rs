@@ -8,8 +8,11 @@ use std::process::Command;
 
 use collector::probe::Scope;
 use engine::event::Op;
+use rustix::fs::{MemfdFlags, memfd_create};
 use rustix::mm::MapFlags;
+use rustix::param::page_size;
 
+use crate::common::Cgroup;
 use crate::watched::{attach, call, drained, map, open, text, watched_folder};
 
 const STARTING: &[Op] = &[Op::Launch, Op::Exec, Op::Open, Op::Lookup];
@@ -32,10 +35,9 @@ fn execve_is_a_launch_as_asked_and_an_exec_as_resolved() {
     assert_eq!(exec.size, Some(fs::metadata("/bin/true").unwrap().len()));
     assert_eq!(exec.time_ns, events[0].time_ns);
     let faults = watched.lines(&events, &[Op::Fault]);
-    assert!(
-        faults.contains(&"fault bin/real 0+4096".into()),
-        "{faults:?}"
-    );
+    let first_page = exec.size.unwrap().min(page_size() as u64);
+    let first_page = format!("fault bin/real 0+{first_page}");
+    assert!(faults.contains(&first_page), "{faults:?}");
 }
 
 #[test]
@@ -50,6 +52,50 @@ fn execveat_starts_from_a_directory_or_is_the_descriptor_itself() {
             call(libc::SYS_execveat, [base, text(path), words, 0, flags]);
         });
         assert_eq!(seen, ["launch bin/real", "exec bin/real"]);
+    }
+}
+
+#[test]
+fn a_program_that_is_run_from_memory_or_was_deleted_keeps_its_name() {
+    let watched = watched_folder!();
+    let program = fs::read("/bin/true").unwrap();
+    let deleted = open(watched.write("gone", &program));
+    fs::remove_file(watched.path("gone")).unwrap();
+    let in_memory = |name: &str, contents: &[u8]| {
+        let file = memfd_create(name, MemfdFlags::empty()).unwrap();
+        rustix::io::write(&file, contents).unwrap();
+        fs::File::from(file)
+    };
+    let cgroup = Cgroup::new();
+    let mut probe = attach(&Scope {
+        cgroup: Some(cgroup.path().into()),
+        ..Scope::default()
+    });
+    let cases = [
+        (
+            in_memory("tool", &program),
+            "/memfd:tool UNREACHABLE SPECIAL",
+        ),
+        (
+            in_memory("job", b"#!/bin/true\n"),
+            "/memfd:job UNREACHABLE SPECIAL",
+        ),
+        (deleted, "gone DELETED"),
+    ];
+    for (file, name) in cases {
+        for by_path in [true, false] {
+            watched.run(|| {
+                fs::write(cgroup.path().join("cgroup.procs"), "0").unwrap();
+                let (file, words) = (file.as_raw_fd() as _, [text("true"), 0]);
+                if by_path {
+                    exec(&format!("/proc/self/fd/{file}"));
+                }
+                let (words, flags) = (words.as_ptr() as _, libc::AT_EMPTY_PATH as _);
+                call(libc::SYS_execveat, [file, text(""), words, 0, flags]);
+            });
+            let seen = watched.lines(&drained(&mut probe), &[Op::Exec]);
+            assert_eq!(seen, [format!("exec {name}")]);
+        }
     }
 }
 
@@ -111,7 +157,11 @@ fn the_program_that_a_script_replaces_is_not_taken_for_an_interpreter() {
         .iter()
         .filter(|it| it.op == Op::Open && it.time_ns == exec.time_ns);
     let opened: Vec<_> = opened.map(|event| event.path.as_path()).collect();
-    let interpreters = ["/bin/true", "/lib64/ld-linux-x86-64.so.2"];
+    let loader = match cfg!(target_arch = "aarch64") {
+        true => "/lib/ld-linux-aarch64.so.1",
+        false => "/lib64/ld-linux-x86-64.so.2",
+    };
+    let interpreters = ["/bin/true", loader];
     assert_eq!(
         opened,
         interpreters.map(|path| fs::canonicalize(path).unwrap())

@@ -6,9 +6,7 @@ use std::os::unix::process::CommandExt;
 use std::path::Path;
 use std::process::Command;
 
-use engine::event::Op;
-
-use crate::common::{BpfObject, Running, fails, forefetch, read_trace, wait_until};
+use crate::common::{BpfObject, Running, fails, forefetch, wait_until};
 use crate::namespaces::leave_mount_namespace;
 use crate::watched::{WatchedFolder, watched_folder};
 
@@ -100,12 +98,22 @@ fn a_missing_tracepoint_or_member_is_named() {
 }
 
 #[test]
+#[cfg(target_arch = "aarch64")]
+fn without_the_filemap_tracepoints_it_asks_for_a_newer_kernel() {
+    let watched = watched_folder!();
+    let line = fails(&mut record_without(&watched, "btf_trace_mm_filemap_fault"));
+    assert!(line.contains("use Linux 6.12"), "{line}");
+}
+
+#[test]
+#[cfg(target_arch = "x86_64")]
 fn without_the_filemap_tracepoints_it_falls_back_and_says_so() {
     let watched = watched_folder!();
     let mut recorder = Running::start(&mut record_without(&watched, "btf_trace_mm_filemap_fault"));
     assert!(recorder.wait().success());
     assert!(recorder.log().contains("they have no latency"));
-    let faults = watched.lines(&read_trace(&watched.path("trace")), &[Op::Fault]);
+    let events = crate::common::read_trace(&watched.path("trace"));
+    let faults = watched.lines(&events, &[engine::event::Op::Fault]);
     assert!(
         faults.iter().any(|line| line.contains("/libc.so")),
         "{faults:?}"

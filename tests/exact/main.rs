@@ -1,6 +1,6 @@
 //! The probe against the real kernel: each test does a real thing and expects its events.
 //!
-//! `cargo xtask vm` runs this same binary on an older kernel.
+//! `cargo xtask vm` runs this same binary on Debian's kernels, and on arm64.
 
 #[path = "../common/mod.rs"]
 mod common;
@@ -15,4 +15,5 @@ mod pages;
 mod paths;
 mod ring;
 mod scopes;
+mod uring;
 mod watched;

@@ -11,7 +11,9 @@ use engine::event::{Flags, Op};
 use rustix::fs::{Mode, OFlags, openat};
 use rustix::mm::MapFlags;
 
-use crate::watched::{attach, call, drained, in_child, map, open, touch, under, watched_folder};
+use crate::watched::{
+    CWD, attach, call, drained, in_child, map, open, touch, under, watched_folder,
+};
 
 const NAMING: &[Op] = &[Op::Open, Op::Lookup];
 
@@ -114,7 +116,7 @@ fn a_path_in_a_page_that_is_not_faulted_in_yet_is_read() {
     watched.write("names", b"missing\0");
     let seen = watched.lines_of(&[Op::Open], || {
         let untouched = map(&open("names"), MapFlags::empty());
-        call(libc::SYS_open, [untouched.as_ptr() as _]);
+        call(libc::SYS_openat, [CWD, untouched.as_ptr() as _]);
     });
     assert_eq!(seen, ["open names", "open missing errno 2"]);
 }

@@ -1,16 +1,21 @@
-//! Waking, and a ring that overflows.
+//! Waking, a ring that overflows, and programs that are preempted.
 
+use std::collections::BTreeSet;
 use std::fs::File;
 use std::os::unix::fs::FileExt;
 use std::os::unix::process::CommandExt;
 use std::process::Command;
+use std::time::Duration;
 
 use collector::probe::{Probe, Wake};
 use engine::event::{Event, Op};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::thread::{CpuSet, sched_getcpu, sched_setaffinity};
 
-use crate::common::lost;
-use crate::watched::{WatchedFolder, drained, open, under, watched_folder};
+use crate::common::{Pinned, lost};
+use crate::watched::{
+    WatchedFolder, attach, drained, in_child, open, touch, under, watched_folder,
+};
 
 const FLOOD: u64 = 20_000;
 
@@ -52,7 +57,7 @@ fn each_wake_mode_wakes_for_its_events_and_no_others() {
             (Wake::Batch, b"flood", true),
         ];
         let child = std::thread::spawn(move || {
-            crate::watched::in_child(|| {
+            in_child(|| {
                 for (_, order, _) in orders {
                     theirs.recv(&mut [0]).unwrap();
                     match order {
@@ -105,4 +110,71 @@ fn a_flood_of_opens_leaves_room_for_the_opens_of_others() {
     assert_eq!(count(&events, Op::Open, bystander), 1);
     assert!(lost(&events) > 0);
     assert_eq!(count(&events, Op::Open, flooder) + lost(&events), FLOOD);
+}
+
+/// Floods with `processes` of `opens` each, and then expects all opens of a quiet one.
+fn expect_room_after(processes: u64, opens: u64, name: &std::ffi::CStr) {
+    let watched = watched_folder!();
+    watched.file("a", 1);
+    let mut probe = Probe::attach_with_ring(&under(watched.folder()), 4 << 20).unwrap();
+    watched.run(|| {
+        rustix::thread::set_name(c"flood").unwrap();
+        for _ in 0..processes {
+            in_child(|| (0..opens).for_each(|_| drop(File::open("missing"))));
+        }
+    });
+    let bystander = watched.run(|| {
+        rustix::thread::set_name(name).unwrap();
+        (0..300).for_each(|_| drop(open("a")));
+    });
+    let events = drained(&mut probe);
+    assert!(lost(&events) > 0);
+    assert_eq!(count(&events, Op::Open, bystander), 300);
+}
+
+#[test]
+fn many_processes_that_flood_leave_room_for_a_quiet_one_of_their_name() {
+    expect_room_after(8, 5000, c"flood");
+}
+
+#[test]
+fn a_flood_of_short_processes_leaves_room_for_another_program() {
+    expect_room_after(200, 200, c"quiet");
+}
+
+/// Only Linux 7.0 and later preempt the programs, and `cargo xtask vm` can run those.
+#[test]
+fn what_a_preempted_program_misses_is_counted_and_no_events_are_mixed() {
+    const ROUNDS: usize = 2000;
+    let watched = watched_folder!();
+    let files = [("busy", 1), ("urgent", 2)];
+    let _cached = files.map(|(name, bytes)| Pinned::file(&watched.file(name, bytes)));
+    let mut probe = attach(&under(watched.folder()));
+    let mut one = CpuSet::new();
+    one.set(sched_getcpu());
+    let act = |name: &'static str, niceness, pause| {
+        std::thread::spawn(move || {
+            rustix::process::nice(niceness).unwrap();
+            for _ in 0..ROUNDS {
+                touch(name);
+                std::thread::sleep(Duration::from_micros(pause));
+            }
+        })
+    };
+    watched.run(|| {
+        sched_setaffinity(None, &one).unwrap();
+        for thread in [act("busy", 10, 0), act("urgent", 0, 50)] {
+            thread.join().unwrap();
+        }
+    });
+    let events = drained(&mut probe);
+    let named = || events.iter().filter(|event| event.size.is_some());
+    let seen: BTreeSet<_> = named()
+        .map(|it| (it.tid, it.path.as_path(), it.size))
+        .collect();
+    assert_eq!(seen.len(), 2, "{seen:?}");
+    for op in [Op::Open, Op::Fault] {
+        let seen = named().filter(|event| event.op == op).count();
+        assert!(seen + lost(&events) as usize >= 2 * ROUNDS, "{seen} {op:?}");
+    }
 }

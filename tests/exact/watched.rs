@@ -17,8 +17,6 @@ use rustix::process::{Pid, WaitOptions, waitpid};
 
 use crate::common::{needs_root, scratch};
 
-pub const PAGE: usize = 4096;
-
 /// One probe serves all tests, since loading one takes seconds under emulation. They take turns,
 /// which also keeps a forked child from holding another test's files open.
 static SHARED: LazyLock<Mutex<(PathBuf, Probe)>> = LazyLock::new(|| {
@@ -41,6 +39,7 @@ pub fn attach(scope: &Scope) -> Probe {
 
 pub fn drained(probe: &mut Probe) -> Vec<Event> {
     let mut events = Vec::new();
+    probe.count_skipped();
     while probe.drain(&mut events) {}
     events
 }

@@ -149,4 +149,6 @@ fn doctor_without_capabilities_fails_and_names_them() {
             .unwrap()
             .contains("CAP_BPF")
     );
+    let way_out = check(&diagnosis, "exec")["remedy"].as_str().unwrap();
+    assert!(way_out.contains("forefetch exec --pack"));
 }

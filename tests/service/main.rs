@@ -5,6 +5,7 @@ mod common;
 mod forgetting;
 mod learning;
 mod packs;
+mod privileges;
 mod resting;
 mod settings;
 mod setup;

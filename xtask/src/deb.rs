@@ -6,6 +6,7 @@ use std::process::Command;
 
 use anyhow::{Context, Result};
 
+use crate::arch::Arch;
 use crate::guard::Scratch;
 use crate::shell::{self, Run};
 use crate::{launcher, project};
@@ -27,17 +28,32 @@ const FILES: &[(&str, &str, &str)] = &[
 
 /// Build the Debian package, and print its path
 #[derive(Debug, clap::Args)]
-pub struct Args {}
+pub struct Args {
+    /// The package's architecture
+    #[arg(long, value_enum, default_value_t)]
+    arch: Arch,
+}
 
-pub fn run(_: Args) -> Result<()> {
-    let package = build(&project::forefetch()?, &project::target().join("debian"))?;
+pub fn run(Args { arch }: Args) -> Result<()> {
+    let folder = project::target().join("debian");
+    let package = build_for(arch, &project::forefetch()?, &folder)?;
     println!("{}", package.display());
     Ok(())
 }
 
 /// Packs `binary` and the launcher into a package in `folder`. Needs no root.
 pub fn build(binary: &Path, folder: &Path) -> Result<PathBuf> {
+    build_for(Arch::default(), binary, folder)
+}
+
+/// `own` runs on this machine. In a package for another it only writes the manual pages.
+fn build_for(arch: Arch, own: &Path, folder: &Path) -> Result<PathBuf> {
     shell::install(&["dpkg-dev"])?;
+    let mut binary = own.to_owned();
+    if arch.is_foreign() {
+        arch.cargo(&[])?.args(["build", "--release"]).run()?;
+        binary = arch.target().join(arch.triple()).join("release/forefetch");
+    }
     let scratch = Scratch::new()?;
     let tree = scratch.join("tree");
     let install = |from: &Path, to: &str, mode| {
@@ -45,8 +61,8 @@ pub fn build(binary: &Path, folder: &Path) -> Result<PathBuf> {
         command.args(["-D", "--mode", mode]).arg(from);
         command.arg(tree.join(to)).run()
     };
-    install(binary, "usr/bin/forefetch", "755")?;
-    install(&launcher::build()?, "usr/bin/forefetch-exec", "755")?;
+    install(&binary, "usr/bin/forefetch", "755")?;
+    install(&launcher::build_for(arch)?, "usr/bin/forefetch-exec", "755")?;
     for folder in ["usr/share/forefetch/packs", "etc/forefetch/packs"] {
         fs::create_dir_all(tree.join(folder))?;
     }
@@ -54,18 +70,18 @@ pub fn build(binary: &Path, folder: &Path) -> Result<PathBuf> {
         install(&project::root().join(from), to, mode)?;
     }
     let share = tree.join("usr/share");
-    Command::new(binary).arg("manual").arg(&share).run()?;
+    Command::new(own).arg("manual").arg(&share).run()?;
     Command::new("gzip")
         .args(["--best", "--no-name", "--recursive"])
         .arg(share.join("man"))
         .run()?;
 
-    let architecture = Command::new("dpkg").arg("--print-architecture").read()?;
+    let architecture = arch.name();
     let size = Command::new("du").arg("-sk").arg(&tree).read()?;
     let control = format!(
         "{}Version: {VERSION}\nArchitecture: {architecture}\nDepends: {}\nInstalled-Size: {}\n",
         fs::read_to_string(project::root().join("packaging/debian/control"))?,
-        libraries(binary, &scratch)?,
+        libraries(arch, &binary, &scratch)?,
         size.split_whitespace().next().unwrap_or("0"),
     );
     fs::write(tree.join("DEBIAN/control"), control)?;
@@ -83,13 +99,13 @@ pub fn build(binary: &Path, folder: &Path) -> Result<PathBuf> {
 }
 
 /// The packages of the shared libraries that `binary` needs, with their least versions.
-fn libraries(binary: &Path, scratch: &Scratch) -> Result<String> {
+fn libraries(arch: Arch, binary: &Path, scratch: &Scratch) -> Result<String> {
     // dpkg-shlibdeps insists on a source package around it.
     fs::create_dir(scratch.join("debian"))?;
     fs::write(scratch.join("debian/control"), "Source: forefetch\n")?;
     let mut command = Command::new("dpkg-shlibdeps");
     command.arg("-O").arg(binary).current_dir(scratch.path());
-    let answer = command.read()?;
+    let answer = command.env("DEB_HOST_ARCH", arch.name()).read()?;
     let list = answer.strip_prefix("shlibs:Depends=");
     Ok(list.context("dpkg-shlibdeps named no libraries")?.into())
 }

@@ -41,7 +41,7 @@ pub struct Guest {
 impl Guest {
     /// A new installation. Needs root, to build the image the first time.
     pub fn new() -> Result<Self> {
-        shell::install(&["qemu-system-x86", "qemu-utils", "e2fsprogs"])?;
+        shell::install(&["qemu-system-x86", "e2fsprogs"])?;
         let image = image()?;
         let scratch = Scratch::new()?;
         for name in ["kernel", "initrd"] {
@@ -51,8 +51,8 @@ impl Guest {
                 .current_dir(scratch.path())
                 .read()?;
         }
-        Command::new("qemu-img")
-            .args(["create", "-f", "qcow2", "-F", "raw", "-b"])
+        Command::new("cp")
+            .args(["--sparse=always", "--reflink=auto"])
             .args([image, scratch.join("disk")])
             .read()?;
         Ok(Self {
@@ -80,7 +80,7 @@ impl Guest {
                 .arg("root=/dev/vda rw console=ttyS0 quiet panic=-1 fsck.mode=skip")
                 .args([
                     "-drive",
-                    &format!("file=disk,if=virtio,cache=unsafe{limit}"),
+                    &format!("file=disk,if=virtio,format=raw,cache=unsafe{limit}"),
                 ])
                 .args(["-drive", "file=files.tar,if=virtio,format=raw,readonly=on"])
                 .args(["-serial", "file:console", "-serial", "file:output"])

@@ -6,11 +6,10 @@ use std::process::Command;
 
 use anyhow::{Result, ensure};
 
+use crate::archive::{SUITE, own_mirrors};
 use crate::guard::Scratch;
 use crate::project;
 use crate::shell::{self, Run};
-
-const SUITE: &str = "bookworm";
 
 /// What goes into an image.
 pub struct Recipe<'a> {
@@ -72,18 +71,4 @@ impl Recipe<'_> {
         ensure!(tree.join("usr").exists(), "mmdebstrap made no tree");
         Ok(())
     }
-}
-
-/// This machine's sources of the suite, as lines of a `sources.list`.
-fn own_mirrors() -> Result<String> {
-    shell::update_package_lists();
-    let listing = Command::new("apt-get")
-        .args(["indextargets", "--format"])
-        .arg("deb $(REPO_URI) $(RELEASE) $(COMPONENT)")
-        .args(["Created-By: Packages", "Origin: Debian"])
-        .read()?;
-    let mut lines: Vec<&str> = listing.lines().filter(|it| it.contains(SUITE)).collect();
-    lines.sort_unstable();
-    lines.dedup();
-    Ok(lines.iter().map(|line| format!("{line}\n")).collect())
 }

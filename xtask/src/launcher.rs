@@ -4,12 +4,13 @@ use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
 
+use crate::arch::Arch;
 use crate::project;
 use crate::shell::{self, Run};
 
 const MAX_BYTES: u64 = 2 << 20;
 /// Relocating a position-independent program would touch more of its pages before it starts.
-const FLAGS: &str = "-C target-feature=+crt-static -C relocation-model=static";
+const FLAGS: [&str; 2] = ["-Ctarget-feature=+crt-static", "-Crelocation-model=static"];
 
 /// Build the static `forefetch-exec`, and print its path
 #[derive(Debug, clap::Args)]
@@ -22,28 +23,20 @@ pub fn run(_: Args) -> Result<()> {
 
 /// Builds it for this machine's architecture.
 pub fn build() -> Result<PathBuf> {
-    if let Some(built) = project::named_by(project::LAUNCHER)? {
+    build_for(Arch::default())
+}
+
+pub fn build_for(arch: Arch) -> Result<PathBuf> {
+    if let Some(built) = project::named_by(project::LAUNCHER)?.filter(|_| !arch.is_foreign()) {
         return Ok(built);
     }
     shell::install(&["libc6-dev"])?;
-    // With a target named, the flags leave out the macros, which cannot be static.
-    let target = format!("{}-unknown-linux-gnu", std::env::consts::ARCH);
-    project::cargo()
-        .args([
-            "rustc",
-            "--profile",
-            "launcher",
-            "--package",
-            "forefetch-exec",
-        ])
-        .args(["--bin", "forefetch-exec", "--target", &target])
+    (arch.cargo(&FLAGS)?)
+        .args(["rustc", "--profile", "launcher"])
+        .args(["--package", "forefetch-exec", "--bin", "forefetch-exec"])
         .args(["--", "-Clink-arg=-Wl,--wrap=__libc_start_main"])
-        .env("RUSTFLAGS", FLAGS)
-        .env_remove("CARGO_ENCODED_RUSTFLAGS")
         .run()?;
-    let program = project::target()
-        .join(target)
-        .join("launcher/forefetch-exec");
+    let program = (arch.target().join(arch.triple())).join("launcher/forefetch-exec");
     let bytes = program.metadata()?.len();
     ensure!(
         bytes <= MAX_BYTES,

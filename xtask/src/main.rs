@@ -1,5 +1,7 @@
 //! Development tasks, run as `cargo xtask TASK`: one file each, over a few shared helpers.
 
+mod arch;
+mod archive;
 mod bench;
 mod deb;
 mod demo;
@@ -10,6 +12,7 @@ mod image;
 #[cfg(test)]
 mod import_cycles;
 mod install_check;
+mod kills;
 mod launcher;
 mod poll;
 mod probe;
@@ -42,6 +45,7 @@ enum Task {
     InstallCheck(install_check::Args),
     Probe(probe::Args),
     Vm(vm::Args),
+    Kills(kills::Args),
 }
 
 impl Task {
@@ -57,6 +61,7 @@ impl Task {
             Self::InstallCheck(args) => install_check::run(args),
             Self::Probe(args) => probe::run(args),
             Self::Vm(args) => vm::run(args),
+            Self::Kills(args) => kills::run(args),
         }
     }
 }

@@ -10,13 +10,13 @@ use std::{env, fs};
 use anyhow::{Context, Result};
 use sha2::{Digest, Sha256};
 
+use crate::arch::DEBIAN_RUSTC;
 use crate::project;
 use crate::shell::{self, Run};
 
 const TARGET: &str = "bpfel-unknown-none";
 const PACKAGE: [&str; 4] = ["--package", "forefetch-probe", "--features", "program"];
 /// Debian's compiler comes with a `core` for BPF, which rustup's do not.
-const DEBIAN_RUSTC: &str = "/usr/bin/rustc";
 const DEBIAN_RUST: [&str; 2] = ["rustc-web", "libstd-rust-web-dev-bpf"];
 const DEBIAN_LLVM: [&str; 3] = ["llvm-22", "llvm-22-dev", "libpolly-22-dev"];
 const LLVM: &str = "/usr/lib/llvm-22";

@@ -10,7 +10,7 @@ use anyhow::{Context, Result};
 use crate::shell::{self, Run};
 
 /// Names a `forefetch` binary to use in place of a fresh release build.
-const BINARY: &str = "FOREFETCH_BIN";
+pub const BINARY: &str = "FOREFETCH_BIN";
 /// The same for the static `forefetch-exec`.
 pub const LAUNCHER: &str = "FOREFETCH_EXEC";
 /// Names the folder for images, traces and results, in place of `target/data`.

@@ -95,11 +95,17 @@ pub fn install(packages: &[&str]) -> Result<()> {
     }
     eprintln!("xtask: installing Debian packages, as root: {names}");
     update_package_lists();
-    apt_get()
-        .args(["install", "--yes", "--no-install-recommends"])
-        .args(missing)
-        .read()
-        .map(drop)
+    let install = |packages: &[&str]| {
+        let mut command = apt_get();
+        command.args(["install", "--yes", "--no-install-recommends"]);
+        command.args(packages).read().map(drop)
+    };
+    install(&missing)?;
+    // apt may have removed one of the others, if that came from backports.
+    match packages.iter().all(|package| is_installed(package)) {
+        true => Ok(()),
+        false => install(packages),
+    }
 }
 
 /// One unreachable repository fails the update, yet the others may hold all that we need.

@@ -8,7 +8,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError};
 use std::time::Duration;
 
-use fetch::Peer;
+use fetch::{Peer, privileges};
 use rustix::event::{PollFd, PollFlags, Timespec};
 use rustix::net::UCred;
 
@@ -27,6 +27,7 @@ pub fn serve(socket: &UnixStream, credentials: UCred, hints: &Arc<Hints>, watch:
     let opened = (socket.set_read_timeout(None))
         .and_then(|()| socket.set_write_timeout(Some(WRITE_TIME)))
         .and_then(|()| open(socket, credentials, hints));
+    privileges::keep(privileges::NONE);
     let _client_has_gone = match opened {
         Ok(link) => {
             let ended = exchange(socket, &link, watch);
@@ -67,6 +68,7 @@ fn open(socket: &UnixStream, credentials: UCred, hints: &Arc<Hints>) -> io::Resu
     std::thread::Builder::new()
         .name("forefetch-hints".into())
         .spawn(move || {
+            privileges::keep(privileges::WATCHING);
             driver.run(&messages);
             drop(registration);
             collector::release_freed_memory();

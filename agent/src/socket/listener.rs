@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use fetch::lock;
+use fetch::{lock, privileges};
 use foldhash::HashMap;
 use rustix::io::Errno;
 use rustix::net::Shutdown;
@@ -92,6 +92,8 @@ fn bind_afresh(path: &Path) -> io::Result<UnixListener> {
 }
 
 fn accept(socket: &UnixListener, remote: &Remote, forget: Option<Arc<Handler>>) {
+    // A stream of hints starts workers.
+    privileges::keep(privileges::FETCHING);
     let connections = Arc::default();
     loop {
         let stream = match socket.accept() {

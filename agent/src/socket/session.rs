@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 
 use collector::privacy::Pattern;
 use engine::Name;
+use fetch::privileges;
 use rustix::net::UCred;
 use store::table;
 
@@ -22,7 +23,11 @@ const BODY_TIME: Duration = Duration::from_secs(60);
 const STOPPING: &str = "the agent is stopping";
 
 pub fn serve(stream: UnixStream, peer: UCred, remote: &Remote, handler: Option<&Handler>) {
-    let outcome = match read_request(&stream) {
+    let request = privileges::parsing_with(privileges::NONE, || read_request(&stream));
+    if !matches!(request, Ok(Request::Hint)) {
+        privileges::keep(privileges::NONE);
+    }
+    let outcome = match request {
         Ok(Request::Status) => status(peer, remote),
         Ok(Request::Push { bytes }) => push(&stream, bytes, peer, remote),
         Ok(Request::Forget {

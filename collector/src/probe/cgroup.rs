@@ -9,6 +9,7 @@ use aya::maps::{Array, MapData};
 use rustix::event::{PollFd, PollFlags, poll};
 use rustix::fs::inotify::{self, CreateFlags, WatchFlags};
 use rustix::io::retry_on_intr;
+use rustix::thread::{CapabilitySet, CapabilitySets, set_capabilities, set_no_new_privs};
 
 use super::programs::Failure;
 
@@ -40,6 +41,12 @@ impl Follower {
         let (dropped, alive) = io::pipe()?;
         let thread = std::thread::Builder::new().name("cgroup".into());
         thread.spawn(move || {
+            let none = CapabilitySets {
+                effective: CapabilitySet::empty(),
+                permitted: CapabilitySet::empty(),
+                inheritable: CapabilitySet::empty(),
+            };
+            let _never_refused = set_no_new_privs(true).and(set_capabilities(None, none));
             if let Err(error) = watch.run(&dropped) {
                 let path = watch.path.display();
                 log::warn!("cannot follow the cgroup {path} if it is made again: {error}");

@@ -4,6 +4,13 @@ use std::io;
 
 use engine::Name;
 
+/// The oldest Linux on which the probe runs.
+pub const OLDEST: &str = if cfg!(target_arch = "aarch64") {
+    "6.12"
+} else {
+    "6.1"
+};
+
 /// Each message is one line, with the cause and the remedy.
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -16,17 +23,19 @@ pub enum Error {
     NoBtf(String),
     #[error(
         "cannot load the probe: the kernel has no tracepoint {0}; \
-         use Linux 6.1 or later, built with CONFIG_FTRACE_SYSCALLS and CONFIG_BPF_EVENTS"
+         use Linux {OLDEST} or later, built with CONFIG_FTRACE_SYSCALLS and CONFIG_BPF_EVENTS"
     )]
     MissingTracepoint(&'static str),
     #[error(
         "cannot load the probe: the kernel has no {0}; \
-         use Linux 6.1 or later, or a newer forefetch"
+         use Linux {OLDEST} or later, or a newer forefetch"
     )]
     MissingMember(&'static str),
-    #[error("cannot load the probe: it is written for x86-64; the other commands work here")]
+    #[error(
+        "cannot load the probe: it is written for x86-64 and arm64; the other commands work here"
+    )]
     Architecture,
-    #[error("cannot load the probe: {0}; use Linux 6.1 or later, and -v for details")]
+    #[error("cannot load the probe: {0}; use Linux {OLDEST} or later, and -v for details")]
     Refused(String),
     #[error(
         "the probe is attached but sees no system calls; \

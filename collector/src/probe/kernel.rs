@@ -2,6 +2,7 @@
 
 use probe_ebpf::{ABSENT, Offsets};
 use procfs::KernelVersion;
+use rustix::param::page_size;
 use rustix::thread::{CapabilitySet, capabilities};
 
 use super::Error;
@@ -9,17 +10,21 @@ use super::btf::Btf;
 
 const BTF_PATH: &str = "/sys/kernel/btf/vmlinux";
 
-const REQUIRED: [&str; 9] = [
+const REQUIRED: [&str; 8] = [
     "sys_enter",
     "sys_exit",
     "sched_process_fork",
     "sched_process_exec",
     "sched_process_exit",
-    "page_fault_user",
-    "page_fault_kernel",
+    NEW_TASK,
     "mm_filemap_add_to_page_cache",
     EVICTION,
 ];
+/// Only a probe that follows a command uses this.
+pub(super) const NEW_TASK: &str = "task_newtask";
+/// arm64 has none for a fault's trap, and so cannot do without [`FILEMAP`].
+const TRAPS: [&str; 2] = ["page_fault_user", "page_fault_kernel"];
+pub(super) const IS_ARM64: bool = cfg!(target_arch = "aarch64");
 /// These work only together.
 const FILEMAP: [&str; 2] = ["mm_filemap_fault", "mm_filemap_map_pages"];
 pub(super) const WITHOUT_FILEMAP: &str = "faults are worked out from addresses, mappings and \
@@ -86,7 +91,7 @@ pub(super) fn permitted() -> bool {
 /// Linux 6.18 began to map any large folio whole. Before, it had to fill a page table.
 pub(super) fn whole_folio_pages() -> u64 {
     match KernelVersion::current() {
-        Ok(version) if version < KernelVersion::new(6, 18, 0) => 512,
+        Ok(version) if version < KernelVersion::new(6, 18, 0) => page_size() as u64 / 8,
         _ => 2,
     }
 }
@@ -99,9 +104,9 @@ pub(super) fn with_btf<T>(look: impl FnOnce(&Btf<'_>) -> Result<T, Error>) -> Re
 }
 
 fn tracepoints(btf: &Btf<'_>) -> Vec<Tracepoint> {
-    let required = REQUIRED.map(|name| (name, None));
-    let filemap = FILEMAP.map(|name| (name, Some(WITHOUT_FILEMAP)));
-    let all = required.into_iter().chain(filemap);
+    let required = REQUIRED.iter().chain(TRAPS.iter().filter(|_| !IS_ARM64));
+    let filemap = FILEMAP.map(|name| (name, (!IS_ARM64).then_some(WITHOUT_FILEMAP)));
+    let all = required.map(|&name| (name, None)).chain(filemap);
     all.chain([(URING, Some(WITHOUT_URING)), (BLOCK, Some(WITHOUT_BLOCK))])
         .map(|(name, without)| Tracepoint {
             name,
@@ -124,30 +129,32 @@ pub(super) struct Kernel {
 
 impl Kernel {
     pub(super) fn new(btf: &Btf<'_>) -> Result<Self, Error> {
-        if !cfg!(target_arch = "x86_64") {
+        if !(cfg!(target_arch = "x86_64") || IS_ARM64) {
             return Err(Error::Architecture);
         }
-        if let Some(name) = REQUIRED.iter().find(|name| !btf.has_tracepoint(name)) {
-            return Err(Error::MissingTracepoint(name));
+        let all = tracepoints(btf);
+        if let Some(missing) = all.iter().find(|it| !it.present && it.without.is_none()) {
+            return Err(Error::MissingTracepoint(missing.name));
         }
         let offsets = Offsets::resolve(|spellings| offset(btf, spellings))?;
-        let mut programs = REQUIRED.to_vec();
         let filemap = FILEMAP.iter().all(|name| btf.has_tracepoint(name));
-        if filemap {
-            programs.extend(FILEMAP);
-        }
         let uring = [
             offsets.uring_file,
             offsets.uring_opcode,
             offsets.uring_result,
             offsets.uring_position,
+            offsets.uring_ring,
+            offsets.uring_slot,
+            offsets.uring_open_flags,
+            offsets.uring_slots,
         ];
-        if btf.has_tracepoint(URING) && !uring.contains(&ABSENT) {
-            programs.push(URING);
-        }
-        if btf.has_tracepoint(BLOCK) && offsets.bio_operation != ABSENT {
-            programs.push(BLOCK);
-        }
+        let is_usable = |name: &&str| match *name {
+            URING => !uring.contains(&ABSENT),
+            BLOCK => offsets.bio_operation != ABSENT,
+            _ => filemap || !FILEMAP.contains(name),
+        };
+        let present = all.iter().filter(|it| it.present).map(|it| it.name);
+        let programs = present.filter(is_usable).collect();
         Ok(Self {
             offsets,
             mounted_flag: btf.enumerator("DCACHE_MOUNTED").unwrap_or(OLD_MOUNTED_FLAG),

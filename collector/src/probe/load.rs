@@ -12,7 +12,7 @@ use aya_log::EbpfLogger;
 use probe_ebpf::{CAST_PLACEHOLDER, Config, Control, HOOKS, place};
 
 use super::cgroup::Follower;
-use super::kernel::{self, FOR_REST, Kernel, WITHOUT_FILEMAP};
+use super::kernel::{self, FOR_REST, IS_ARM64, Kernel, NEW_TASK, WITHOUT_FILEMAP};
 use super::programs::{Failure, Programs};
 use super::silences::Silences;
 use super::{Error, Scope};
@@ -49,9 +49,10 @@ pub(super) fn attach(scope: &Scope, ring_bytes: u32, may_rest: bool) -> Result<L
         return Err(Error::NotPermitted);
     }
     let mut kernel = kernel::with_btf(Kernel::new)?;
-    kernel
-        .programs
-        .retain(|name| may_rest || !FOR_REST.contains(name));
+    kernel.programs.retain(|&name| match name {
+        NEW_TASK => scope.descendants_only,
+        _ => may_rest || !FOR_REST.contains(&name),
+    });
     if !kernel.filemap {
         // `measure` attaches many times.
         static SAID: Once = Once::new();
@@ -71,6 +72,8 @@ pub(super) fn attach(scope: &Scope, ring_bytes: u32, may_rest: bool) -> Result<L
         filemap: kernel.filemap.into(),
         direct_loads: 0,
         may_rest: may_rest.into(),
+        arm64: IS_ARM64.into(),
+        page_shift: rustix::param::page_size().ilog2(),
         offsets: kernel.offsets,
     };
     let load = |cast| Programs::attach(create(cast, config, &prefixes)?, &kernel.programs);

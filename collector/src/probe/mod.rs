@@ -25,7 +25,7 @@ use clock::Clock;
 use decode::Decoder;
 use engine::event::{Event, Op};
 use engine::watch::Control;
-pub use error::Error;
+pub use error::{Error, OLDEST};
 pub use kernel::{Support, Tracepoint, support};
 use load::{Loaded, Plain};
 use probe_ebpf::{request, wake};
@@ -34,6 +34,8 @@ pub use scope::Scope;
 
 /// The most records that one [`Probe::drain`] takes.
 const BATCH: usize = 4096;
+/// Asking what the kernel has skipped takes a system call for each program.
+const SKIPPED_AGE_NS: u64 = 1_000_000_000;
 
 /// When a probe's descriptor becomes readable.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -61,6 +63,8 @@ pub struct Probe {
     is_resting: bool,
     /// When the last rest ended, since the boot.
     attached_ns: u64,
+    /// The kernel's count of skipped runs, and when that was read.
+    skipped: (u64, u64),
     reported_lost: u64,
 }
 
@@ -100,6 +104,7 @@ impl Probe {
             wake: Wake::default(),
             is_resting: false,
             attached_ns: 0,
+            skipped: (0, 0),
             reported_lost: 0,
         })
     }
@@ -178,7 +183,8 @@ impl Probe {
     /// Appends a bounded batch of events without blocking, and says whether more are waiting.
     /// Call it until it says no before sleeping on the descriptor.
     ///
-    /// Events that found no room in the ring are counted in an [`Op::Lost`].
+    /// Events that found no room in the ring are counted in an [`Op::Lost`], and within a second
+    /// so are the runs that the kernel skipped.
     pub fn drain(&mut self, events: &mut Vec<Event>) -> bool {
         self.clock.follow_forward_step();
         let mut more = self.take_batch(events);
@@ -187,9 +193,17 @@ impl Probe {
             // What came while a wake-up was pending did not send another.
             more = self.take_batch(events);
         }
+        if clock::since_boot_ns() >= self.skipped.1 + SKIPPED_AGE_NS {
+            self.count_skipped();
+        }
         self.report_lost(events);
         self.loaded.logger.flush();
         more
+    }
+
+    /// Makes the next drain count all that the kernel has skipped until now.
+    pub fn count_skipped(&mut self) {
+        self.skipped = (self.loaded.programs.skipped(), clock::since_boot_ns());
     }
 
     fn take_batch(&mut self, events: &mut Vec<Event>) -> bool {
@@ -206,7 +220,8 @@ impl Probe {
         let Ok(counts) = self.loaded.lost.get(&0, 0) else {
             return;
         };
-        let lost = counts.iter().flatten().sum::<u64>() + self.decoder.undecodable();
+        let refused: u64 = counts.iter().flatten().sum();
+        let lost = refused + self.decoder.undecodable() + self.skipped.0;
         if lost > self.reported_lost {
             events.push(Event {
                 time_ns: self.now_ns(),

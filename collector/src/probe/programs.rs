@@ -1,10 +1,13 @@
 //! The loaded programs, and their links to the tracepoints.
 
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
+
 use aya::Ebpf;
 use aya::programs::BtfTracePoint;
 use aya::programs::tp_btf::BtfTracePointLinkId;
+use aya_obj::generated::{bpf_attr, bpf_cmd, bpf_prog_info};
 
-use super::kernel::AT_REST;
+use super::kernel::{AT_REST, FOR_REST};
 
 pub(super) type Failure = Box<dyn std::error::Error>;
 
@@ -42,6 +45,34 @@ impl Programs {
             }
         }
         Ok(())
+    }
+
+    /// How often the kernel has skipped a program that reports events, because it was already
+    /// running on that processor. Since Linux 7.0 that lasts for as long as it is preempted.
+    pub(super) fn skipped(&self) -> u64 {
+        let reporting = (self.ebpf.programs()).filter(|(name, _)| !FOR_REST.contains(name));
+        let loaded = reporting.filter_map(|(_, program)| program.fd().ok());
+        loaded.map(|fd| recursion_misses(fd.as_fd())).sum()
+    }
+}
+
+/// aya's `ProgramInfo` leaves this figure out.
+fn recursion_misses(program: BorrowedFd<'_>) -> u64 {
+    // SAFETY: zeros are valid for both structs. The kernel fills at most `info_len` bytes of
+    // `info`, and follows none of its pointers while their lengths are zero.
+    unsafe {
+        let (mut request, mut info): (bpf_attr, bpf_prog_info) = std::mem::zeroed();
+        request.info.bpf_fd = program.as_raw_fd() as u32;
+        request.info.info_len = size_of_val(&info) as u32;
+        request.info.info = &raw mut info as u64;
+        let command = bpf_cmd::BPF_OBJ_GET_INFO_BY_FD as u32;
+        libc::syscall(
+            libc::SYS_bpf,
+            command,
+            &raw mut request,
+            size_of_val(&request),
+        );
+        info.recursion_misses
     }
 }
 

@@ -34,6 +34,9 @@ pub async fn drain<T>(
             }
             () = tokio::time::sleep(POLL) => None,
         };
+        if outcome.is_some() {
+            probe.count_skipped();
+        }
         // A flood may never let the ring run empty.
         let give_way_ns = probe.now_ns() + POLL.as_nanos() as i64;
         loop {

@@ -1,20 +1,23 @@
 //! The bounded queue between whoever drains the probe and the writer.
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::sync::mpsc::{self, RecvTimeoutError};
+use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
-use engine::event::{Event, Op};
+use engine::event::{Comm, Event, Op};
+use foldhash::HashMap;
+use probe_ebpf::share::{self, Account, Class, Level};
 use store::trace::{self, Forgotten};
 use tokio::sync::oneshot;
 
 use super::Settings;
 use crate::privacy::{Matcher, Patterns};
 
-/// Beyond this, reads and faults are dropped, so that a flood of them leaves room for opens.
-const HIGH_WATER_BYTES: usize = 24 << 20;
+/// It is [shared](share) like the kernel's ring.
 const FULL_BYTES: usize = 32 << 20;
+/// Beyond this many senders, the accounts start afresh.
+const MOST_SENDERS: usize = 1 << 16;
 
 pub(super) type ForgetReply = oneshot::Sender<Result<(Forgotten, Matcher), trace::Error>>;
 
@@ -32,6 +35,56 @@ pub(super) enum Message {
 struct Backlog {
     bytes: AtomicUsize,
     dropped: AtomicU64,
+    accounts: Mutex<Accounts>,
+}
+
+/// Who has sent how much since the writer began to lag.
+#[derive(Debug, Default)]
+struct Accounts {
+    position: u64,
+    threads: HashMap<u32, [Account; 2]>,
+    programs: HashMap<(u32, Comm), Account>,
+}
+
+impl Accounts {
+    /// Takes out the events whose senders have had their share, and says how many.
+    fn ration(&mut self, events: &mut Vec<Event>, queued: usize) -> u64 {
+        if self.threads.len() > MOST_SENDERS {
+            self.threads.clear();
+        }
+        if self.programs.len() > MOST_SENDERS {
+            self.programs.clear();
+        }
+        let mut level = Level {
+            capacity: FULL_BYTES as u64,
+            backlog: queued as u64,
+            position: self.position,
+        };
+        let is_refused = |event: &mut Event| {
+            let class = match event.op {
+                Op::Lost | Op::Rest | Op::Watch => return false,
+                _ if is_bulk(event) => Class::Bulk,
+                Op::Exit => Class::Exit,
+                _ => Class::Name,
+            };
+            let program = self.programs.entry((event.uid, event.comm));
+            // A fork is its parent's doing.
+            let sender = if event.op == Op::Fork {
+                event.ppid
+            } else {
+                event.tid
+            };
+            let thread = self.threads.entry(sender).or_default();
+            let bytes = bytes_of(event) as u64;
+            let fits = level.admits(class, bytes as u32, thread, program.or_default());
+            level.backlog += u64::from(fits) * bytes;
+            level.position += u64::from(fits) * bytes;
+            !fits
+        };
+        let refused = events.extract_if(.., is_refused).count();
+        self.position = level.position;
+        refused as u64
+    }
 }
 
 /// Takes events for a recorder, from any thread.
@@ -68,24 +121,27 @@ pub(super) fn weight(event: &Event) -> u64 {
 }
 
 fn is_bulk(event: &Event) -> bool {
-    matches!(event.op, Op::Read | Op::Fault)
+    matches!(event.op, Op::Read | Op::Fault | Op::Map | Op::List)
+}
+
+/// Reads and faults share the name that the open brought.
+fn bytes_of(event: &Event) -> usize {
+    size_of::<Event>() + usize::from(!is_bulk(event)) * event.path.as_bytes().len()
 }
 
 impl Sink {
     /// Never blocks. What does not fit is counted in the trace as lost.
     pub fn send(&self, mut events: Vec<Event>) {
         let queued = self.backlog.bytes.load(Relaxed);
-        if queued >= HIGH_WATER_BYTES {
-            let unwanted = |event: &mut Event| queued >= FULL_BYTES || is_bulk(event);
-            let dropped = events.extract_if(.., unwanted).map(|event| weight(&event));
-            self.backlog.dropped.fetch_add(dropped.sum(), Relaxed);
-            events.shrink_to_fit();
+        if share::is_lagging(queued as u64, FULL_BYTES as u64) {
+            let accounts = self.backlog.accounts.lock();
+            let mut accounts = accounts.unwrap_or_else(PoisonError::into_inner);
+            let refused = accounts.ration(&mut events, queued);
+            self.backlog.dropped.fetch_add(refused, Relaxed);
         }
         if !events.is_empty() {
-            // Reads and faults share the name that the open brought.
-            let names = events.iter().filter(|event| !is_bulk(event));
-            let names: usize = names.map(|event| event.path.as_bytes().len()).sum();
-            let bytes = events.capacity() * size_of::<Event>() + names;
+            events.shrink_to_fit();
+            let bytes = events.iter().map(bytes_of).sum();
             self.backlog.bytes.fetch_add(bytes, Relaxed);
             self.post(Message::Events(events, bytes));
         }
@@ -132,25 +188,51 @@ impl Queue {
 mod tests {
     use super::*;
 
-    #[test]
-    fn a_flood_of_reads_is_dropped_and_counted_before_any_open() {
+    const BATCHES: u32 = 600;
+
+    /// Sends batches of `flood` with one open by `quiet` in each, and expects all of those.
+    fn expect_quiet_opens(quiet: &Event, flood: impl Fn(u32) -> Event) {
         let (sink, queue) = new();
-        let event = |op| Event {
-            op,
-            ..Event::default()
-        };
-        for _ in 0..400 {
-            let mut batch = vec![event(Op::Read); 1000];
-            batch[500] = event(Op::Open);
+        for number in 0..BATCHES {
+            let mut batch: Vec<_> = (0..1000).map(|it| flood(1000 * number + it)).collect();
+            batch[500] = quiet.clone();
             sink.send(batch);
         }
-        let (mut opens, mut all) = (0, 0);
+        let (mut kept, mut all) = (0, 0);
         while let Some(Message::Events(events, _)) = queue.receive(Duration::ZERO) {
-            opens += events.iter().filter(|event| event.op == Op::Open).count();
+            kept += events.iter().filter(|event| *event == quiet).count();
             all += events.len();
         }
-        assert_eq!(opens, 400);
+        assert_eq!(kept, BATCHES as usize);
         assert!(all * size_of::<Event>() < FULL_BYTES);
-        assert_eq!(all as u64 + queue.take_dropped(), 400_000);
+        assert_eq!(all as u64 + queue.take_dropped(), 1000 * u64::from(BATCHES));
+    }
+
+    fn event(op: Op, tid: u32, comm: &str) -> Event {
+        Event {
+            op,
+            tid,
+            comm: Comm::new(comm.as_bytes()),
+            ..Event::default()
+        }
+    }
+
+    #[test]
+    fn a_flood_of_reads_is_dropped_and_counted_before_any_open() {
+        expect_quiet_opens(&event(Op::Open, 1, "a"), |_| event(Op::Read, 1, "a"));
+    }
+
+    #[test]
+    fn threads_that_flood_with_opens_cost_a_quiet_one_nothing() {
+        for threads in [1, 16] {
+            let flood = |number| event(Op::Open, 2 + number % threads, "a");
+            expect_quiet_opens(&event(Op::Open, 1, "a"), flood);
+        }
+    }
+
+    #[test]
+    fn a_flood_of_short_processes_costs_another_program_nothing() {
+        let flood = |number| event(Op::Open, 2 + number / 20, "flood");
+        expect_quiet_opens(&event(Op::Open, 1, "quiet"), flood);
     }
 }

@@ -7,8 +7,8 @@ use foldhash::HashMap;
 
 /// With the time that an event takes to get here and to the disk, a crash costs less than 5 s.
 const USUAL_INTERVAL: Duration = Duration::from_secs(3);
-/// For a learner: how long events may wait while nothing starts, ends or waits for a device.
-const QUIET_INTERVAL: Duration = Duration::from_secs(30);
+/// For a learner, while nothing starts, ends or waits for a device. Then a crash costs less than 30 s.
+const QUIET_INTERVAL: Duration = Duration::from_secs(28);
 /// For a learner: a launch is taken to be over after this long an idle gap.
 const IDLE_GAP: Duration = Duration::from_millis(250);
 const MIN_INTERVAL: Duration = Duration::from_secs(1);

@@ -23,10 +23,12 @@ pub fn missing(file: BorrowedFd<'_>, pages: Pages, stacked: bool) -> Vec<Pages> 
 
 /// Most ranges are wholly cached or not at all, and take one call.
 fn bisect(file: BorrowedFd<'_>, pages: Pages, missing: &mut PageSet) -> Option<()> {
-    let cached_bytes = cachestat(file, pages)? * rustix::param::page_size() as u64;
-    if cached_bytes == 0 {
+    // The kernel counts its own pages, which may be larger and reach past both ends.
+    let (unit, bytes) = (rustix::param::page_size() as u64, pages.byte_range());
+    let cached = cachestat(file, pages)?;
+    if cached == 0 {
         missing.insert(pages);
-    } else if cached_bytes < pages.bytes() {
+    } else if cached < bytes.end.div_ceil(unit) - bytes.start / unit {
         let middle = pages.start.midpoint(pages.end);
         bisect(file, Pages::new(pages.start, middle), missing)?;
         bisect(file, Pages::new(middle, pages.end), missing)?;

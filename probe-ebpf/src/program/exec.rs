@@ -6,7 +6,8 @@ use forefetch_probe::{flag, kind};
 
 use crate::asked::AT_FDCWD;
 use crate::calls::Kind;
-use crate::kernel::{PAGE, Register, Task, Text, now, read, read_once, repeat};
+use crate::kernel::{Task, Text, now, read, read_once, repeat};
+use crate::machine::{Registers, bytes_of};
 use crate::maps::{Hook, is_resting, thread_of};
 use crate::objects::File;
 use crate::report::{Report, wake_collector};
@@ -113,7 +114,7 @@ pub fn succeeded(context: &Context, binprm: u64) -> Option<()> {
     } else if interpreter != name {
         debug!(context, "an exec is reported as its interpreter's");
     }
-    let first_instruction = task.registers().get(Register::Ip);
+    let first_instruction = Registers::of(task).instruction();
     let loader = Vma::at(task, first_instruction)?.file()?;
     let location = loader.mapped_location()?;
     if location != File(binary).location() {
@@ -205,6 +206,6 @@ fn first_page(file: File) -> Option<()> {
     let start_ns = thread.began.time_ns;
     let mut report = Report::begin(Hook::EXEC, task, thread, kind::FAULT, start_ns, now())?;
     report.event().latency_ns = 0;
-    report.range(0, PAGE);
+    report.range(0, bytes_of(1));
     report.file_at(file, location).then(|| report.send())
 }

@@ -5,14 +5,16 @@
 //! tracepoints a second time, and the time in between is its latency.
 //!
 //! Without the filemap tracepoints, the pages are worked out from the address, and an insertion
-//! into the page cache shows that the fault has to wait.
+//! into the page cache shows that the fault has to wait. arm64 has no tracepoint for the trap, so
+//! there the mapping is looked for among those of the file.
 
 use aya_ebpf::programs::BtfTracePointContext as Context;
 use forefetch_probe::{flag, kind};
 
 use crate::exec;
-use crate::folios::{HUGE, cached_part, mapped_with};
-use crate::kernel::{PAGE, Task, address_argument, now, read};
+use crate::folios::{cached_part, folio_pages, mapped_with};
+use crate::kernel::{Task, address_argument, now, read};
+use crate::machine::{bytes_of, huge_pages, is_arm64, page_of};
 use crate::maps::{Hook, attached_ns, is_resting, thread_of};
 use crate::objects::File;
 use crate::report::Report;
@@ -21,7 +23,7 @@ use crate::thread::watched;
 use crate::vma::Vma;
 
 /// The kernel's default for how much it maps around a read fault.
-const AROUND: u64 = 16 * PAGE;
+const AROUND: u64 = 64 << 10;
 /// Bits of the processor's error code.
 const PRESENT: u64 = 1;
 const WRITE: u64 = 2;
@@ -68,16 +70,16 @@ pub fn trapped(hook: Hook, address: u64, error: u64) -> Option<()> {
         fault.heap = vma;
         return None;
     };
-    let (mapping, page) = (file.mapping(), vma.offset_of(address) / PAGE);
+    let (mapping, page) = (file.mapping(), page_of(vma.offset_of(address)));
     let (first, last) = mapped_with(vma, mapping, page);
-    let is_huge = last + 1 - first == HUGE && !fault.writes;
+    let is_huge = last + 1 - first == huge_pages() && !fault.writes;
     // A huge page is mapped without passing the filemap tracepoints.
     if (filemap && !is_huge) || !file.has_contents() {
         return None;
     }
     let span = match (is_huge, fault.writes) {
-        (true, _) => HUGE * PAGE,
-        (false, true) => PAGE,
+        (true, _) => bytes_of(huge_pages()),
+        (false, true) => bytes_of(1),
         (false, false) => AROUND,
     };
     let now = now();
@@ -113,7 +115,7 @@ pub fn served(hook: Hook, context: &Context, last: u64) -> Option<()> {
     } else {
         thread.fault.mapping = 0;
     }
-    let (vma, file) = mapped(task, thread, mapping)?;
+    let (vma, file) = mapped(task, thread, mapping, last)?;
     // A page that is not cached is not mapped, so its use would cause a fault of its own.
     let (first, last) = match hook == Hook::FAULT {
         true => (first, last),
@@ -128,22 +130,24 @@ pub fn served(hook: Hook, context: &Context, last: u64) -> Option<()> {
         )
     };
     let mut report = Report::begin(hook, task, thread, kind::FAULT, start_ns, now)?;
-    report.range(first * PAGE, (last + 1 - first) * PAGE);
+    report.range(bytes_of(first), bytes_of(last + 1 - first));
     report.flag_if(waited, flag::WAITED);
     send(report, file)
 }
 
-/// The mapping and file through which the thread uses `mapping`.
+/// The mapping and file through which the thread uses `page` of `mapping`.
 ///
-/// The kernel fills mappings without a trap for `mlock` and `MAP_POPULATE`. Then any mapping of
-/// the file has to do, though it may be by another of the file's names.
+/// The kernel fills mappings without a trap for `mlock` and `MAP_POPULATE`.
 #[inline(always)]
-fn mapped(task: Task, thread: &Thread, mapping: u64) -> Option<(Vma, File)> {
+fn mapped(task: Task, thread: &Thread, mapping: u64, page: u64) -> Option<(Vma, File)> {
     let with_file = |vma: Vma| Some((vma, vma.file()?));
-    Vma::at(task, thread.fault.address)
-        .and_then(with_file)
+    let trapped = match is_arm64() {
+        true => None,
+        false => Vma::at(task, thread.fault.address),
+    };
+    (trapped.and_then(with_file))
         .filter(|(_, file)| file.mapping() == mapping)
-        .or_else(|| with_file(Vma::any_of(mapping)?))
+        .or_else(|| with_file(Vma::of(mapping, page)?))
 }
 
 /// A page is about to be read from its device, or written.
@@ -158,17 +162,22 @@ pub fn inserted(context: &Context) -> Option<()> {
         return None;
     }
     let folio = address_argument(context, 0);
-    let (mapping, page) = (
+    let (mapping, first): (u64, u64) = (
         read(folio, at!(folio_mapping)),
         read(folio, at!(folio_index)),
     );
-    if !thread.fault.awaits(task, mapping, page, page) {
+    if thread.fault.mapping != mapping {
         return None;
     }
-    let (_, file) = mapped(task, thread, mapping)?;
+    let last = first + folio_pages(mapping, first).max(1) - 1;
+    if !thread.fault.awaits(task, mapping, first, last) {
+        return None;
+    }
+    let page = thread.fault.page;
+    let (_, file) = mapped(task, thread, mapping, page)?;
     let now = now();
     let mut report = Report::begin(Hook::INSERT, task, thread, kind::FAULT, now, now)?;
-    report.range(page * PAGE, PAGE);
+    report.range(bytes_of(page), bytes_of(1));
     report.flag_if(true, flag::WAITED);
     send(report, file)
 }

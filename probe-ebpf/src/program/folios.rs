@@ -1,11 +1,10 @@
 //! Large folios. The kernel may map all of one on a single fault, and say nothing of the pages
 //! outside the fault's window. Their use then causes no fault, so they are reported with this one.
 
-use crate::kernel::{PAGE, read};
+use crate::kernel::read;
+use crate::machine::{bytes_of, huge_pages};
 use crate::vma::Vma;
 
-/// The pages that one page table covers.
-pub const HUGE: u64 = 512;
 const AROUND_PAGES: u64 = 16;
 const SLOTS: u64 = 64;
 /// Enough for a file of 256 TiB.
@@ -19,9 +18,9 @@ pub fn mapped_with(vma: Vma, mapping: u64, page: u64) -> (u64, u64) {
         return (page, page);
     }
     let first = page & !(pages - 1);
-    let start = vma.address_of(first * PAGE);
-    let last_byte = start.wrapping_add(pages * PAGE - 1);
-    let in_one_table = start / (HUGE * PAGE) == last_byte / (HUGE * PAGE);
+    let start = vma.address_of(bytes_of(first));
+    let last_byte = start.wrapping_add(bytes_of(pages) - 1);
+    let in_one_table = start ^ last_byte < bytes_of(huge_pages());
     if in_one_table && vma.start() <= start && last_byte < vma.end() {
         (first, first + pages - 1)
     } else {
@@ -59,7 +58,7 @@ extern "C" fn absent_pages(mapping: u64, page: u64, step: u64) -> u64 {
 /// It is 0 if there is none.
 #[unsafe(no_mangle)]
 #[inline(never)]
-extern "C" fn folio_pages(mapping: u64, page: u64) -> u64 {
+pub extern "C" fn folio_pages(mapping: u64, page: u64) -> u64 {
     let mut entry: u64 = read(mapping, at!(mapping_pages));
     if !is_node(entry) {
         return u64::from(page == 0 && entry != 0 && entry & 3 == 0);
@@ -100,7 +99,7 @@ extern "C" fn slots_of_folio(node: u64, index: u64, entry: u64) -> u64 {
 
 #[inline(always)]
 fn is_node(entry: u64) -> bool {
-    entry & 3 == 2 && entry > PAGE
+    entry & 3 == 2 && entry > 4096
 }
 
 #[inline(always)]

@@ -11,8 +11,6 @@ use aya_ebpf::helpers::generated as helper;
 use aya_ebpf::programs::BtfTracePointContext as Context;
 use forefetch_probe::{CAST_PLACEHOLDER, Config};
 
-pub const PAGE: u64 = 4096;
-
 /// Filled in by the collector.
 #[unsafe(no_mangle)]
 pub static CONFIG: MaybeUninit<Config> = MaybeUninit::zeroed();
@@ -124,6 +122,13 @@ pub fn now() -> u64 {
     unsafe { helper::bpf_ktime_get_boot_ns() }
 }
 
+/// Adds a word to a hash.
+#[inline(always)]
+pub fn mix(hash: u64, word: u64) -> u64 {
+    let product = (hash ^ word).wrapping_mul(0x9e37_79b9_7f4a_7c15);
+    product ^ (product >> 32)
+}
+
 /// Calls `step` until it returns false, `limit` times at most.
 #[inline(always)]
 pub fn repeat<F: FnMut() -> bool>(limit: u32, mut step: F) {
@@ -167,44 +172,5 @@ impl Task {
     #[inline(always)]
     pub fn address(self, offset: u32) -> u64 {
         read(self.0 as u64, offset)
-    }
-
-    /// The registers with which the task will return to user space.
-    #[inline(always)]
-    pub fn registers(self) -> Registers {
-        // SAFETY: `self` is a task.
-        Registers(unsafe { helper::bpf_task_pt_regs(self.as_ptr()) } as *const u64)
-    }
-}
-
-/// The `pt_regs` of x86-64, whose order is part of the ptrace interface.
-#[derive(Clone, Copy)]
-pub struct Registers(*const u64);
-
-#[derive(Clone, Copy)]
-pub enum Register {
-    Bp = 4,
-    Bx = 5,
-    R10 = 7,
-    R9 = 8,
-    R8 = 9,
-    Cx = 11,
-    Dx = 12,
-    Si = 13,
-    Di = 14,
-    CallNumber = 15,
-    Ip = 16,
-}
-
-impl Registers {
-    #[inline(always)]
-    pub fn argument(context: &Context, index: usize) -> Self {
-        Self(context.arg(index))
-    }
-
-    #[inline(always)]
-    pub fn get(self, register: Register) -> u64 {
-        // SAFETY: every `Register` lies within `pt_regs`.
-        unsafe { self.0.add(register as usize).read_volatile() }
     }
 }

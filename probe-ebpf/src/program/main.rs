@@ -21,12 +21,14 @@ mod exec;
 mod faults;
 mod folios;
 mod identity;
+mod machine;
 mod maps;
 mod misses;
 mod names;
 mod objects;
 mod process;
 mod report;
+mod ring;
 mod silence;
 mod state;
 mod syscalls;
@@ -38,17 +40,23 @@ mod walk;
 use aya_ebpf::macros::btf_tracepoint;
 use aya_ebpf::programs::BtfTracePointContext as Context;
 
-use kernel::{Registers, Task, address_argument};
+use kernel::{Task, address_argument};
+use machine::Registers;
 use maps::Hook;
 
 #[btf_tracepoint(function = "sys_enter")]
 fn sys_enter(context: Context) {
-    syscalls::enter(Registers::argument(&context, 0), context.arg(1));
+    syscalls::enter(Registers::of_call(&context), context.arg(1));
 }
 
 #[btf_tracepoint(function = "sys_exit")]
 fn sys_exit(context: Context) {
-    syscalls::exit(Registers::argument(&context, 0), context.arg(1));
+    syscalls::exit(Registers::of_call(&context), context.arg(1));
+}
+
+#[btf_tracepoint(function = "task_newtask")]
+fn task_newtask(context: Context) {
+    process::follow(Hook::NEW_TASK, Task::argument(&context, 0));
 }
 
 #[btf_tracepoint(function = "sched_process_fork")]
@@ -68,14 +76,14 @@ fn sched_process_exit(_context: Context) {
 
 #[btf_tracepoint(function = "page_fault_user")]
 fn page_fault_user(context: Context) {
-    faults::trapped(Hook::FAULT_AROUND, context.arg(0), context.arg(2));
+    faults::trapped(Hook::USER_TRAP, context.arg(0), context.arg(2));
 }
 
 #[btf_tracepoint(function = "page_fault_kernel")]
 fn page_fault_kernel(context: Context) {
     // Such a fault is not served. The programs' own reads of user memory are among them.
     if Task::current().get::<u32>(at!(task_faults_disabled)) == 0 {
-        faults::trapped(Hook::FAULT, context.arg(0), context.arg(2));
+        faults::trapped(Hook::KERNEL_TRAP, context.arg(0), context.arg(2));
     }
 }
 

@@ -7,6 +7,7 @@ use aya_ebpf::bindings::{BPF_F_NO_PREALLOC, BPF_LOCAL_STORAGE_GET_F_CREATE};
 use aya_ebpf::helpers::generated::{bpf_ringbuf_output, bpf_task_storage_get};
 use aya_ebpf::macros::{btf_map, map};
 use aya_ebpf::maps::{Array, HashMap, LpmTrie, PerCpuArray, RingBuf};
+use forefetch_probe::share::Account;
 use forefetch_probe::{Control, EventRecord, HOOKS, NAME_SLOTS, PATH_MAX, place, silence, wake};
 
 use crate::kernel::{Task, read_once};
@@ -15,6 +16,7 @@ use crate::state::{Scripts, Thread, Walk};
 
 /// Twice what is reported, so that a path that is too long can still be placed in or out of scope.
 pub const PATH_END: usize = 2 * PATH_MAX;
+pub const PROGRAMS: usize = 1024;
 
 /// The records. The collector sets its size.
 #[map]
@@ -73,7 +75,7 @@ pub static UNDER: LpmTrie<[u8; place::KEY_BYTES], u64> =
 pub static KNOWN: HashMap<u32, u8> = HashMap::with_max_entries(1 << 16, BPF_F_NO_PREALLOC);
 
 #[map]
-static SCRATCH: PerCpuArray<Scratch> = PerCpuArray::with_max_entries(HOOKS as u32, 0);
+static SCRATCH: PerCpuArray<Scratch> = PerCpuArray::with_max_entries(Hook::NEW_TASK.0, 0);
 
 #[btf_map]
 static THREADS: TaskStorage = TaskStorage {
@@ -123,6 +125,8 @@ pub struct Shared {
     pub generation: u64,
     /// The ids that were last given out, each with its [`place`].
     pub names: [u64; NAME_SLOTS],
+    /// By a hash of the user and the short name.
+    pub programs: [Account; PROGRAMS],
 }
 
 #[inline(always)]
@@ -144,7 +148,7 @@ pub struct Scratch {
     pub salt: u64,
     /// How many bytes were in the ring when this event began.
     pub backlog: u64,
-    /// Whether the ring has room for this event.
+    /// Whether all that this event has sent so far found room.
     pub admitted: bool,
     pub text_length: u64,
     pub event: EventRecord,
@@ -166,7 +170,8 @@ pub struct Key {
     pub bytes: [u8; 2 * place::KEY_BYTES + 4],
 }
 
-/// Where a program is attached. Each has scratch memory of its own, since one may interrupt another.
+/// One program. No two may share a hook, and so their scratch memory: one can interrupt another,
+/// and since Linux 7.0 preempt it.
 #[derive(Clone, Copy, PartialEq)]
 #[repr(transparent)]
 pub struct Hook(pub u32);
@@ -182,6 +187,10 @@ impl Hook {
     pub const INSERT: Self = Self(7);
     pub const URING: Self = Self(8);
     pub const BLOCK: Self = Self(9);
+    pub const USER_TRAP: Self = Self(10);
+    pub const KERNEL_TRAP: Self = Self(11);
+    /// It only counts what is lost.
+    pub const NEW_TASK: Self = Self(12);
 
     #[inline(always)]
     pub fn scratch(self) -> Option<&'static mut Scratch> {

@@ -6,7 +6,8 @@
 use forefetch_probe::{flag, kind};
 
 use crate::calls::{Call, Kind};
-use crate::kernel::{PAGE, Register, Task, now, read};
+use crate::kernel::{Task, now, read};
+use crate::machine::{Registers, bytes_of};
 use crate::maps::{Hook, is_resting, shared};
 use crate::objects::File;
 use crate::report::Report;
@@ -17,7 +18,7 @@ use crate::vma::Vma;
 use crate::{exec, silence};
 
 /// What the call number is while a thread is in the kernel for a fault.
-const NO_CALL: u64 = u64::MAX;
+const NO_CALL: u32 = u32::MAX;
 /// The bits of a request's flags that say what it does. A read has none of them.
 const OPERATION: u32 = 0xff;
 /// Stands for the mapping of all metadata.
@@ -52,8 +53,8 @@ extern "C" fn missed(hook: u32, mapping: u64, page: u64) -> u32 {
 #[inline(always)]
 fn signal(hook: Hook, mapping: u64, page: u64) -> Option<()> {
     let task = Task::current();
-    let (registers, mm) = (task.registers(), task.address(at!(task_mm)));
-    let number = registers.get(Register::CallNumber);
+    let (registers, mm) = (Registers::of(task), task.address(at!(task_mm)));
+    let number = registers.call_number();
     let call: Option<Call> = match number {
         _ if mm == 0 => return None,
         NO_CALL => None,
@@ -88,7 +89,7 @@ fn signal(hook: Hook, mapping: u64, page: u64) -> Option<()> {
         return None;
     }
     let Some(call) = call.filter(|call| !matches!(call.kind, Kind::Exec | Kind::Map)) else {
-        return report_page(hook, task, thread, Vma::any_of(mapping)?.file()?, page);
+        return report_page(hook, task, thread, Vma::of(mapping, page)?.file()?, page);
     };
     note_call(task, thread, call, registers);
     // The call's end may go unseen, and then what is noted must not pass for a later call's.
@@ -109,7 +110,7 @@ fn signal(hook: Hook, mapping: u64, page: u64) -> Option<()> {
 fn report_page(hook: Hook, task: Task, thread: &mut Thread, file: File, page: u64) -> Option<()> {
     let now = now();
     let mut report = Report::begin(hook, task, thread, kind::MISS, now, now)?;
-    report.range(page * PAGE, PAGE);
+    report.range(bytes_of(page), bytes_of(1));
     report.flag_if(true, flag::WAITED);
     // A closure would get a frame of its own, for which Linux 6.1 has no room here.
     (report.file_at(file, file.mapped_location()?)).then_some(())?;

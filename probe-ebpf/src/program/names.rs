@@ -5,12 +5,11 @@
 //! stands for. It also changes after a rest, and each second, for what is renamed unseen, as on
 //! a network file system. The low two bits of an id are the path's [`place`].
 
-use aya_ebpf::bindings::BPF_RB_NO_WAKEUP;
 use aya_ebpf::maps::lpm_trie;
 use forefetch_probe::{NameRecord, flag, kind, name_slot, place};
 
-use crate::kernel::{copy, now, read, read_once};
-use crate::maps::{EVENTS, Hook, Key, PATH_END, Scratch, UNDER, attached_ns, output, shared};
+use crate::kernel::{copy, mix, now, read, read_once};
+use crate::maps::{Hook, Key, PATH_END, Scratch, UNDER, attached_ns, shared};
 use crate::objects::{Dentry, Location, Mount};
 use crate::walk::locate;
 
@@ -38,12 +37,6 @@ pub fn salt(now_ns: u64) -> u64 {
         ),
         now_ns >> 30,
     )
-}
-
-#[inline(always)]
-pub fn mix(hash: u64, word: u64) -> u64 {
-    let product = (hash ^ word).wrapping_mul(0x9e37_79b9_7f4a_7c15);
-    product ^ (product >> 32)
 }
 
 #[inline(always)]
@@ -139,11 +132,9 @@ impl Scratch {
                 id,
                 parent,
             };
-            // SAFETY: `prepend` leaves room for a header, and x86-64 needs no alignment.
+            // SAFETY: `prepend` leaves room for a header, and neither processor needs alignment.
             unsafe { record.cast::<NameRecord>().write_volatile(header) };
-            self.admitted =
-                self.admitted && output(&EVENTS, record, PATH_END - start, BPF_RB_NO_WAKEUP);
-            if !self.admitted {
+            if !self.send(record, PATH_END - start) {
                 return;
             }
         }

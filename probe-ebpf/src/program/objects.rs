@@ -3,10 +3,11 @@
 use forefetch_probe::ABSENT;
 
 use crate::kernel::{Task, read};
+use crate::machine::o_direct;
 
 /// `__FMODE_EXEC`, which is kept among the open flags.
 const FOR_EXEC: u32 = 0x20;
-const O_DIRECT: u32 = 0o40000;
+pub const O_TRUNC: u64 = 0o1000;
 const FMODE_READ: u32 = 1;
 const FMODE_ATOMIC_POS: u32 = 0x8000;
 const FMODE_CREATED: u32 = 0x10_0000;
@@ -185,7 +186,7 @@ impl File {
     /// Whether it is not open for reading, reads past the cache, or has emptied that by its open.
     #[inline(always)]
     pub fn is_uncached(self, location: Location, is_mapped: bool) -> bool {
-        let is_direct = !is_mapped && read::<u32>(self.0, at!(file_flags)) & O_DIRECT != 0;
+        let is_direct = !is_mapped && read::<u32>(self.0, at!(file_flags)) & o_direct() != 0;
         if is_direct || !self.has_mode(FMODE_READ) {
             return true;
         }
@@ -200,9 +201,10 @@ impl File {
         flags & (FOPEN_DIRECT_IO | FOPEN_KEEP_CACHE) != FOPEN_KEEP_CACHE
     }
 
+    /// Whether its open, with these flags, created or truncated it.
     #[inline(always)]
-    pub fn was_created(self) -> bool {
-        self.has_mode(FMODE_CREATED)
+    pub fn is_new(self, flags: u64) -> bool {
+        (flags & O_TRUNC != 0) | self.has_mode(FMODE_CREATED)
     }
 
     #[inline(always)]

@@ -35,6 +35,17 @@ fn mount_namespace(task: Task) -> u64 {
     read(task.address(at!(task_nsproxy)), at!(nsproxy_mounts))
 }
 
+/// Follows a new thread if the current one is followed. Those of io_uring come without a fork.
+#[inline(always)]
+pub fn follow(hook: Hook, child: Task) -> Option<()> {
+    candidate(Task::current())?;
+    match thread_of(child, true) {
+        Some(thread) => thread.followed = true,
+        None => hook.count_lost(),
+    }
+    Some(())
+}
+
 #[inline(always)]
 pub fn forked(child: Task) -> Option<()> {
     let task = Task::current();
@@ -43,11 +54,8 @@ pub fn forked(child: Task) -> Option<()> {
         names::forget_all();
     }
     if config!(descendants_only) != 0 {
-        candidate(task)?;
-        match thread_of(child, true) {
-            Some(thread) => thread.followed = true,
-            None => Hook::FORK.count_lost(),
-        }
+        // Again, since the kernel may have skipped the other program.
+        follow(Hook::FORK, child)?;
     }
     let process: u32 = task.get(at!(task_tgid));
     if child.get::<u32>(at!(task_tgid)) == process {

@@ -1,9 +1,6 @@
 //! One event on its way into the ring.
-//!
-//! In the last quarter of the ring each thread has a quota, so that a flood from one thread costs
-//! only that thread's events, and reads before anything else.
 
-use aya_ebpf::bindings::{BPF_RB_AVAIL_DATA, BPF_RB_FORCE_WAKEUP, BPF_RB_NO_WAKEUP};
+use aya_ebpf::bindings::{BPF_RB_AVAIL_DATA, BPF_RB_FORCE_WAKEUP};
 use forefetch_probe::{EventRecord, PATH_MAX, flag, kind, wake};
 
 use crate::asked::anchor;
@@ -12,9 +9,6 @@ use crate::maps::{EVENTS, Hook, Scratch, WAKER, control, output, shared};
 use crate::objects::{File, Location};
 use crate::state::Thread;
 use crate::{identity, names};
-
-/// How many events a thread may add to a part of the ring that has a quota for their kind.
-const QUOTA: u32 = 256;
 
 pub struct Report<'a> {
     hook: Hook,
@@ -45,11 +39,6 @@ impl<'a> Report<'a> {
         scratch.salt = names::salt(now_ns);
         scratch.backlog = EVENTS.query(BPF_RB_AVAIL_DATA.into());
         scratch.admitted = true;
-        if scratch.backlog < config!(ring_bytes) / 4 * 3 {
-            thread.quota_used = [0; 2];
-        } else {
-            scratch.admitted = admits(scratch.backlog, kind, thread);
-        }
         Some(Self {
             hook,
             scratch,
@@ -141,11 +130,7 @@ impl<'a> Report<'a> {
     #[inline(always)]
     pub fn send_as(self, task: Task) {
         identity::identify(task, &mut self.scratch.event);
-        if submit(self.hook, self.scratch) {
-            let quota_used = &mut self.thread.quota_used;
-            quota_used[0] += u32::from(self.scratch.event.kind >= kind::READ);
-            quota_used[1] += u32::from(is_nearly_full(self.scratch.backlog));
-        }
+        submit(self.hook, self.scratch);
     }
 }
 
@@ -159,29 +144,12 @@ extern "C" fn root_flags() -> u32 {
     u32::from(is_pivoted) * u32::from(flag::PIVOTED)
 }
 
+/// Puts the event into the ring, or counts it as lost.
 #[inline(always)]
-fn is_nearly_full(backlog: u64) -> bool {
-    backlog >= config!(ring_bytes) / 8 * 7
-}
-
-/// Whether an event may go into the last quarter of the ring.
-#[inline(always)]
-fn admits(backlog: u64, kind: u8, thread: &Thread) -> bool {
-    let [reads, late] = thread.quota_used;
-    match kind {
-        kind::READ.. => !is_nearly_full(backlog) && reads < QUOTA,
-        kind::EXIT => true,
-        _ => !is_nearly_full(backlog) || late < QUOTA,
-    }
-}
-
-/// Says whether the event is in the ring, and otherwise counts it as lost.
-#[inline(always)]
-fn submit(hook: Hook, scratch: &Scratch) -> bool {
+fn submit(hook: Hook, scratch: &mut Scratch) {
     let bytes = size_of::<EventRecord>() + (read_once(&scratch.text_length) as usize).min(PATH_MAX);
     let record = (&raw const scratch.event).cast();
-    let sent = scratch.admitted && output(&EVENTS, record, bytes, BPF_RB_NO_WAKEUP);
-    if !sent {
+    if !scratch.send(record, bytes) {
         hook.count_lost();
     }
     let urgent = match control().wake {
@@ -194,7 +162,6 @@ fn submit(hook: Hook, scratch: &Scratch) -> bool {
     if urgent || scratch.backlog >= config!(ring_bytes) / 8 {
         wake_collector();
     }
-    sent
 }
 
 /// Wakes the collector, unless the last wake-up is still pending.

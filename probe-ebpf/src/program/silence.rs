@@ -3,9 +3,9 @@
 use forefetch_probe::silence;
 
 use crate::identity::process_id;
-use crate::kernel::{PAGE, Task, Text, now, read, read_once, repeat};
+use crate::kernel::{Task, Text, mix, now, read, read_once, repeat};
+use crate::machine::bytes_of;
 use crate::maps::{CHECKS, Hook, LEARNED, SILENT};
-use crate::names::mix;
 use crate::objects::File;
 
 /// How much of an argument counts, in words.
@@ -100,7 +100,7 @@ pub fn removed(folio: u64) -> Option<()> {
     let (word, bits) = silence::bits_of(read(inode, at!(inode_number)));
     let is_loss = LEARNED.get(0)?.get(word)? & bits == bits
         && read::<u32>(inode, at!(inode_links)) > 0
-        && read::<u64>(folio, at!(folio_index)) * PAGE < read(inode, at!(inode_size));
+        && bytes_of(read(folio, at!(folio_index))) < read(inode, at!(inode_size));
     let evicted_ns = CHECKS.get_ptr_mut(silence::EVICTED_NS)?;
     // SAFETY: the value is a number.
     is_loss.then(|| unsafe { *evicted_ns = now() as i64 })

@@ -1,6 +1,7 @@
 //! What is kept in the maps: about each thread from one tracepoint to the next, and for loops.
 
 use forefetch_probe::ABSENT;
+use forefetch_probe::share::Account;
 
 use crate::calls::Call;
 use crate::kernel::{Task, Text};
@@ -24,9 +25,9 @@ pub struct Thread {
     pub arguments: [u64; 8],
     /// The part of the call's time that has been reported with faults.
     pub faulting_ns: u64,
-    /// The reads, and the events of any kind, that it has put into the parts of the ring that have a quota.
-    pub quota_used: [u32; 2],
+    pub accounts: [Account; 2],
     pub fault: Fault,
+    pub search: Search,
     pub membership: Membership,
     /// The file, by its mapping, that it last needed the device for, and when.
     pub missed: (u64, u64),
@@ -100,6 +101,16 @@ pub struct Fault {
     /// How many faults the thread had completed before this one.
     pub number: u64,
     pub began: Snapshot,
+}
+
+/// A search of a file's mappings for the one that `mm` has of `page`.
+#[repr(C)]
+pub struct Search {
+    pub mm: u64,
+    pub page: u64,
+    pub node: u64,
+    pub previous: u64,
+    pub found: u64,
 }
 
 /// The last answer for one thread.

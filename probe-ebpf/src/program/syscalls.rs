@@ -7,43 +7,39 @@ use forefetch_probe::{flag, kind};
 
 use crate::asked::AT_FDCWD;
 use crate::calls::{self, CWD, Call, Kind};
-use crate::kernel::{Register, Registers, Task, now, read_user};
+use crate::kernel::{Task, now, read_user};
+use crate::machine::{Registers, is_arm64};
 use crate::maps::{Hook, attached_ns, thread_of};
-use crate::objects::File;
+use crate::objects::{File, O_TRUNC};
 use crate::report::Report;
 use crate::state::{Snapshot, Thread};
 use crate::thread::watched;
 use crate::{exec, names, process};
 
-/// Set in the thread's status during a 32-bit call, which a 64-bit program can make too.
-const TS_COMPAT: u32 = 2;
-const FSTATAT: u64 = 262;
-const O_TRUNC: u64 = 0o1000;
 const AT_REMOVEDIR: u64 = 0x200;
 const AT_EMPTY_PATH: u64 = 0x1000;
 const MAP_ANONYMOUS: u64 = 0x20;
 const MAP_LOCKED_OR_POPULATE: u64 = 0x2000 | 0x8000;
 
-#[inline(always)]
-fn is_32_bit(task: Task) -> bool {
-    task.get::<u32>(at!(task_status)) & TS_COMPAT != 0
-}
-
 /// The call that the current thread is making, if it is one that is reported, or that changes names.
 #[inline(always)]
-pub fn classify(registers: Registers, number: u64) -> Option<(Task, Call)> {
+pub fn classify(registers: Registers, number: u32) -> Option<(Task, Call)> {
     let calls = calls::numbered(number)?;
     // This is how glibc spells `fstat`. To a 32-bit process the number means nothing of interest.
-    if number == FSTATAT && registers.get(Register::R10) == AT_EMPTY_PATH {
+    let fstatat = if is_arm64() { 79 } else { 262 };
+    if number == fstatat && registers.argument(3) == AT_EMPTY_PATH {
         return None;
     }
-    // `close` and `fstat` have the numbers of a 32-bit `read` and `open`. The 64-bit `syscall`
-    // instruction leaves its return address in CX, which tells them apart without a helper.
-    if is_needless(calls[0]) && registers.get(Register::Cx) == registers.get(Register::Ip) {
+    // On x86, `close` and `fstat` have the numbers of a 32-bit `read` and `open`.
+    if is_needless(calls[0]) && registers.is_surely_64_bit() {
         return None;
     }
     let task = Task::current();
-    let call = if is_32_bit(task) { calls[1] } else { calls[0] };
+    let call = if registers.is_32_bit(task) {
+        calls[1]
+    } else {
+        calls[0]
+    };
     (!is_needless(call)).then_some((task, call))
 }
 
@@ -54,11 +50,12 @@ fn is_needless(call: Call) -> bool {
 
 #[inline(always)]
 pub fn enter(registers: Registers, number: u64) -> Option<()> {
-    let (task, call) = classify(registers, number)?;
+    // The kernel ignores the upper half.
+    let (task, call) = classify(registers, number as u32)?;
     match call.kind {
         Kind::Rearrange | Kind::Unlink => return None,
-        Kind::ReadAt if registers.get(Register::R10) == config!(token) => {
-            process::handle_request(task, registers.get(Register::Dx));
+        Kind::ReadAt if registers.argument(3) == config!(token) => {
+            process::handle_request(task, registers.argument(2));
             return None;
         }
         Kind::Exec if config!(descendants_only) != 0 => {
@@ -79,7 +76,7 @@ pub fn enter(registers: Registers, number: u64) -> Option<()> {
 #[inline(always)]
 pub fn note_call(task: Task, thread: &mut Thread, call: Call, registers: Registers) {
     thread.call = call;
-    save_arguments(thread, registers, is_32_bit(task));
+    save_arguments(thread, registers, registers.is_32_bit(task));
     if call.kind == Kind::Map && !fills_mapping(thread.arguments[3]) {
         thread.call.kind = Kind::Other;
         return;
@@ -90,19 +87,19 @@ pub fn note_call(task: Task, thread: &mut Thread, call: Call, registers: Registe
 
 #[inline(always)]
 fn save_arguments(thread: &mut Thread, registers: Registers, is_32_bit: bool) {
-    use Register::{Bp, Bx, Cx, Di, Dx, R8, R9, R10, Si};
     let to = &mut thread.arguments;
     to[usize::from(CWD)] = AT_FDCWD.into();
     if !is_32_bit {
-        for (to, from) in to.iter_mut().zip([Di, Si, Dx, R10, R8, R9]) {
-            *to = registers.get(from);
+        for (index, to) in to[..6].iter_mut().enumerate() {
+            *to = registers.argument(index);
         }
         return;
     }
-    for (to, from) in to.iter_mut().zip([Bx, Cx, Dx, Si, Di, Bp]) {
-        *to = u64::from(registers.get(from) as u32);
+    for (index, to) in to[..6].iter_mut().enumerate() {
+        *to = registers.argument_32(index).into();
     }
     match thread.call.kind {
+        Kind::ReadAt if thread.call.extra == 4 => to[4] |= to[5] << 32,
         Kind::ReadAt => to[3] |= to[4] << 32,
         Kind::Map => to[5] *= 4096,
         _ => {}
@@ -117,11 +114,9 @@ fn fills_mapping(flags: u64) -> bool {
 
 #[inline(always)]
 pub fn exit(registers: Registers, result: i64) -> Option<()> {
-    let number = registers.get(Register::CallNumber);
-    let (task, call) = classify(registers, number)?;
+    let (task, call) = classify(registers, registers.call_number())?;
     if matches!(call.kind, Kind::Rearrange | Kind::Unlink) {
-        let removes_file =
-            call.kind == Kind::Unlink && registers.get(Register::Dx) & AT_REMOVEDIR == 0;
+        let removes_file = call.kind == Kind::Unlink && registers.argument(2) & AT_REMOVEDIR == 0;
         if result >= 0 && !removes_file {
             names::forget_all();
         }
@@ -185,7 +180,7 @@ fn opened(task: Task, thread: &mut Thread, call: Kind, descriptor: u32) -> Optio
     };
     let (directory, path) = thread.path_arguments();
     let mut report = ending(task, thread, kind::OPEN, 0, thread.began.has_waited(task))?;
-    report.flag_if((flags & O_TRUNC != 0) | file.was_created(), flag::CREATED);
+    report.flag_if(file.is_new(flags), flag::CREATED);
     report.send_open(file, directory, path);
     None
 }

@@ -1,13 +1,17 @@
-//! Finds the mapping at an address, by descending the process's maple tree.
+//! Finds the mapping at an address in the process's maple tree, or that of a page in the file's
+//! interval tree.
 //!
 //! `bpf_find_vma` would fail while another thread maps something, and costs an interrupt where
 //! interrupts are off, as they are when a fault begins.
 
-use crate::kernel::{Task, read};
+use crate::kernel::{Task, read, repeat};
+use crate::machine::{bytes_of, page_of};
+use crate::maps::thread_of;
 use crate::objects::File;
 
 const MOST_LEVELS: u32 = 8;
 const MOST_PIVOTS: u32 = 15;
+const MOST_STEPS: u32 = 1 << 14;
 const LEAF: u64 = 1;
 const WITH_GAPS: u64 = 3;
 
@@ -27,11 +31,17 @@ impl Vma {
         self.start() <= address && address < self.end()
     }
 
-    /// Some process's mapping of the pages of an `address_space`.
+    /// The current process's mapping of `page` of an `address_space`, or else any mapping of that
+    /// file. Another process may know the file by another name.
     #[inline(always)]
-    pub fn any_of(mapping: u64) -> Option<Self> {
-        let node: u64 = read(mapping, at!(mapping_vmas));
-        (node != 0).then(|| Self(node - u64::from(at!(vma_shared))))
+    pub fn of(mapping: u64, page: u64) -> Option<Self> {
+        let node = find_own(read(mapping, at!(mapping_vmas)), page);
+        (node != 0).then(|| Self::with_node(node))
+    }
+
+    #[inline(always)]
+    fn with_node(node: u64) -> Self {
+        Self(node - u64::from(at!(vma_shared)))
     }
 
     #[inline(always)]
@@ -47,7 +57,7 @@ impl Vma {
     /// The offset in the file of the byte that is mapped at `address`.
     #[inline(always)]
     pub fn offset_of(self, address: u64) -> u64 {
-        let first = read::<u64>(self.0, at!(vma_page)) << 12;
+        let first = bytes_of(read(self.0, at!(vma_page)));
         first.wrapping_add(address.wrapping_sub(self.start()))
     }
 
@@ -60,6 +70,47 @@ impl Vma {
     pub fn file(self) -> Option<File> {
         File::at(self.0, at!(vma_file))
     }
+}
+
+/// Gives the node of the current process's mapping of `page`, or else `root`.
+///
+/// It goes through the tree from right to left. Of the mappings that start at one page the newest
+/// is the rightmost, so a program that is starting finds its own at once.
+#[unsafe(no_mangle)]
+#[inline(never)]
+extern "C" fn find_own(root: u64, page: u64) -> u64 {
+    let task = Task::current();
+    let Some(thread) = thread_of(task, false).filter(|_| root != 0) else {
+        return root;
+    };
+    let it = &mut thread.search;
+    (it.mm, it.page) = (task.address(at!(task_mm)), page);
+    (it.node, it.previous, it.found) = (root, 0, root);
+    repeat(MOST_STEPS, || {
+        let (node, vma) = (it.node, Vma::with_node(it.node));
+        let parent = read::<u64>(node, at!(tree_parent)) & !3;
+        let (left, right): (u64, u64) = (read(node, at!(tree_left)), read(node, at!(tree_right)));
+        let previous = core::mem::replace(&mut it.previous, node);
+        let (is_new, has_begun) = (previous == parent, it.page >= read(vma.0, at!(vma_page)));
+        let is_done = !is_new && previous == left;
+        it.node = if is_done || read::<u64>(vma.0, at!(vma_subtree_last)) < it.page {
+            parent
+        } else if is_new && has_begun && right != 0 {
+            right
+        } else if has_begun
+            && it.mm == read(vma.0, at!(vma_mm))
+            && it.page < page_of(vma.offset_of(vma.end()))
+        {
+            it.found = node;
+            0
+        } else if left != 0 {
+            left
+        } else {
+            parent
+        };
+        it.node != 0
+    });
+    it.found
 }
 
 #[unsafe(no_mangle)]

@@ -156,6 +156,10 @@ fn step(scratch: &mut Scratch) -> Option<u32> {
     }
     walk.at.dentry = dentry.parent();
     if walk.at.dentry == dentry {
+        // A memfd has a name and no folder. The root of a file system is named `/`.
+        if dentry.hash_and_length() >> 32 > 1 {
+            scratch.prepend(dentry);
+        }
         return Some(ENDED_ELSEWHERE);
     }
     (!scratch.prepend(dentry)).then_some(TOO_LONG)

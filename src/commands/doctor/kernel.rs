@@ -1,10 +1,8 @@
 //! Whether the probe can run, and how well.
 
-use collector::probe::{self, Error, Probe, Scope, Support, Tracepoint};
+use collector::probe::{self, Error, OLDEST, Probe, Scope, Support, Tracepoint};
 
 use super::{Check, Level};
-
-const OLDEST_TESTED: (u32, u32) = (6, 1);
 
 pub fn checks() -> Vec<Check> {
     let uname = rustix::system::uname();
@@ -16,12 +14,21 @@ pub fn checks() -> Vec<Check> {
     if checks.iter().all(|check| check.level != Level::Fail) {
         checks.push(trial());
     }
+    if checks.iter().any(|check| check.level == Level::Fail) {
+        checks.push(Check::note(
+            "exec",
+            "prefetching from a pack needs neither the probe nor root",
+            "make one with `forefetch pack`, and use `forefetch exec --pack PACK -- COMMAND`",
+        ));
+    }
     let setting = std::fs::read_to_string("/proc/sys/kernel/io_uring_disabled");
-    if setting.is_ok_and(|setting| setting.trim() == "2") {
+    // The workers do not keep CAP_SYS_ADMIN, so where it is restricted only their group helps.
+    let group = std::fs::read_to_string("/proc/sys/kernel/io_uring_group").unwrap_or_default();
+    if setting.is_ok_and(|it| it.trim() == "2" || it.trim() == "1" && group.trim() != "0") {
         checks.push(Check::note(
             "io_uring",
             "switched off, so reads of files that are neighbours on disk are not merged",
-            "sysctl kernel.io_uring_disabled=1 allows it for root alone",
+            "sysctl kernel.io_uring_disabled=1 kernel.io_uring_group=0 allows it for root's group alone",
         ));
     }
     checks
@@ -29,18 +36,17 @@ pub fn checks() -> Vec<Check> {
 
 /// An old number is no failure by itself: distributions carry features back.
 fn version(release: &str, machine: &str) -> Check {
-    let mut numbers = release
-        .split(|c: char| !c.is_ascii_digit())
-        .map(|part| part.parse().unwrap_or(0));
-    let found = (numbers.next().unwrap_or(0), numbers.next().unwrap_or(0));
+    let numbers = |version: &str| -> Vec<u32> {
+        let parts = version.split(|c: char| !c.is_ascii_digit()).take(2);
+        parts.map(|part| part.parse().unwrap_or(0)).collect()
+    };
     let finding = format!("Linux {release} on {machine}");
-    let (major, minor) = OLDEST_TESTED;
-    match found >= OLDEST_TESTED {
+    match numbers(release) >= numbers(OLDEST) {
         true => Check::ok("kernel", finding),
         false => Check::note(
             "kernel",
             finding,
-            format!("upgrade to {major}.{minor} or later; older kernels are untested"),
+            format!("upgrade to {OLDEST} or later; older kernels are untested"),
         ),
     }
 }
@@ -137,7 +143,7 @@ mod tests {
         let levels = [
             "5.15.0-91-generic",
             "6.0",
-            "6.1.0-18-amd64",
+            &format!("{OLDEST}.0-18-cloud"),
             "6.18",
             "10.0-rc1",
         ]

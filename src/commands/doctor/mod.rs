@@ -96,7 +96,7 @@ fn print(diagnosis: &Diagnosis) -> Result<()> {
     output::line(match diagnosis.ok {
         true => "\nforefetch can record and prefetch here.",
         false => {
-            "\nforefetch cannot record or prefetch like this. The commands that read traces work regardless."
+            "\nforefetch cannot load its probe like this. The commands that read traces work regardless."
         }
     })
 }

@@ -6,6 +6,14 @@ check "it has no network" \
     '[ $(readlink /proc/$(service MainPID)/ns/net) != $(readlink /proc/1/ns/net) ]'
 check "it may read the disk, and not write it" \
     'in_service head -c 1 /dev/vda >/dev/null && ! in_service sh -c ": 3<>/dev/vda" 2>/dev/null'
+writable() { findmnt --task "$(service MainPID)" --list --noheadings --uniq --options rw --output TARGET | sort | xargs; }
+check "it can write only to its two folders, and to /proc" \
+    '[ "$(writable)" = "/proc /run/forefetch /var/lib/forefetch" ]'
+mount -t tmpfs none /mnt
+check "it sees a later mount, with that mount's own flags" 'writable | grep -qw /mnt'
+umount /mnt
+check "no thread can load another probe" \
+    '! grep -h CapPrm /proc/$(service MainPID)/task/*/status | grep -qv "00000000000[0-9a-f]\{5\}$"'
 check "man pages and completions are there" \
     '[ -s /usr/share/man/man1/forefetch-run.1.gz -a -s /usr/share/bash-completion/completions/forefetch ]'
 check "nothing waits for it to be ready" '[ $(service Type) = exec ]'
