@@ -12,6 +12,7 @@ mod hint;
 mod import;
 mod manual;
 mod measure;
+mod merge;
 mod model;
 mod order;
 mod pack;
@@ -50,6 +51,7 @@ pub enum Command {
     Stats(stats::Args),
     Train(train::Args),
     Pack(pack::Args),
+    Merge(merge::Args),
     Exec(exec::Args),
     Order(order::Args),
     Evaluate(evaluate::Args),
@@ -80,6 +82,7 @@ impl Command {
             Self::Stats(args) => stats::run(args),
             Self::Train(args) => train::run(args),
             Self::Pack(args) => pack::run(args),
+            Self::Merge(args) => merge::run(args),
             Self::Exec(args) => Ok(exec::run(args)),
             Self::Order(args) => order::run(args),
             Self::Evaluate(args) => evaluate::run(args),

@@ -11,6 +11,7 @@ use anyhow::{Result, bail};
 use engine::Name;
 use engine::table::Table;
 use serde::Serialize;
+use store::table::Origin;
 
 use crate::input::{self, Input, StreamArg};
 use crate::{destination, output};
@@ -69,8 +70,11 @@ pub fn run(args: Args) -> Result<ExitCode> {
         filtered: args.input.filtered(),
     };
     let mut trainer = Trainer::new(&args.predictor, options);
+    let mut origins: Vec<_> = trace.hosts().map(|it| Origin::host(it.name())).collect();
     if let Some(earlier) = &args.resume {
-        trainer.resume(&resumable(earlier, &args.predictor)?);
+        let (table, origin) = resumable(earlier, &args.predictor)?;
+        trainer.resume(&table);
+        origins.extend(Some(origin).filter(|it| *it != Origin::Unknown));
     }
     input::read_batches(&trace, |batch| match batch {
         Some(events) => trainer.observe_all(events),
@@ -81,7 +85,12 @@ pub fn run(args: Args) -> Result<ExitCode> {
     if table.is_empty() || args.resume.is_some() {
         args.input.require_references(references)?;
     }
-    store::table::save(&table, &args.output)?;
+    origins.dedup();
+    let origin = match origins[..] {
+        [one] => one,
+        _ => Origin::SeveralHosts,
+    };
+    store::table::save_of(&table, origin, &args.output)?;
     if table.is_empty() {
         log::warn!(
             "the table is empty: {} predicts nothing from this trace",
@@ -120,8 +129,8 @@ pub fn run(args: Args) -> Result<ExitCode> {
     Ok(ExitCode::SUCCESS)
 }
 
-fn resumable(path: &Path, spec: &Spec) -> Result<Table> {
-    let table = store::table::load(path)?;
+fn resumable(path: &Path, spec: &Spec) -> Result<(Table, Origin)> {
+    let (table, origin) = store::table::load_with_origin(path)?;
     if !table.is_empty() && table.predictor.parse().as_ref() != Ok(spec) {
         bail!(
             "{} was trained with {}, not {spec}; use the same --predictor, or leave out --resume",
@@ -129,5 +138,5 @@ fn resumable(path: &Path, spec: &Spec) -> Result<Table> {
             table.predictor,
         );
     }
-    Ok(table)
+    Ok((table, origin))
 }

@@ -10,17 +10,23 @@ use agent::forget::{FolderId, Removed};
 use anyhow::{Context, Result, bail};
 use collector::privacy::{Matcher, Pattern, Patterns};
 use engine::learn::prune;
+use store::merged::{self, Content};
 use store::trace::{self, Forgotten};
 
 use super::state::{SOCKET_LINK, State};
 
 /// Returns how many files have left the table at `path`.
 pub fn from_table(path: &Path, matcher: &Matcher) -> Result<usize> {
-    let mut table = store::table::load(path)?;
+    let (mut table, origin) = store::table::load_with_origin(path)?;
     let files = prune::remove_files(&mut table, |name| matcher.covers(name));
-    if files > 0 {
+    // Evidence may have names that its table has no room for. Saving drops it.
+    let is_in_evidence = || match merged::load(path) {
+        Ok((_, Content::Merged(evidence))) => evidence.names().any(|it| matcher.covers(it)),
+        other => other.is_err(),
+    };
+    if files > 0 || is_in_evidence() {
         // Replacing a link would leave the names in the file that it leads to.
-        store::table::save(&table, &path.canonicalize()?)?;
+        store::table::save_of(&table, origin, &path.canonicalize()?)?;
     }
     Ok(files)
 }

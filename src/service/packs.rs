@@ -1,5 +1,5 @@
-//! The packs that the service starts from. Each is taken into the table once, and from then on is
-//! corrected, aged and forgotten like all that was learned.
+//! The packs, and the tables of a fleet, that the service starts from. Each is taken into the table
+//! once, and from then on is corrected, aged and forgotten like all that was learned.
 
 use std::collections::BTreeMap;
 use std::io::ErrorKind;
@@ -21,15 +21,23 @@ pub fn untaken(config: &Config, bookmark: &mut Bookmark) -> impl Iterator<Item =
     paths
         .filter(|_| config.predictor.is_auto())
         .filter_map(|path| {
-            let mut pack = store::pack::load(&path)
+            let mut pack = store::merged::load_table(&path)
                 .inspect_err(|error| log::warn!("{error}; going on without it"))
                 .ok()?;
+            if !pack.is_auto() {
+                log::warn!(
+                    "{} was not trained with `auto`; going on without it",
+                    path.display()
+                );
+                return None;
+            }
             let checksum = store::pack::checksum(&pack);
             (!bookmark.packs.contains(&checksum)).then_some(())?;
             bookmark.packs.insert(0, checksum);
             bookmark.packs.truncate(MAX_REMEMBERED);
             // An image's first boots show what this machine needs of it.
             bookmark.boots = 0;
+            prune::remove_host_facts(&mut pack);
             prune::remove_files(&mut pack, |path| config.excludes(path));
             log::info!("took in the pack {}", path.display());
             Some(pack)

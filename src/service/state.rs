@@ -11,6 +11,7 @@ use anyhow::{Context, Result};
 use engine::table::Table;
 use engine::tuning::learn::CATCH_UP_BYTES;
 use serde::{Deserialize, Serialize};
+use store::table::Origin;
 use store::trace::{self, Lock, Trace};
 
 pub const DEFAULT_FOLDER: &str = "/var/lib/forefetch";
@@ -176,7 +177,7 @@ impl State {
 
     /// Saves `table`, and then what it covers: a crash in between only learns a little twice.
     pub fn save(&self, table: &Table, bookmark: &Bookmark) -> Result<()> {
-        store::table::save(table, &self.table())?;
+        store::table::save_of(table, Origin::host(&self.host()), &self.table())?;
         let json = serde_json::to_vec(&Bookmark {
             version: VERSION,
             ..bookmark.clone()

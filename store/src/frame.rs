@@ -8,8 +8,10 @@ pub const HEADER_BYTES: usize = 20;
 /// One kind of file.
 pub struct Format {
     pub mark: &'static [u8; 8],
-    /// The version that is written, and the newest that is read.
+    /// The version that is written.
     pub version: u32,
+    /// A later version, which is the same but for the [evidence](crate::merged) after its body.
+    pub with_evidence: Option<u32>,
     pub max_bytes: u64,
 }
 
@@ -47,7 +49,8 @@ impl Format {
     /// What follows the header, if that is whole.
     pub fn body<'a>(&self, bytes: &'a [u8]) -> Result<&'a [u8], Fault> {
         let (length, checksum) = self.header(bytes)?;
-        let body = &bytes[HEADER_BYTES..];
+        let evidence = self.evidence(bytes).unwrap_or_default();
+        let body = &bytes[HEADER_BYTES..bytes.len() - evidence.len()];
         if body.len() < length {
             return Err(Fault::Truncated);
         }
@@ -55,6 +58,22 @@ impl Format {
             return Err(Fault::Damaged("wrong checksum"));
         }
         Ok(body)
+    }
+
+    /// What follows the body, in the version that has evidence.
+    pub fn evidence<'a>(&self, bytes: &'a [u8]) -> Option<&'a [u8]> {
+        let (length, _) = self.header(bytes).ok()?;
+        let rest = bytes.get(HEADER_BYTES + length..);
+        rest.filter(|_| self.with_evidence == Some(self.version_of(bytes)))
+    }
+
+    /// Changes sealed `bytes` to that version.
+    pub fn announce_evidence(&self, bytes: &mut [u8]) {
+        bytes[self.mark.len()..][..4].copy_from_slice(&self.newest().to_le_bytes());
+    }
+
+    pub fn newest(&self) -> u32 {
+        self.with_evidence.unwrap_or(self.version)
     }
 
     /// The version of `bytes`, which [`Self::body`] has accepted.
@@ -78,7 +97,7 @@ impl Format {
         };
         match fields.map(u32::from_le_bytes) {
             [0, ..] => Err(Fault::Damaged("no format version")),
-            [version, ..] if version > self.version => Err(Fault::Newer(version)),
+            [version, ..] if version > self.newest() => Err(Fault::Newer(version)),
             [_, length, _] if u64::from(length) > self.max_bytes => Err(Fault::TooLarge),
             [_, length, checksum] => Ok((length as usize, checksum)),
         }

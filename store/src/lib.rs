@@ -1,12 +1,13 @@
 //! What forefetch keeps on disk.
 //!
 //! A [`trace`] holds events, a [`table`] holds what was learned from them, a [`pack`] holds that for
-//! any copy of one folder, and a [`profile`] describes a device.
+//! any copy of one folder, and a [`profile`] describes a device. Tables and packs can be [`merged`].
 //!
 //! This crate is internal to the `forefetch` binary. The formats are stable; the functions are not.
 
 pub mod atomic;
 mod frame;
+pub mod merged;
 pub mod pack;
 pub mod profile;
 pub mod table;

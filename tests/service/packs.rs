@@ -39,6 +39,27 @@ fn the_first_launch_is_prefetched_for_and_a_bad_pack_is_one_warning() {
 }
 
 #[test]
+fn a_fleets_table_helps_the_first_launch_and_learning_goes_on() {
+    if !needs_root() {
+        return;
+    }
+    let setup = with_pack("warm_up = false");
+    for host in ["host=a", "host=b"] {
+        fs::create_dir(setup.path(host)).unwrap();
+        let train = format!("train trace -o {host}/table");
+        succeeds(&mut forefetch_in(setup.folder.path(), &train));
+    }
+    let merge = "merge host=a/table host=b/table --min-hosts 2 -o packs/fleet.table";
+    succeeds(&mut forefetch_in(setup.folder.path(), merge));
+    let mut service = setup.start();
+    setup.expect_prefetch();
+    service.stop();
+    let table = store::table::load(&setup.path("state/table")).unwrap();
+    let mut variants = table.episodes.iter().flat_map(|it| &it.variants);
+    assert!(variants.any(|it| it.seen_ns != 0), "no launch was learned");
+}
+
+#[test]
 fn a_reload_takes_a_new_pack_less_what_is_excluded() {
     if !needs_root() {
         return;

@@ -3,6 +3,7 @@
 use std::cmp::Reverse;
 
 use engine::table::{Action, Builder, FileId, Rule, Step, Table};
+use engine::tuning::learn::{MAX_RULES, MAX_RULES_BESIDE_EPISODES};
 use foldhash::HashSet;
 
 use crate::predictors::{Catalog, Key, Learned, Prediction};
@@ -20,12 +21,12 @@ pub(crate) struct Capacity {
 
 impl Capacity {
     pub const WHOLE_TABLE: Self = Self {
-        rules: 250_000,
-        items: 2_000_000,
+        rules: MAX_RULES.0,
+        items: MAX_RULES.1,
     };
     pub const BESIDE_EPISODES: Self = Self {
-        rules: 20_000,
-        items: 500_000,
+        rules: MAX_RULES_BESIDE_EPISODES.0,
+        items: MAX_RULES_BESIDE_EPISODES.1,
     };
 
     /// Makes room for `steps`, if there is any.

@@ -36,6 +36,13 @@ fn adopt(own: &mut EpisodeModel, theirs: EpisodeModel, serial: &mut u64) {
     new.truncate(MAX_VARIANTS);
     (own.variants).retain(|old| has_run(old) || !new.iter().any(|it| is_alike(it, old)));
     new.retain(|it| !own.variants.iter().any(|old| is_alike(it, old)));
+    // A fleet's table changes daily, and its earlier ones must not use up the room.
+    let mut excess = (own.variants.len() + new.len()).saturating_sub(MAX_VARIANTS);
+    own.variants.retain(|old| {
+        let gives_way = excess > 0 && !has_run(old);
+        excess -= usize::from(gives_way);
+        !gives_way
+    });
     new.truncate(MAX_VARIANTS.saturating_sub(own.variants.len()));
 
     let weights = own

@@ -6,6 +6,7 @@
 
 mod adopt;
 mod episode;
+pub mod evidence;
 mod export;
 mod followers;
 mod gaps;

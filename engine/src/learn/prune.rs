@@ -1,7 +1,7 @@
 //! Taking episodes and files out of a table.
 
 use crate::Name;
-use crate::table::{Episode, FileId, Step, Table, Variant};
+use crate::table::{Episode, FileId, Step, Table, Variant, Version};
 use crate::tuning::learn::MAX_ONE_OFF_STEPS;
 
 /// Drops variants that have not recurred, beyond their room: the large and old first, so that a
@@ -39,6 +39,18 @@ pub fn drop_old_one_offs(table: &mut Table) {
         });
     }
     retain_episodes(table, |it| !it.variants.is_empty());
+}
+
+/// Leaves of another machine's table what a pack would hold.
+pub fn remove_host_facts(table: &mut Table) {
+    for file in &mut table.files {
+        file.inode = None;
+        file.version = file.version.map(|it| Version::of_size(it.size));
+    }
+    for variant in table.episodes.iter_mut().flat_map(|it| &mut it.variants) {
+        variant.seen_ns = 0;
+        variant.followers.clear();
+    }
 }
 
 /// Removes the `unwanted` files and all that refers to them. Returns how many there were.

@@ -29,6 +29,14 @@ pub struct Version {
 }
 
 impl Version {
+    /// What holds for a copy on another machine.
+    pub fn of_size(size: u64) -> Self {
+        Self {
+            size,
+            mtime_ns: None,
+        }
+    }
+
     /// Whether ranges that were learned on this hold for a file of the version `found`.
     pub fn matches(self, found: Self) -> bool {
         self.size == found.size

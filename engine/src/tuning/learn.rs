@@ -85,6 +85,9 @@ pub const MAX_LEARNED_STEPS: usize = 400_000;
 /// The steps kept for what has happened only once. Scans, and the bursts of a program that runs all
 /// day, come without end, and most never come again.
 pub const MAX_ONE_OFF_STEPS: usize = 50_000;
+/// The most rules, and the most steps and page ranges in them together.
+pub const MAX_RULES: (usize, usize) = (250_000, 2_000_000);
+pub const MAX_RULES_BESIDE_EPISODES: (usize, usize) = (20_000, 500_000);
 
 // Startup
 

@@ -3,6 +3,7 @@
 pub mod hints;
 pub mod learn;
 pub mod memory;
+pub mod merge;
 pub mod plan;
 pub mod readahead;
 pub mod runtime;

@@ -119,12 +119,8 @@ impl<'a> Reader<'a> {
         if engine::pack::normalized(name).as_deref() != Some(name) {
             return Err(Fault::Damaged("a name that is not plainly below the root"));
         }
-        let version = size.map(|size| Version {
-            size,
-            mtime_ns: None,
-        });
         Ok(File {
-            version,
+            version: size.map(Version::of_size),
             ..File::unversioned(Name::new(name))
         })
     }

@@ -19,15 +19,16 @@ use crate::frame::{Fault, Format, HEADER_BYTES};
 
 /// What every pack begins with.
 pub const MARK: &[u8; 8] = b"FFPACK\r\n";
-const FORMAT: Format = Format {
+pub(crate) const FORMAT: Format = Format {
     mark: MARK,
     version: 1,
+    with_evidence: Some(2),
     max_bytes: 16 << 20,
 };
 
 /// Why some bytes are not a pack.
 #[derive(Debug, PartialEq)]
-pub struct Problem(Fault);
+pub struct Problem(pub(crate) Fault);
 
 impl fmt::Display for Problem {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -36,7 +37,7 @@ impl fmt::Display for Problem {
             Fault::Newer(version) => write!(
                 f,
                 "it has format version {version}, and this forefetch reads up to {}; upgrade it",
-                FORMAT.version
+                FORMAT.newest()
             ),
             Fault::Truncated => write!(f, "it is truncated; copy it again"),
             Fault::Damaged(how) => write!(f, "it is damaged ({how}); copy it again"),
@@ -115,7 +116,7 @@ pub fn decode(bytes: &[u8]) -> Result<Table, Problem> {
 }
 
 /// Opening a FIFO would wait for a writer, and opening a device may act on it.
-fn open(path: &Path) -> io::Result<fs::File> {
+pub(crate) fn open(path: &Path) -> io::Result<fs::File> {
     if !path.metadata()?.is_file() {
         return Err(io::Error::other("it is not a regular file"));
     }

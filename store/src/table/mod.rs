@@ -1,6 +1,7 @@
 //! The table's stored form: a header, then a body in postcard's encoding.
 //!
-//! In version 1 that is the [`Table`] itself, and in version 2 it has shared [`segments`].
+//! In version 1 that is the [`Table`] itself, and in version 2 it has shared [`segments`]. Its
+//! [`Origin`] may follow, which readers that do not know of it ignore.
 //!
 //! Postcard stores no field names, so any change to the table's types needs a new version, and a
 //! migration here from the old one.
@@ -11,29 +12,46 @@ use std::io;
 use std::path::{Path, PathBuf};
 
 use engine::Name;
+use engine::learn::evidence::HostId;
 use engine::table::{FileId, Step, Table};
+use serde::{Deserialize, Serialize};
 
-use self::segments::Body;
+pub(crate) use self::segments::Body;
 use crate::frame::{Fault, Format, HEADER_BYTES};
 
 /// What every table begins with.
 pub const MARK: &[u8; 8] = b"FFTABLE\n";
-const VERSION: u32 = 2;
-const FORMAT: Format = Format {
+pub(crate) const FORMAT: Format = Format {
     mark: MARK,
-    version: VERSION,
+    version: 2,
+    with_evidence: Some(3),
     max_bytes: MAX_BYTES,
 };
 
 /// The largest table that is read or written.
 pub const MAX_BYTES: u64 = 256 << 20;
 
+/// Whose files a table names.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Origin {
+    Host(HostId),
+    /// Nothing says which of them has used which name.
+    SeveralHosts,
+    Unknown,
+}
+
+impl Origin {
+    pub fn host(name: &str) -> Self {
+        Self::Host(HostId::of(name.as_bytes()))
+    }
+}
+
 /// Why some bytes are not a table.
 #[derive(Debug, PartialEq, thiserror::Error)]
 pub enum Problem {
     #[error("it is not a forefetch table; make one with `forefetch train`")]
     Foreign,
-    #[error("it has format version {0}, and this forefetch reads up to {VERSION}; upgrade it")]
+    #[error("it has format version {0}, and this forefetch reads up to {newest}; upgrade it", newest = FORMAT.newest())]
     Newer(u32),
     #[error("it is truncated; copy it again, or train a new one")]
     Truncated,
@@ -67,6 +85,10 @@ pub enum Error {
 
 /// Reads and checks the table at `path`.
 pub fn load(path: &Path) -> Result<Table, Error> {
+    Ok(load_with_origin(path)?.0)
+}
+
+pub fn load_with_origin(path: &Path) -> Result<(Table, Origin), Error> {
     let unreadable = |cause| Error::Read {
         path: path.into(),
         cause,
@@ -77,12 +99,17 @@ pub fn load(path: &Path) -> Result<Table, Error> {
     };
     let file = std::fs::File::open(path).map_err(unreadable)?;
     let bytes = FORMAT.read(file).map_err(unreadable)?;
-    decode(&bytes).map_err(invalid)
+    decode_with_origin(&bytes).map_err(|fault| invalid(fault.into()))
 }
 
 /// Replaces `path` atomically with a file that only its owner can read.
 pub fn save(table: &Table, path: &Path) -> Result<(), Error> {
-    let bytes = encode(table);
+    save_of(table, Origin::Unknown, path)
+}
+
+/// The same, with a note for `merge` of whose table it is.
+pub fn save_of(table: &Table, origin: Origin, path: &Path) -> Result<(), Error> {
+    let bytes = encode_of(table, origin);
     if bytes.len() as u64 > MAX_BYTES {
         return Err(Error::Invalid {
             path: path.into(),
@@ -97,20 +124,33 @@ pub fn save(table: &Table, path: &Path) -> Result<(), Error> {
 
 /// The stored form.
 pub fn encode(table: &Table) -> Vec<u8> {
-    let bytes = postcard::to_extend(&Body::of(table), vec![0; HEADER_BYTES]);
+    encode_of(table, Origin::Unknown)
+}
+
+pub(crate) fn encode_of(table: &Table, origin: Origin) -> Vec<u8> {
+    let (body, header) = (Body::of(table), vec![0; HEADER_BYTES]);
+    let bytes = match origin {
+        Origin::Unknown => postcard::to_extend(&body, header),
+        known => postcard::to_extend(&(body, known), header),
+    };
     FORMAT.seal(bytes.expect("every sequence in a table knows its length"))
 }
 
 /// Decodes and checks the stored form.
 pub fn decode(bytes: &[u8]) -> Result<Table, Problem> {
+    Ok(decode_with_origin(bytes)?.0)
+}
+
+pub(crate) fn decode_with_origin(bytes: &[u8]) -> Result<(Table, Origin), Fault> {
     let body = FORMAT.body(bytes)?;
-    let table = match FORMAT.version_of(bytes) {
-        1 => postcard::from_bytes(body).ok(),
-        _ => postcard::from_bytes(body).ok().and_then(Body::into_table),
+    let decoded = match FORMAT.version_of(bytes) {
+        1 => postcard::take_from_bytes(body).ok(),
+        _ => (postcard::take_from_bytes(body).ok())
+            .and_then(|(body, rest)| Some((Body::into_table(body)?, rest))),
     };
-    let table = table.ok_or(Problem::Damaged("undecodable content"))?;
+    let (table, rest) = decoded.ok_or(Fault::Damaged("undecodable content"))?;
     check(&table)?;
-    Ok(table)
+    Ok((table, postcard::from_bytes(rest).unwrap_or(Origin::Unknown)))
 }
 
 /// Establishes what the users of a table index and divide by without looking.

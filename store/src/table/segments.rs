@@ -18,7 +18,7 @@ struct Composition {
 }
 
 #[derive(Serialize, Deserialize)]
-pub(super) struct Body {
+pub(crate) struct Body {
     /// Its variants have no steps.
     table: Table,
     shared: Vec<(FileId, Action)>,

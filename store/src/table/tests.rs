@@ -131,7 +131,7 @@ fn foreign_newer_and_oversized_tables_are_told_apart() {
         decode(b"PAR1 and so on, and so forth"),
         Err(Problem::Foreign)
     );
-    assert_eq!(decode(&header([3, 0, 0])), Err(Problem::Newer(3)));
+    assert_eq!(decode(&header([4, 0, 0])), Err(Problem::Newer(4)));
     assert_eq!(decode(&header([1, u32::MAX, 0])), Err(Problem::TooLarge));
 }
 

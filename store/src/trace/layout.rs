@@ -40,7 +40,7 @@ pub(super) fn host_folder(host: &str) -> String {
 }
 
 /// The host that the nearest `host=` folder above `segment` names.
-pub(super) fn host_of(segment: &Path) -> Option<String> {
+pub fn host_of(segment: &Path) -> Option<String> {
     segment.parent()?.iter().rev().find_map(host_named)
 }
 

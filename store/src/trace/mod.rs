@@ -23,7 +23,7 @@ mod time;
 mod writer;
 
 pub use error::{Damaged, Error, Problem};
-pub use layout::{Series, hosts_in, segments_in, this_host};
+pub use layout::{Series, host_of, hosts_in, segments_in, this_host};
 pub use lock::Lock;
 pub use maintenance::{Maintenance, Retention};
 pub use partial::create_folder;
