@@ -4,6 +4,7 @@ mod bench;
 mod deb;
 mod demo;
 mod disk;
+mod fleet;
 mod guard;
 mod guest;
 mod image;
@@ -35,6 +36,7 @@ enum Task {
     Demo(demo::Args),
     Test(test::Args),
     Bench(bench::Args),
+    Fleet(fleet::Args),
     Deb(deb::Args),
     Launcher(launcher::Args),
     Wheel(wheel::Args),
@@ -50,6 +52,7 @@ impl Task {
             Self::Demo(args) => demo::run(args),
             Self::Test(args) => test::run(args),
             Self::Bench(args) => bench::run(args),
+            Self::Fleet(args) => fleet::run(args),
             Self::Deb(args) => deb::run(args),
             Self::Launcher(args) => launcher::run(args),
             Self::Wheel(args) => wheel::run(args),

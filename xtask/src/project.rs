@@ -69,6 +69,15 @@ pub fn forefetch() -> Result<PathBuf> {
     Ok(target().join("release/forefetch"))
 }
 
+/// The same from the tests' build, for checks that time nothing.
+pub fn debug_forefetch() -> Result<PathBuf> {
+    if let Some(binary) = named_by(BINARY)? {
+        return Ok(binary);
+    }
+    cargo().args(["build", "--bins", "--examples"]).run()?;
+    Ok(target().join("debug/forefetch"))
+}
+
 /// For tasks that need root throughout: builds [`forefetch`] as the user, and returns it as root.
 ///
 /// Call it first. Without root it starts the whole task again under sudo and does not return.

@@ -72,7 +72,7 @@ pub fn run(args: Args) -> Result<()> {
 }
 
 /// Returns the folder that has a trace of each workload, under its name.
-fn record_tests(testbed: &Testbed, workloads: &[&Workload]) -> Result<PathBuf> {
+pub fn record_tests(testbed: &Testbed, workloads: &[&Workload]) -> Result<PathBuf> {
     let (folder, drive) = (
         testbed.recordings("tests")?,
         testbed.attach_for_recording()?,

@@ -16,7 +16,7 @@ use crate::disk::{Speed, Throwaway};
 use crate::guard::{Mount, Scratch};
 use crate::image::Recipe;
 use crate::project;
-use crate::shell;
+use crate::shell::{self, Run};
 
 const RELEASES: &str = "srv/app/releases";
 
@@ -84,6 +84,26 @@ impl Machine {
         self.install(situation)?;
         let root = Root::on(self.mount()?)?;
         pack::record(binary, &prepare(&root, situation)?.0, root.path(), folder)
+    }
+
+    /// Makes a table in `folder/packs` of three such launches, each taken for another host's.
+    pub fn record_fleet(&mut self, binary: &Path, folder: &Path) -> Result<()> {
+        let mut merge = Command::new(binary);
+        merge
+            .current_dir(folder)
+            .args(["merge", "--min-hosts=3", "-o", "packs/fleet.table"]);
+        for host in ["host=a", "host=b", "host=c"].map(|it| folder.join(it)) {
+            self.record(binary, &host)?;
+            let mut train = Command::new(binary);
+            train
+                .current_dir(&host)
+                .args(["train", "trace", "-o", "table"])
+                .read()?;
+            merge.arg(host.join("table"));
+        }
+        fs::create_dir(folder.join("packs"))?;
+        eprintln!("xtask: {}", merge.read()?);
+        Ok(())
     }
 
     /// Copies both to the disk, for [`Situation::Exec`].

@@ -48,14 +48,14 @@ pub fn run(args: Args) -> Result<()> {
             machine.install_launcher(launcher, &pack)?;
         }
     }
+    let fleet = trials.folder("tables", 1)?;
+    if rows.contains(&Row::Fleet) {
+        machine.record_fleet(&trials.binary, &fleet)?;
+    }
     let mut cells = vec![];
     for &row in rows {
-        cells.extend(measure(
-            &mut trials,
-            &mut machine,
-            row,
-            &folder.join("packs"),
-        )?);
+        let packs = if row == Row::Fleet { &fleet } else { &folder }.join("packs");
+        cells.extend(measure(&mut trials, &mut machine, row, &packs)?);
     }
     trials.report(&cells)
 }
@@ -82,7 +82,7 @@ fn measure(
             trials.baseline(&format!("{situation:?}"), run, || machine.launch(situation))?;
         }
         let folder = trials.folder(row, run)?;
-        if row == Row::NewMachine {
+        if matches!(row, Row::NewMachine | Row::Fleet) {
             fs::write(folder.join("config.toml"), format!("packs = [{packs:?}]\n"))?;
         }
         let start = || Service::start(&trials.binary, &folder, &machine.scope.group, None);

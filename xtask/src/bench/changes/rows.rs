@@ -29,6 +29,8 @@ pub enum Row {
     NewFolder,
     /// A service with empty state, and a pack of another installation
     NewMachine,
+    /// The same with the merged table of three other hosts
+    Fleet,
     /// No service: an unprivileged user with that pack and the static launcher
     Exec,
 }
@@ -50,7 +52,7 @@ impl Row {
             Self::Reinstall => change(Installed(Old), Installed(Reinstalled)),
             Self::Patch => change(Installed(Old), Installed(Patched)),
             Self::NewFolder => change(Installed(Old), NewFolder),
-            Self::NewMachine => (vec![], [Installed(Reinstalled); 2]),
+            Self::NewMachine | Self::Fleet => (vec![], [Installed(Reinstalled); 2]),
             Self::Exec => (vec![], [Situation::Exec; 2]),
         }
     }

@@ -1,0 +1,52 @@
+"""The driver's access to files, through the file systems that Spark is configured with."""
+
+import sys
+from typing import Any
+
+from pyspark.sql import SparkSession
+from pyspark.sql import functions as sql
+
+
+class Storage:
+    def __init__(self, spark: SparkSession, output: str, mark: bytes) -> None:
+        """Stops unless `output` is new, empty or begins with `mark`."""
+        context: Any = spark.sparkContext  # PySpark has no public way to write one file.
+        settings = context._jsc.hadoopConfiguration()
+        settings.set("fs.permissions.umask-mode", "077")
+        self.spark, self.path = spark, context._jvm.org.apache.hadoop.fs.Path
+        old = self.path(output)
+        self.disk = context._jvm.org.apache.hadoop.fs.FileSystem.newInstance(old.toUri(), settings)
+        self.disk.setWriteChecksum(False)
+        is_alike = self.disk.isFile(old) and self.disk.open(old).readNBytes(8) in (b"", mark)
+        if self.has(output) and not is_alike:
+            sys.exit(f"{output} exists and is of another kind, so it is not replaced")
+
+    def days_in(self, traces: str) -> list[tuple[str, int, int]]:
+        """Each day, the number of its hosts, and a hash of its files' names, sizes and times."""
+        reader = self.spark.read.options(recursiveFileLookup=True, pathGlobFilter="*.parquet")
+        layout = r"/host=([^/]+)/date=(\d{4}-\d\d-\d\d)/[^/]+$"
+        host, day = (sql.regexp_extract("path", layout, group) for group in (1, 2))
+        files = sql.bit_xor(sql.xxhash64("path", "length", "modificationTime"))
+        days = reader.format("binaryFile").load(traces).groupBy(day)
+        rows = days.agg(sql.count_distinct(host), files).collect()
+        return sorted((row[0], row[1], row[2]) for row in rows if row[0])
+
+    def has(self, name: str) -> bool:
+        return bool(self.disk.exists(self.path(name)))
+
+    def write(self, name: str, content: bytes) -> None:
+        target = self.path(name)
+        partial = self.path(target.getParent(), f".{target.getName()}.partial")
+        stream = self.disk.create(partial, True)
+        stream.write(content)
+        stream.close()
+        if not self.disk.rename(partial, target):  # HDFS does not rename over a file.
+            self.disk.delete(target, False)
+            if not self.disk.rename(partial, target):
+                sys.exit(f"cannot rename {partial} to {name}")
+
+    def keep_only(self, names: list[str], pattern: str) -> None:
+        kept = {self.path(name).getName() for name in names}
+        for file in self.disk.globStatus(self.path(pattern)):
+            if file.getPath().getName() not in kept:
+                self.disk.delete(file.getPath(), False)
