@@ -9,89 +9,14 @@ mod blend;
 mod bound;
 mod cluster;
 mod export;
+mod hash;
 mod sample;
 mod stored;
 #[cfg(test)]
 mod tests;
+mod union;
 mod users;
 
-use self::bound::{Bound, Rooms};
-use self::sample::Sample;
 pub use self::stored::{Index, Stored};
+pub use self::union::Evidence;
 pub use self::users::HostId;
-use self::users::Users;
-use crate::Name;
-use crate::table::Table;
-
-/// What some tables say.
-#[derive(Clone, Debug)]
-pub struct Evidence {
-    /// An empty table that says how they were trained.
-    training: Table,
-    /// In order of priority.
-    samples: Vec<Sample>,
-    users: Users,
-    rooms: Rooms,
-}
-
-impl Evidence {
-    /// `content` tells `table` from every other. Without a `host`, it vouches for no name.
-    pub fn of(table: &Table, content: &[u8], host: Option<HostId>) -> Self {
-        let source = hash(host.map_or(0, |it| it.0), content);
-        let mut evidence = Self {
-            training: training_of(table),
-            samples: Sample::all_of(table, source),
-            users: host.map_or_else(Users::default, |it| Users::of(table, it)),
-            rooms: Rooms::default(),
-        };
-        evidence.settle();
-        evidence
-    }
-
-    /// An empty table with the predictor and the options that all this was trained with.
-    pub fn training(&self) -> &Table {
-        &self.training
-    }
-
-    /// Takes in `other`, which must have the same [training](Self::training). What both have counts once.
-    pub fn add(&mut self, other: Self) {
-        self.samples.extend(other.samples);
-        self.users.extend(other.users);
-        self.settle();
-    }
-
-    /// Every name in it, most of them many times.
-    pub fn names(&self) -> impl Iterator<Item = &Name> {
-        self.samples.iter().flat_map(|it| {
-            let paths = it.steps.iter().map(|step| &step.path);
-            it.subject.names().iter().chain(&it.aliases).chain(paths)
-        })
-    }
-
-    /// The most hosts that are known to share one name.
-    pub fn most_hosts(&self) -> usize {
-        self.users.counts().most()
-    }
-
-    fn settle(&mut self) {
-        (self.samples).sort_by(|a, b| a.priority().total_cmp(&b.priority()).then(a.id.cmp(&b.id)));
-        self.samples.dedup_by_key(|it| it.id);
-        let mut bound = Bound::new(self.rooms.bytes);
-        (self.samples).retain(|it| bound.admit(it.subject.clone(), it.room(&self.rooms), it.bytes));
-        self.users.settle(&self.rooms);
-    }
-}
-
-fn training_of(table: &Table) -> Table {
-    Table {
-        predictor: table.predictor.clone(),
-        filtered: table.filtered,
-        stream: table.stream,
-        ..Table::default()
-    }
-}
-
-/// The same on every machine and in every release, since its values are stored.
-fn hash(seed: u64, bytes: &[u8]) -> u64 {
-    twox_hash::XxHash64::oneshot(seed, bytes)
-}

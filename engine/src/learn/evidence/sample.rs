@@ -6,8 +6,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::bound::Rooms;
-use super::hash;
-use super::users::name_hash;
+use super::hash::{hash, name_hash};
 use crate::Name;
 use crate::learn::step::LearnedStep;
 use crate::table::{Action, FileId, Follower, Micros, Start, Table, Version};

@@ -5,8 +5,8 @@ use serde::{Deserialize, Serialize};
 
 use super::bound::Rooms;
 use super::sample::{DAY_NS, Next, Sample, Subject, names};
+use super::union::{Evidence, training_of};
 use super::users::{HostId, Users};
-use super::{Evidence, training_of};
 use crate::Name;
 use crate::learn::step::LearnedStep;
 use crate::table::{Episode, File, FileId, Start, Step, Table, Variant, Version};

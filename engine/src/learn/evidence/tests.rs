@@ -1,8 +1,9 @@
 use fastrand::Rng;
 
+use super::bound::Rooms;
 use super::*;
 use crate::table::{
-    AUTO, Action, Builder, Episode, Follower, Micros, Rule, Start, Step, Variant, Version,
+    AUTO, Action, Builder, Episode, Follower, Micros, Rule, Start, Step, Table, Variant, Version,
 };
 use crate::tuning::learn::{MAX_LEARNED_STEPS, MAX_OBSERVED_STEPS, MAX_VARIANTS};
 use crate::{Name, Pages};

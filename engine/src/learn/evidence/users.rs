@@ -7,12 +7,11 @@ use foldhash::HashMap;
 use serde::{Deserialize, Serialize};
 
 use super::bound::{Bound, Rooms};
-use super::hash;
+use super::hash::{hash, name_hash};
 use crate::Name;
 use crate::table::Table;
 
 const HOST_SALT: u64 = u64::from_le_bytes(*b"ff-hosts");
-const NAME_SALT: u64 = u64::from_le_bytes(*b"ff-names");
 
 /// Tells a host from the others without naming it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -22,10 +21,6 @@ impl HostId {
     pub fn of(name: &[u8]) -> Self {
         Self(hash(HOST_SALT, name))
     }
-}
-
-pub fn name_hash(name: &Name) -> u64 {
-    hash(NAME_SALT, name.as_bytes())
 }
 
 /// Each host with each name that it has used, in order.
