@@ -92,7 +92,7 @@ if not (whole := days and merge(context.union(saved), len(days))):
     sys.exit(f"{args.traces} has no usable host=NAME/date=DAY/*.parquet; nothing is replaced")
 try:
     result, _ = forefetch(["merge", f"--min-hosts={args.min_hosts}"], [("all", whole)])
-except ValueError as refusal:
+except (ValueError, OSError) as refusal:
     sys.exit(f"{refusal}nothing is replaced")
 storage.write(args.output, result)
 storage.keep_only(days, f"{args.output}.days/????-??-??.*")

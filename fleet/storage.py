@@ -3,6 +3,7 @@
 import sys
 from typing import Any
 
+from pyspark.errors import AnalysisException
 from pyspark.sql import SparkSession
 from pyspark.sql import functions as sql
 
@@ -27,7 +28,10 @@ class Storage:
         layout = r"/host=([^/]+)/date=(\d{4}-\d\d-\d\d)/[^/]+$"
         host, day = (sql.regexp_extract("path", layout, group) for group in (1, 2))
         files = sql.bit_xor(sql.xxhash64("path", "length", "modificationTime"))
-        days = reader.format("binaryFile").load(traces).groupBy(day)
+        try:
+            days = reader.format("binaryFile").load(traces).groupBy(day)
+        except AnalysisException as error:
+            sys.exit(f"cannot read the traces: {error}")
         rows = days.agg(sql.count_distinct(host), files).collect()
         return sorted((row[0], row[1], row[2]) for row in rows if row[0])
 

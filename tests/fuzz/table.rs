@@ -5,6 +5,7 @@ use analyzer::train::{Options, Trainer};
 use engine::learn::prune;
 use engine::plan::IndexedTable;
 use fastrand::Rng;
+use store::merged::{self, Content};
 
 use crate::mutate::{mutated, with_peak};
 
@@ -35,6 +36,26 @@ fn a_damaged_table_is_refused_or_safe_to_use() {
         drop(trainer.finish());
         prune::remove_files(&mut table, |path| path.as_bytes().len().is_multiple_of(2));
         assert!(store::table::decode(&store::table::encode(&table)).is_ok());
+    }
+    assert!(accepted > 100, "{accepted}");
+}
+
+#[test]
+fn damaged_evidence_is_refused_or_makes_a_sound_table() {
+    let sound = include_bytes!("../../store/fixtures/table-v3.bin");
+    let at = sound.windows(7).position(|it| it == b"FFEVIDE").unwrap();
+    let file = tempfile::NamedTempFile::new().unwrap();
+    let (mut random, mut accepted) = (Rng::with_seed(3), 0);
+    for _ in 0..5000 {
+        let bytes = [&sound[..at], &damaged(&sound[at..], &mut random)].concat();
+        std::fs::write(&file, &bytes).unwrap();
+        let (outcome, peak) = with_peak(|| merged::load(file.path()));
+        assert!(peak < 8 << 20, "{peak} bytes for {}", bytes.escape_ascii());
+        if let Ok((kind, Content::Merged(evidence))) = outcome {
+            accepted += 1;
+            let table = evidence.table(1, |it| kind.holds(it));
+            assert!(store::table::decode(&store::table::encode(&table)).is_ok());
+        }
     }
     assert!(accepted > 100, "{accepted}");
 }

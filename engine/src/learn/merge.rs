@@ -104,6 +104,11 @@ fn split_by_history(step: &LearnedStep, earlier: &[&LearnedStep]) -> Vec<(f32, A
         }
     }
     parts.extend(unseen.runs().iter().map(|&pages| (0.0, pages)));
+    group_by_probability(parts)
+}
+
+/// Joins pages that are about as likely into one action; the likeliest first.
+pub fn group_by_probability(mut parts: Vec<(f32, Pages)>) -> Vec<(f32, Action)> {
     parts.sort_by(|a, b| b.0.total_cmp(&a.0));
     let mut groups = Vec::new();
     let mut rest = parts.as_slice();

@@ -235,3 +235,28 @@ fn resuming_with_no_events_changes_nothing() {
     );
     assert_eq!(day.train_from(Learner::resume(&table)), table);
 }
+
+#[test]
+fn a_new_starting_point_displaces_an_earlier_one_but_not_what_has_run() {
+    let starting_point = |name: &str| {
+        let mut day = Day::default();
+        (0..MAX_VARIANTS).for_each(|it| day.run(&format!("/sh /{name}{it}")));
+        let mut table = day.train();
+        prune::remove_host_facts(&mut table);
+        table
+    };
+    let mut day = Day::default();
+    day.run("/sh /own");
+    let mut learner = Learner::resume(&day.train());
+    learner.adopt(&starting_point("old"));
+    learner.adopt(&starting_point("new"));
+    let table = day.train_from(learner);
+    let count = |start: &[u8]| {
+        let paths = table.files.iter().map(|it| it.path.as_bytes());
+        paths.filter(|it| it.starts_with(start)).count()
+    };
+    assert_eq!(
+        [b"/own", b"/old", b"/new"].map(|it| count(it)),
+        [1, 0, MAX_VARIANTS - 1]
+    );
+}

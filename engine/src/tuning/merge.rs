@@ -26,5 +26,3 @@ pub const MAX_AGE_DAYS: i64 = 10;
 pub const MAX_MERGED_STEPS: usize = MAX_LEARNED_STEPS / 4 * 3;
 /// No blended step is less likely. A pack could not even store it.
 pub const LEAST_PROBABILITY: f32 = 0.01;
-/// Pages may join one of so many latest steps of their file: enough for every range of probabilities.
-pub const OPEN_STEPS: usize = 8;

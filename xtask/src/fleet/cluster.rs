@@ -8,7 +8,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use rustix::process::{Pid, Signal, kill_process_group};
 
-use super::hosts::{Disks, Recordings};
+use super::hosts::Recordings;
 use super::spark::{LOOPBACK, Spark};
 use crate::guard::Child;
 use crate::shell::{Run, wait_until};
@@ -67,7 +67,7 @@ impl Cluster {
 
     /// Kills a worker and its executor while they train.
     pub fn check_killed_worker(self, spark: &Spark, recordings: &Recordings) -> Result<()> {
-        recordings.write_fleet(&spark.folder.join("kill"), 0..50, Disks::Separate)?;
+        recordings.write_fleet(&spark.folder.join("kill"), 0..50)?;
         spark.job("kill", "undisturbed.table").read()?;
 
         let log = spark.folder.join("kill.log");

@@ -17,14 +17,6 @@ const SECOND_NS: i64 = 1_000_000_000;
 /// In the names of files that one host alone has.
 pub const PRIVATE: &str = ".private-";
 
-#[derive(Clone, Copy, Debug, PartialEq, serde::Serialize)]
-pub enum Disks {
-    /// Installed one by one, so each has its own inode numbers and times.
-    Separate,
-    /// Copies of one image.
-    Cloned,
-}
-
 pub struct Recordings(Vec<Vec<Event>>);
 
 impl Recordings {
@@ -42,28 +34,16 @@ impl Recordings {
     }
 
     /// Adds the first day of `hosts` to `trace`. Returns the number of events.
-    pub fn write_fleet(&self, trace: &Path, hosts: Range<u64>, disks: Disks) -> Result<usize> {
-        let day = |host| self.write_day(trace, host, 0, disks, 0.8);
+    pub fn write_fleet(&self, trace: &Path, hosts: Range<u64>) -> Result<usize> {
+        let day = |host| self.write_day(trace, host, 0, 0.8);
         hosts.map(day).sum()
     }
 
     /// Each launch takes place with the given `chance`.
-    pub fn write_day(
-        &self,
-        trace: &Path,
-        host: u64,
-        day: i64,
-        disks: Disks,
-        chance: f64,
-    ) -> Result<usize> {
+    pub fn write_day(&self, trace: &Path, host: u64, day: i64, chance: f64) -> Result<usize> {
         let mut random = Rng::with_seed(host << 16 | day as u64);
         let mut writer = Writer::create(trace, &format!("host{host}"))?;
         let (pace, mut count) = (0.8 + random.f64() * 0.4, 0);
-        let shift = if disks == Disks::Separate {
-            (host + 1) * 65_536
-        } else {
-            0
-        };
         let mut now_ns = FIRST_DAY_NS + day * 86_400 * SECOND_NS;
         for launch in &self.0 {
             if random.f64() >= chance {
@@ -78,8 +58,6 @@ impl Recordings {
                 let own = Event {
                     time_ns: now_ns,
                     latency_ns: (event.latency_ns as f64 * pace) as u64,
-                    inode: event.inode.map(|it| it.wrapping_add(shift)),
-                    mtime_ns: event.mtime_ns.map(|it| it + shift as i64),
                     ..event.clone()
                 };
                 writer.push(&own)?;

@@ -6,7 +6,7 @@ use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
 
-use super::hosts::{Disks, PRIVATE, Recordings};
+use super::hosts::{PRIVATE, Recordings};
 use super::spark::Spark;
 use crate::project;
 use crate::shell::Run;
@@ -27,7 +27,7 @@ pub fn check(tools: &Path) -> Result<()> {
     let spark = Spark::new(tools, &project::debug_forefetch()?)?;
     let recorded = project::root().join("tests/released/fixtures/state/trace");
     let (recordings, trace) = (Recordings::load(&[recorded])?, spark.folder.join("trace"));
-    let write = |host, day| recordings.write_day(&trace, host, day, Disks::Separate, 1.0);
+    let write = |host, day| recordings.write_day(&trace, host, day, 1.0);
     let events: usize = (0..3).map(|host| write(host, 0)).sum::<Result<_>>()?;
     check_queries(&spark, events)?;
 

@@ -5,7 +5,7 @@ use std::fs;
 use anyhow::Result;
 use serde_json::json;
 
-use super::hosts::{Disks, Recordings};
+use super::hosts::Recordings;
 use super::spark::Spark;
 use crate::report::{self, MIB};
 use crate::shell::Run;
@@ -16,7 +16,7 @@ pub fn measure(spark: &Spark, recordings: &Recordings) -> Result<()> {
     let (trace, mut written, mut events) = (spark.folder.join("scale"), 0, 0);
     let (mut rows, mut points) = (vec![], vec![]);
     for hosts in HOSTS {
-        events += recordings.write_fleet(&trace, written..hosts, Disks::Separate)?;
+        events += recordings.write_fleet(&trace, written..hosts)?;
         written = hosts;
         let output = format!("{hosts}.table");
         let seconds = spark.job("scale", &output).time()?;

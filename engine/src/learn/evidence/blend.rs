@@ -1,13 +1,15 @@
-//! Blends lists of steps into one, page by page. Each probability and time is a weighted mean.
+//! Blends lists of steps into one, page by page.
+//!
+//! Each probability is a weighted mean. Times and order are those of the first list that has the
+//! page, since the mean of several orders is one in which no program has read.
 
 use foldhash::HashMap;
 
+use crate::learn::merge::group_by_probability;
 use crate::learn::step::LearnedStep;
-use crate::table::{Action, Micros};
-use crate::tuning::learn::{
-    ALIKE_PROBABILITY, MAX_OBSERVED_STEPS, MIN_STEP_PROBABILITY, STEP_PAGES, STEP_TIME,
-};
-use crate::tuning::merge::{LEAST_PROBABILITY, OPEN_STEPS};
+use crate::table::Action;
+use crate::tuning::learn::{MAX_OBSERVED_STEPS, MIN_STEP_PROBABILITY};
+use crate::tuning::merge::LEAST_PROBABILITY;
 use crate::tuning::schedule::MAX_REPLAYED_BYTES;
 use crate::{Name, PageSet, Pages};
 
@@ -15,37 +17,29 @@ use crate::{Name, PageSet, Pages};
 #[derive(Clone, Copy)]
 struct Vote<'a> {
     list: usize,
+    position: usize,
     step: &'a LearnedStep,
-    sum: Sum,
+    /// The step's probability, times its list's share.
+    weight: f64,
 }
 
-/// Probabilities by their lists' shares, and times and positions by both.
-#[derive(Clone, Copy, Default)]
-struct Sum {
-    probability: f64,
-    due: f64,
-    position: f64,
-}
+/// A step of the result, with its position in the list that it came from.
+type Placed = (usize, LearnedStep);
 
-impl Sum {
-    fn plus(self, other: Self, factor: f64) -> Self {
-        Self {
-            probability: self.probability + other.probability * factor,
-            due: self.due + other.due * factor,
-            position: self.position + other.position * factor,
-        }
-    }
-
-    fn order(self) -> (Micros, u64) {
-        let mean = |sum: f64| (sum / self.probability).round();
-        (Micros(mean(self.due) as u32), mean(self.position) as u64)
+impl Vote<'_> {
+    fn with(&self, action: Action, probability: f64) -> Placed {
+        let step = LearnedStep {
+            path: self.step.path.clone(),
+            version: self.step.version.filter(|_| action.reads()),
+            action,
+            probability: probability.min(1.0) as f32,
+            ..*self.step
+        };
+        (self.position, step)
     }
 }
 
-/// A step of the result, and what it is sorted by.
-type Placed = ((Micros, u64), LearnedStep);
-
-/// The shares of `lists` add up to 1.
+/// The shares of `lists` add up to 1, and the largest comes first.
 pub fn blend(lists: &[(f64, &[LearnedStep])]) -> Vec<LearnedStep> {
     let mut numbers: HashMap<&Name, usize> = HashMap::default();
     let mut files: Vec<Vec<Vote>> = Vec::new();
@@ -55,13 +49,13 @@ pub fn blend(lists: &[(f64, &[LearnedStep])]) -> Vec<LearnedStep> {
         for (position, step) in steps.iter().enumerate() {
             let number = *numbers.entry(&step.path).or_insert(files.len());
             files.resize_with(numbers.len(), Vec::new);
-            let probability = share * f64::from(step.probability);
-            let sum = Sum {
-                probability,
-                due: probability * f64::from(step.due.0),
-                position: probability * position as f64,
-            };
-            files[number].push(Vote { list, step, sum });
+            let weight = share * f64::from(step.probability);
+            files[number].push(Vote {
+                list,
+                position,
+                step,
+                weight,
+            });
             floor = floor.min(step.probability);
         }
     }
@@ -71,7 +65,7 @@ pub fn blend(lists: &[(f64, &[LearnedStep])]) -> Vec<LearnedStep> {
     steps.sort_by(|a, b| {
         b.1.probability
             .total_cmp(&a.1.probability)
-            .then(a.0.cmp(&b.0))
+            .then(a.1.due.cmp(&b.1.due))
     });
     steps.truncate(MAX_OBSERVED_STEPS);
     let mut bytes = 0_u64;
@@ -79,15 +73,15 @@ pub fn blend(lists: &[(f64, &[LearnedStep])]) -> Vec<LearnedStep> {
         bytes = bytes.saturating_add(step.action.bytes());
         bytes <= MAX_REPLAYED_BYTES
     });
-    steps.sort_by_key(|it| it.0);
+    steps.sort_by_key(|(position, step)| (step.due, *position));
     steps.into_iter().map(|it| it.1).collect()
 }
 
 fn blend_file(votes: &[Vote], floor: f64) -> Vec<Placed> {
     let whole = |action: Action| {
         let is_for = |it: &Action| *it == action || action == Action::LookUp;
-        let (sum, like) = tally(votes, is_for).filter(|it| it.0.probability >= floor)?;
-        Some(placed(like, action, sum.order(), sum.probability))
+        let (probability, usual) = tally(votes, is_for).filter(|it| it.0 >= floor)?;
+        Some(usual.with(action, probability))
     };
     let mut steps = blend_pages(votes, floor);
     steps.extend(
@@ -101,111 +95,67 @@ fn blend_file(votes: &[Vote], floor: f64) -> Vec<Placed> {
     steps
 }
 
-/// The sum of each list's likeliest step with such an action, and one of those steps that has
-/// the size with the most votes.
-fn tally<'a>(
-    votes: &[Vote<'a>],
-    is_for: impl Fn(&Action) -> bool,
-) -> Option<(Sum, &'a LearnedStep)> {
-    let mut sizes: Vec<(Sum, &LearnedStep)> = Vec::new();
+/// The probability of such an action, and the first vote for it at the size with the most weight.
+fn tally<'a>(votes: &[Vote<'a>], is_for: impl Fn(&Action) -> bool) -> Option<(f64, Vote<'a>)> {
+    let mut sizes: Vec<(f64, Vote)> = Vec::new();
     for list in votes.chunk_by(|a, b| a.list == b.list) {
         let own = list.iter().filter(|it| is_for(&it.step.action));
-        let Some(vote) = own.min_by(|a, b| b.sum.probability.total_cmp(&a.sum.probability)) else {
+        let Some(&vote) = own.min_by(|a, b| b.weight.total_cmp(&a.weight)) else {
             continue;
         };
-        match sizes.iter_mut().find(|it| it.1.size() == vote.step.size()) {
-            Some((sum, _)) => *sum = sum.plus(vote.sum, 1.0),
-            None => sizes.push((vote.sum, vote.step)),
+        match sizes
+            .iter_mut()
+            .find(|it| it.1.step.size() == vote.step.size())
+        {
+            Some((weight, _)) => *weight += vote.weight,
+            None => sizes.push((vote.weight, vote)),
         }
     }
-    let all = (sizes.iter()).fold(Sum::default(), |all, it| all.plus(it.0, 1.0));
-    let usual = sizes
-        .iter()
-        .max_by(|a, b| a.0.probability.total_cmp(&b.0.probability))?;
-    Some((all, usual.1))
+    let usual = sizes.iter().min_by(|a, b| b.0.total_cmp(&a.0))?;
+    Some((sizes.iter().map(|it| it.0).sum(), usual.1))
 }
 
 fn blend_pages(votes: &[Vote], floor: f64) -> Vec<Placed> {
     let has_pages = |it: &Action| matches!(it, Action::Read(_));
-    let Some((all, like)) = tally(votes, has_pages) else {
+    let Some((is_read, usual)) = tally(votes, has_pages) else {
         return Vec::new();
     };
     // Pages of another size are no guide, but that the file was read is.
     let mut votes = votes.to_vec();
-    votes.retain(|it| it.step.size() == like.size());
-    let scale = tally(&votes, has_pages).map_or(1.0, |it| all.probability / it.0.probability);
+    votes.retain(|it| it.step.size() == usual.step.size());
+    let scale = tally(&votes, has_pages).map_or(1.0, |it| is_read / it.0);
+    let mut likely = probabilities(&votes, scale);
+    likely.retain(|it| it.0 >= floor);
 
-    let mut edges: Vec<(u32, f64, Sum)> = Vec::new();
+    let (mut steps, mut taken) = (Vec::new(), PageSet::default());
     for vote in &votes {
-        let both = |run: &Pages| [(run.start, scale, vote.sum), (run.end, -scale, vote.sum)];
+        let mut parts: Vec<(f32, Pages)> = Vec::new();
+        for &run in vote.step.action.runs() {
+            for new in taken.missing(run) {
+                let later = &likely[likely.partition_point(|it| it.1.end <= new.start)..];
+                let within = later.iter().take_while(|it| it.1.start < new.end);
+                parts.extend(within.map(|it| (it.0 as f32, it.1.intersect(new))));
+            }
+            taken.insert(run);
+        }
+        let groups = group_by_probability(parts).into_iter();
+        steps.extend(groups.map(|(probability, action)| vote.with(action, probability.into())));
+    }
+    steps
+}
+
+/// The pages in order, in runs of one probability.
+fn probabilities(votes: &[Vote], scale: f64) -> Vec<(f64, Pages)> {
+    let mut edges: Vec<(u32, f64)> = Vec::new();
+    for vote in votes {
+        let both = |run: &Pages| [(run.start, vote.weight), (run.end, -vote.weight)];
         edges.extend(vote.step.action.runs().iter().flat_map(both));
     }
     edges.sort_by_key(|edge| edge.0);
-    let (mut pieces, mut sum) = (Vec::new(), Sum::default());
-    for pair in edges.windows(2) {
-        sum = sum.plus(pair[0].2, pair[0].1);
-        let pages = Pages::new(pair[0].0, pair[1].0);
-        if !pages.is_empty() && sum.probability >= floor {
-            pieces.push((sum, pages));
-        }
-    }
-    pieces.sort_by_key(|it| it.0.order());
-    let step = |it: Group| {
-        let probability = it.likely_pages / f64::from(it.count);
-        placed(
-            like,
-            Action::Read(it.pages.runs().into()),
-            it.first.order(),
-            probability,
-        )
-    };
-    group(pieces).into_iter().map(step).collect()
-}
-
-/// The pages of one step.
-struct Group {
-    first: Sum,
-    pages: PageSet,
-    count: u32,
-    /// The sum of their probabilities.
-    likely_pages: f64,
-}
-
-/// Joins `pieces`, which are in order of need, as an observation joins a file's pages.
-fn group(pieces: Vec<(Sum, Pages)>) -> Vec<Group> {
-    let mut groups: Vec<Group> = Vec::new();
-    for (sum, pages) in pieces {
-        let fits = |it: &&mut Group| {
-            (sum.probability - it.first.probability).abs() <= f64::from(ALIKE_PROBABILITY)
-                && sum.order().0.0 - it.first.order().0.0 <= STEP_TIME.0
-                && it.count.saturating_add(pages.len()) <= STEP_PAGES
-        };
-        let likely_pages = sum.probability * f64::from(pages.len());
-        match groups.iter_mut().rev().take(OPEN_STEPS).find(fits) {
-            Some(group) => {
-                group.pages.insert(pages);
-                group.count += pages.len();
-                group.likely_pages += likely_pages;
-            }
-            None => groups.push(Group {
-                first: sum,
-                pages: [pages].into_iter().collect(),
-                count: pages.len(),
-                likely_pages,
-            }),
-        }
-    }
-    groups
-}
-
-fn placed(like: &LearnedStep, action: Action, order: (Micros, u64), probability: f64) -> Placed {
-    let step = LearnedStep {
-        path: like.path.clone(),
-        version: like.version.filter(|_| action.reads()),
-        inode: None,
-        action,
-        probability: probability.min(1.0) as f32,
-        due: order.0,
-    };
-    (order, step)
+    let mut sum = 0.0;
+    let runs = edges.windows(2).map(|pair| {
+        sum += pair[0].1;
+        (sum * scale, Pages::new(pair[0].0, pair[1].0))
+    });
+    runs.filter(|it| !it.1.is_empty()).collect()
 }

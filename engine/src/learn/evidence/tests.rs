@@ -281,7 +281,7 @@ fn variants_and_pages_are_weighed_by_how_often_they_were_seen() {
         .map(|it| (it.action.clone(), it.probability, it.due.0));
     assert_eq!(
         steps.collect::<Vec<_>>(),
-        [(read(0, 2), 1.0, 200), (read(2, 5), 0.25, 500)]
+        [(read(0, 2), 1.0, 100), (read(2, 5), 0.25, 500)]
     );
 }
 
