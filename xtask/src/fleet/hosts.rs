@@ -4,6 +4,7 @@
 
 use std::ops::Range;
 use std::path::{Path, PathBuf};
+use std::process::Command;
 
 use anyhow::Result;
 use engine::Name;
@@ -11,9 +12,13 @@ use engine::event::{Event, Op};
 use fastrand::Rng;
 use store::trace::{Trace, Writer};
 
+use crate::shell::Run;
+
 /// Noon of 2026-01-01.
 const FIRST_DAY_NS: i64 = 1_767_268_800_000_000_000;
 const SECOND_NS: i64 = 1_000_000_000;
+/// Further hosts repeat these under other names, which is as much work for the job.
+pub const DISTINCT_HOSTS: u64 = 20;
 /// In the names of files that one host alone has.
 pub const PRIVATE: &str = ".private-";
 
@@ -33,13 +38,21 @@ impl Recordings {
         Ok(Self(launches))
     }
 
-    /// Adds the first day of `hosts` to `trace`. Returns the number of events.
-    pub fn write_fleet(&self, trace: &Path, hosts: Range<u64>) -> Result<usize> {
-        let day = |host| self.write_day(trace, host, 0, 0.8);
-        hosts.map(day).sum()
+    /// Adds the first day of `hosts` to `trace`, which has the hosts before them.
+    pub fn write_fleet(&self, trace: &Path, hosts: Range<u64>) -> Result<()> {
+        for host in hosts {
+            if host < DISTINCT_HOSTS {
+                self.write_day(trace, host, 0, 0.8)?;
+            } else {
+                let folders =
+                    [host % DISTINCT_HOSTS, host].map(|it| trace.join(format!("host=host{it}")));
+                Command::new("cp").arg("-al").args(folders).run()?;
+            }
+        }
+        Ok(())
     }
 
-    /// Each launch takes place with the given `chance`.
+    /// Each launch takes place with the given `chance`. Returns the number of events.
     pub fn write_day(&self, trace: &Path, host: u64, day: i64, chance: f64) -> Result<usize> {
         let mut random = Rng::with_seed(host << 16 | day as u64);
         let mut writer = Writer::create(trace, &format!("host{host}"))?;

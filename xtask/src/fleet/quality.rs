@@ -4,12 +4,10 @@ use anyhow::{Context, Result};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use super::hosts::Recordings;
+use super::hosts::{DISTINCT_HOSTS as HOSTS, Recordings};
 use super::spark::Spark;
 use crate::report;
 use crate::shell::Run;
-
-const HOSTS: u64 = 20;
 
 #[derive(Deserialize, Serialize)]
 struct Figures {

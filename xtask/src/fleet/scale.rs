@@ -10,27 +10,28 @@ use super::spark::Spark;
 use crate::report::{self, MIB};
 use crate::shell::Run;
 
-const HOSTS: [u64; 4] = [20, 50, 100, 200];
+const HOSTS: [u64; 3] = [20, 100, 200];
 
 pub fn measure(spark: &Spark, recordings: &Recordings) -> Result<()> {
-    let (trace, mut written, mut events) = (spark.folder.join("scale"), 0, 0);
+    let (trace, mut written) = (spark.folder.join("scale"), 0);
     let (mut rows, mut points) = (vec![], vec![]);
     for hosts in HOSTS {
-        events += recordings.write_fleet(&trace, written..hosts)?;
+        recordings.write_fleet(&trace, written..hosts)?;
         written = hosts;
         let output = format!("{hosts}.table");
         let seconds = spark.job("scale", &output).time()?;
+        eprintln!("xtask: {hosts} hosts took {seconds:.1} s");
         let mut evidence_bytes = 0;
         for day in fs::read_dir(spark.folder.join(format!("{output}.days")))? {
             evidence_bytes += day?.metadata()?.len();
         }
-        let trace_bytes = store::trace::Trace::open(std::slice::from_ref(&trace))?.bytes();
+        let all = store::trace::Trace::open(std::slice::from_ref(&trace))?;
         let sizes = [
-            trace_bytes,
+            all.bytes(),
             evidence_bytes,
             spark.read(&output)?.len() as u64,
         ];
-        let mut row = vec![hosts.to_string(), format!("{:.1}", events as f64 / 1e6)];
+        let mut row = vec![hosts.to_string(), format!("{:.1}", all.rows() as f64 / 1e6)];
         row.extend(sizes.map(|it| format!("{:.1}", it as f64 / MIB)));
         row.push(format!("{seconds:.1}"));
         rows.push(row);
