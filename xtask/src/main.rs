@@ -6,6 +6,7 @@ mod bench;
 mod deb;
 mod demo;
 mod disk;
+mod fleet;
 mod guard;
 mod guest;
 mod image;
@@ -38,6 +39,7 @@ enum Task {
     Demo(demo::Args),
     Test(test::Args),
     Bench(bench::Args),
+    Fleet(fleet::Args),
     Deb(deb::Args),
     Launcher(launcher::Args),
     Wheel(wheel::Args),
@@ -54,6 +56,7 @@ impl Task {
             Self::Demo(args) => demo::run(args),
             Self::Test(args) => test::run(args),
             Self::Bench(args) => bench::run(args),
+            Self::Fleet(args) => fleet::run(args),
             Self::Deb(args) => deb::run(args),
             Self::Launcher(args) => launcher::run(args),
             Self::Wheel(args) => wheel::run(args),

@@ -13,8 +13,9 @@ use crate::shell::Run;
 
 /// Some kernels have some of these built in.
 #[rustfmt::skip]
-const MODULES: [&str; 8] = [
+const MODULES: [&str; 14] = [
     "virtio_pci", "virtio_blk", "ext4", "loop", "overlay", "xfs", "btrfs", "fuse",
+    "nfsd", "nfsv4", "dm_crypt", "ecb", "xts", "algif_skcipher",
 ];
 const PARTS: [&str; 4] = [
     "linux-base-",

@@ -23,8 +23,13 @@ use crate::shell::{self, Run};
 const TOOLS: [&str; 4] = ["cpio", "e2fsprogs", "kmod", "xz-utils"];
 /// The rest of what the tests call comes from busybox.
 #[rustfmt::skip]
-const GUEST_PACKAGES: [&str; 8] = [
+const GUEST_PACKAGES: [&str; 11] = [
     "busybox-static", "dash", "coreutils", "mount", "e2fsprogs", "xfsprogs", "btrfs-progs", "libgcc-s1",
+    "nfs-kernel-server", "lvm2", "cryptsetup-bin",
+];
+#[rustfmt::skip]
+const SUITES: [&str; 5] = [
+    "exact", "record:whole_machine", "service:whole_machine", "agent:whole_machine", "agent:devices::small",
 ];
 const PASSED: &str = "all tests passed in the guest";
 const LIMIT: Duration = Duration::from_secs(1800);
@@ -60,7 +65,7 @@ pub struct Args {
     check: bool,
 
     /// Test binaries under tests/, each as NAME or NAME:FILTER
-    #[arg(default_values = ["exact", "record:whole_machine", "service:whole_machine"])]
+    #[arg(default_values = SUITES)]
     suites: Vec<String>,
 }
 
