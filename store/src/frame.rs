@@ -49,9 +49,9 @@ impl Format {
     /// What follows the header, if that is whole.
     pub fn body<'a>(&self, bytes: &'a [u8]) -> Result<&'a [u8], Fault> {
         let (length, checksum) = self.header(bytes)?;
-        let evidence = self.evidence(bytes).unwrap_or_default();
-        let body = &bytes[HEADER_BYTES..bytes.len() - evidence.len()];
-        if body.len() < length {
+        let evidence = self.evidence(bytes).map(<[u8]>::len);
+        let body = &bytes[HEADER_BYTES..bytes.len() - evidence.unwrap_or(0)];
+        if body.len() < length || evidence == Some(0) {
             return Err(Fault::Truncated);
         }
         if body.len() > length || crc32fast::hash(body) != checksum {

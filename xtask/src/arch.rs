@@ -113,7 +113,7 @@ impl Arch {
         let mut query = Command::new("dpkg-query");
         let version = (query.args(["--show", "--showformat=${Version}", "rustc-web"])).read()?;
         let package = format!("libstd-rust-web-dev={version}");
-        let unpacked = Archive::new(self, None).unpacked("rust", &[&package], |_| false)?;
+        let unpacked = Archive::new(self.name(), None).unpacked("rust", &[&package], |_| false)?;
         Ok(unpacked.join("usr"))
     }
 }

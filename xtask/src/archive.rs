@@ -7,7 +7,6 @@ use std::process::Command;
 use anyhow::{Context, Result, ensure};
 use sha2::{Digest, Sha256};
 
-use crate::arch::Arch;
 use crate::guard::Scratch;
 use crate::project;
 use crate::shell::{self, Run};
@@ -16,13 +15,14 @@ use crate::shell::{self, Run};
 pub const SUITE: &str = "bookworm";
 
 pub struct Archive<'a> {
-    arch: Arch,
+    /// As Debian names it.
+    arch: &'a str,
     /// Without one, it is [`SUITE`] with its updates.
     suite: Option<&'a str>,
 }
 
 impl<'a> Archive<'a> {
-    pub fn new(arch: Arch, suite: Option<&'a str>) -> Self {
+    pub fn new(arch: &'a str, suite: Option<&'a str>) -> Self {
         Self { arch, suite }
     }
 
@@ -35,7 +35,7 @@ impl<'a> Archive<'a> {
         wanted: impl Fn(&str) -> bool,
     ) -> Result<PathBuf> {
         let digest = Sha256::digest(format!("{:?} {packages:?}", self.suite));
-        let name = format!("{label}-{}-{digest:.8x}", self.arch.name());
+        let name = format!("{label}-{}-{digest:.8x}", self.arch);
         let folder = project::data()?.join(name);
         if folder.exists() {
             return Ok(folder);
@@ -85,7 +85,7 @@ impl<'a> Archive<'a> {
 
     /// It keeps its lists in `state`, and takes nothing to be installed.
     fn apt(&self, program: &str, state: &Path) -> Command {
-        let (arch, state) = (self.arch.name(), state.display());
+        let (arch, state) = (self.arch, state.display());
         let options = [
             format!("APT::Architecture={arch}"),
             format!("APT::Architectures={arch}"),

@@ -15,6 +15,7 @@ use crate::exec;
 use crate::folios::{cached_part, folio_pages, mapped_with};
 use crate::kernel::{Task, address_argument, now, read};
 use crate::machine::{bytes_of, huge_pages, is_arm64, page_of};
+use crate::mappings::vma_of;
 use crate::maps::{Hook, attached_ns, is_resting, thread_of};
 use crate::objects::File;
 use crate::report::Report;
@@ -147,7 +148,7 @@ fn mapped(task: Task, thread: &Thread, mapping: u64, page: u64) -> Option<(Vma, 
     };
     (trapped.and_then(with_file))
         .filter(|(_, file)| file.mapping() == mapping)
-        .or_else(|| with_file(Vma::of(mapping, page)?))
+        .or_else(|| with_file(vma_of(mapping, page)?))
 }
 
 /// A page is about to be read from its device, or written.

@@ -22,6 +22,7 @@ mod faults;
 mod folios;
 mod identity;
 mod machine;
+mod mappings;
 mod maps;
 mod misses;
 mod names;

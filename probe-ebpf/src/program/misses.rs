@@ -8,13 +8,13 @@ use forefetch_probe::{flag, kind};
 use crate::calls::{Call, Kind};
 use crate::kernel::{Task, now, read};
 use crate::machine::{Registers, bytes_of};
+use crate::mappings::vma_of;
 use crate::maps::{Hook, is_resting, shared};
 use crate::objects::File;
 use crate::report::Report;
 use crate::state::Thread;
 use crate::syscalls::{classify, note_call};
 use crate::thread::watched;
-use crate::vma::Vma;
 use crate::{exec, silence};
 
 /// What the call number is while a thread is in the kernel for a fault.
@@ -89,7 +89,7 @@ fn signal(hook: Hook, mapping: u64, page: u64) -> Option<()> {
         return None;
     }
     let Some(call) = call.filter(|call| !matches!(call.kind, Kind::Exec | Kind::Map)) else {
-        return report_page(hook, task, thread, Vma::of(mapping, page)?.file()?, page);
+        return report_page(hook, task, thread, vma_of(mapping, page)?.file()?, page);
     };
     note_call(task, thread, call, registers);
     // The call's end may go unseen, and then what is noted must not pass for a later call's.

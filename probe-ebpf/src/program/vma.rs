@@ -1,23 +1,20 @@
-//! Finds the mapping at an address in the process's maple tree, or that of a page in the file's
-//! interval tree.
+//! Finds the mapping at an address in the process's maple tree.
 //!
 //! `bpf_find_vma` would fail while another thread maps something, and costs an interrupt where
 //! interrupts are off, as they are when a fault begins.
 
-use crate::kernel::{Task, read, repeat};
-use crate::machine::{bytes_of, page_of};
-use crate::maps::thread_of;
+use crate::kernel::{Task, read};
+use crate::machine::bytes_of;
 use crate::objects::File;
 
 const MOST_LEVELS: u32 = 8;
 const MOST_PIVOTS: u32 = 15;
-const MOST_STEPS: u32 = 1 << 14;
 const LEAF: u64 = 1;
 const WITH_GAPS: u64 = 3;
 
 #[derive(Clone, Copy)]
 #[repr(transparent)]
-pub struct Vma(u64);
+pub struct Vma(pub u64);
 
 impl Vma {
     #[inline(always)]
@@ -29,19 +26,6 @@ impl Vma {
     #[inline(always)]
     pub fn covers(self, address: u64) -> bool {
         self.start() <= address && address < self.end()
-    }
-
-    /// The current process's mapping of `page` of an `address_space`, or else any mapping of that
-    /// file. Another process may know the file by another name.
-    #[inline(always)]
-    pub fn of(mapping: u64, page: u64) -> Option<Self> {
-        let node = find_own(read(mapping, at!(mapping_vmas)), page);
-        (node != 0).then(|| Self::with_node(node))
-    }
-
-    #[inline(always)]
-    fn with_node(node: u64) -> Self {
-        Self(node - u64::from(at!(vma_shared)))
     }
 
     #[inline(always)]
@@ -70,47 +54,6 @@ impl Vma {
     pub fn file(self) -> Option<File> {
         File::at(self.0, at!(vma_file))
     }
-}
-
-/// Gives the node of the current process's mapping of `page`, or else `root`.
-///
-/// It goes through the tree from right to left. Of the mappings that start at one page the newest
-/// is the rightmost, so a program that is starting finds its own at once.
-#[unsafe(no_mangle)]
-#[inline(never)]
-extern "C" fn find_own(root: u64, page: u64) -> u64 {
-    let task = Task::current();
-    let Some(thread) = thread_of(task, false).filter(|_| root != 0) else {
-        return root;
-    };
-    let it = &mut thread.search;
-    (it.mm, it.page) = (task.address(at!(task_mm)), page);
-    (it.node, it.previous, it.found) = (root, 0, root);
-    repeat(MOST_STEPS, || {
-        let (node, vma) = (it.node, Vma::with_node(it.node));
-        let parent = read::<u64>(node, at!(tree_parent)) & !3;
-        let (left, right): (u64, u64) = (read(node, at!(tree_left)), read(node, at!(tree_right)));
-        let previous = core::mem::replace(&mut it.previous, node);
-        let (is_new, has_begun) = (previous == parent, it.page >= read(vma.0, at!(vma_page)));
-        let is_done = !is_new && previous == left;
-        it.node = if is_done || read::<u64>(vma.0, at!(vma_subtree_last)) < it.page {
-            parent
-        } else if is_new && has_begun && right != 0 {
-            right
-        } else if has_begun
-            && it.mm == read(vma.0, at!(vma_mm))
-            && it.page < page_of(vma.offset_of(vma.end()))
-        {
-            it.found = node;
-            0
-        } else if left != 0 {
-            left
-        } else {
-            parent
-        };
-        it.node != 0
-    });
-    it.found
 }
 
 #[unsafe(no_mangle)]

@@ -41,7 +41,7 @@ impl Kernel {
             .split_once('/')
             .map_or((name, None), |it| (it.0, Some(it.1)));
         let is_part = |name: &str| PARTS.iter().any(|part| name.starts_with(part));
-        let folder = Archive::new(arch, suite).unpacked("kernel", &[package], is_part)?;
+        let folder = Archive::new(arch.name(), suite).unpacked("kernel", &[package], is_part)?;
         // Newer packages keep everything below /usr.
         let folder = match folder.join("usr/lib/modules").exists() {
             true => folder.join("usr"),

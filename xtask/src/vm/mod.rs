@@ -109,7 +109,8 @@ fn make_disk(arch: Arch, suites: &[String], scratch: &Scratch) -> Result<()> {
     binaries.extend(project::named_by(project::BINARY)?.map(|it| ("forefetch".into(), it)));
     let is_library =
         |name: &str| name == "zlib1g" || name.starts_with("lib") && !name.starts_with("libpython");
-    let packages = Archive::new(arch, None).unpacked("guest", &GUEST_PACKAGES, is_library)?;
+    let packages =
+        Archive::new(arch.name(), None).unpacked("guest", &GUEST_PACKAGES, is_library)?;
     let root = scratch.join("root");
     Command::new("cp")
         .arg("-a")
