@@ -150,9 +150,9 @@ fn whole_machine_an_export_that_squashes_root_is_fetched_from() {
     let script = "ip link set lo up
         mkdir -p /var/lib/nfs/v4recovery; : >/var/lib/nfs/etab; : >/etc/exports
         mount -t nfsd none /proc/fs/nfsd
-        exportfs -o fsid=0,root_squash,no_subtree_check \"127.0.0.1:$0\"
+        exportfs -o rw,fsid=0,root_squash,no_subtree_check \"127.0.0.1:$0\"
         rpc.mountd -N 2 -N 3 >/dev/null 2>&1
-        rpc.nfsd -H 127.0.0.1 -N 3 --grace-time 10";
+        rpc.nfsd -H 127.0.0.1 -p 2049 -N 3 --grace-time 10";
     let mut server = std::process::Command::new("sh");
     crate::common::succeeds(server.args(["-ec", script]).arg(setup.path("export")));
     let options = [
@@ -165,6 +165,10 @@ fn whole_machine_an_export_that_squashes_root_is_fetched_from() {
     let _mount = Mount::new(&options, "127.0.0.1:/", &setup.path("nfs"));
     let seen = setup.path("nfs/home/file");
     assert!(File::open(&seen).is_err());
+    // A new server makes the first open wait until its grace period is over.
+    let mut first = std::process::Command::new("touch");
+    std::os::unix::process::CommandExt::uid(&mut first, USER);
+    crate::common::succeeds(first.arg(setup.path("nfs/home/first")));
 
     let mut table = setup.learn(&[&stored], 1.0);
     table.files[1].path = seen.as_path().into();
