@@ -123,7 +123,10 @@ fn whole_machine_lvm_and_luks_get_large_requests() {
         lvm lvcreate --noudevsync --zero n -L 48M -n locked group
         lvm vgmknodes
         cryptsetup -q luksFormat --pbkdf pbkdf2 --pbkdf-force-iterations 1000 /dev/mapper/group-locked key
-        cryptsetup open --key-file key /dev/mapper/group-locked opened";
+        cryptsetup open --key-file key /dev/mapper/group-locked opened
+        # Newer kernels cut what they decrypt into 128 KiB, which would hide what was asked for.
+        limit=/sys/module/dm_crypt/parameters/max_read_size
+        [ ! -e $limit ] || echo 1048576 >$limit";
     let mut shell = Command::new("sh");
     shell.args(["-ec", script]).env("DM_DISABLE_UDEV", "1");
     succeeds(shell.current_dir(setup.path("")));

@@ -172,10 +172,16 @@ fn whole_machine_an_export_that_squashes_root_is_fetched_from() {
 
     let mut table = setup.learn(&[&stored], 1.0);
     table.files[1].path = seen.as_path().into();
+    let other = setup.cold_file("other", 4096);
     let _agent = setup.agent(&setup.save("table", &table));
     let _root = setup.launch("");
     assert_eq!(setup.status_when_idle(1)["fetched_bytes"], 0);
     let _launch = setup.launch_as(USER, &[]);
-    crate::common::wait_until_loaded(&stored);
+    // An emulated processor uses up the allowance for checks, which a wait for the disk restores.
+    wait_until("the file", || {
+        evict(&other);
+        fs::read(&other).unwrap();
+        loaded_bytes(&stored) == 4 * MIB
+    });
     assert_eq!(setup.status_when_idle(2)["fetched_bytes"], 4 * MIB);
 }
