@@ -16,7 +16,6 @@ use crate::schedule::{Command, Completion, DeviceId, Report, Ticket};
 use crate::table::{File, Step};
 use crate::token_bucket::TokenBucket;
 use crate::tuning::memory::AHEAD_DIVISOR;
-use crate::tuning::plan::AHEAD_BYTES;
 use crate::tuning::watch::{CHECK_BURST_S, CHECK_PER_WAIT_S, CHECK_SHARE};
 
 /// The prefetcher of one host. `H` is the executor's handle of an open file.
@@ -77,8 +76,7 @@ impl<H: Clone> Engine<H> {
 
     pub fn set_conditions(&mut self, conditions: Conditions) {
         self.budget.set_limit(conditions.budget_bytes());
-        self.planner.ahead_bytes =
-            Some((conditions.budget_bytes() / AHEAD_DIVISOR).min(AHEAD_BYTES));
+        self.planner.ahead_bytes = Some(conditions.budget_bytes() / AHEAD_DIVISOR);
         self.conditions = conditions;
     }
 
@@ -144,7 +142,7 @@ impl<H: Clone> Engine<H> {
         let overdraft_s = self.check_allowance.tokens(now_ns).min(0.0);
         self.spend_on_checks(overdraft_s - CHECK_PER_WAIT_S, now_ns);
         if let Some(queue) = self.devices.queue_of(path) {
-            queue.record_wait(!self.planner.fetches_for(pid), now_ns);
+            queue.record_wait((!self.planner.fetches_for(pid)).then_some(pid), now_ns);
         }
     }
 
@@ -155,6 +153,8 @@ impl<H: Clone> Engine<H> {
         self.take_advice(now_ns);
         self.spend_on_checks(0.0, now_ns);
         for queue in self.devices.queues.values_mut() {
+            // A program waits for its own file before its episode begins.
+            (queue.neighbour).take_if(|(pid, _)| self.planner.fetches_for(*pid));
             queue.update(&self.planner.registry.predictions, now_ns);
             self.ledger
                 .totals

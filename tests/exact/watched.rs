@@ -138,7 +138,10 @@ impl WatchedFolder {
             words.join(" ")
         };
         let wanted = events.iter().filter(|event| ops.contains(&event.op));
-        wanted.map(line).collect()
+        let mut lines: Vec<String> = wanted.map(line).collect();
+        // The kernel serves a fault in a second way if the first finds the page busy.
+        lines.dedup_by(|a, b| a == b && a.starts_with("fault "));
+        lines
     }
 }
 

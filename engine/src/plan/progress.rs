@@ -102,6 +102,11 @@ impl Progress {
         !self.exhausted && !self.is_held()
     }
 
+    /// Whether it has asked for more than its program has used, and is not done.
+    pub fn is_ahead(&self) -> bool {
+        self.has_more() && self.coverage.ahead_bytes() > 0
+    }
+
     pub fn start_over(&mut self) {
         self.cursors = [0; 2];
         self.exhausted = false;

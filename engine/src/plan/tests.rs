@@ -316,3 +316,14 @@ fn a_burst_or_a_rule_is_accounted_to_the_process_and_not_to_the_folder_that_it_o
     let programs: Vec<String> = predictions.map(|it| it.program().to_string()).collect();
     assert_eq!(programs, ["viewer", "viewer"]);
 }
+
+#[test]
+fn episodes_under_way_share_the_window() {
+    let mut builder = Builder::default();
+    launch(&mut builder, &[(1.0, "a b c d e f")], MIB);
+    launch(&mut builder, &[(1.0, "u v w x y z")], MIB);
+    let mut driver = Driver::new(builder.table);
+    driver.planner.ahead_bytes = Some(4 << 20);
+    assert_eq!(driver.does(1, Op::Launch, "a"), "a b c d");
+    assert_eq!(driver.does(2, Op::Launch, "u"), "u v");
+}

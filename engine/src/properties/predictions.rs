@@ -196,6 +196,8 @@ fn a_hard_disk_gets_one_request_at_a_time_while_a_neighbour_waits() {
         let (point, device) = ("/0".into(), Some(device));
         host.engine.set_mounts(vec![Mount { point, device }], 0);
         host.set_budget(1 << 30);
+        // Its wait before the launch does not make the program its own neighbour.
+        host.does(0, Op::Read, &"/0/before".into(), Pages::new(0, 1));
         host.launch(0);
         for (path, _) in host.reads(0).iter().take(8) {
             host.does(0, Op::Open, path, Pages::new(0, 0));

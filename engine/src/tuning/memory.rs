@@ -2,9 +2,9 @@
 
 /// Unused prefetches may fill one part in this many of the spare memory.
 pub const BUDGET_DIVISOR: u64 = 4;
-/// An episode asks for one part in this many of the budget beyond its program. Nested episodes each
-/// do so, and pages that are found cached further ahead are evicted before they are used.
-pub const AHEAD_DIVISOR: u64 = 4;
+/// The episodes under way share one part in this many of the budget, to ask beyond their programs.
+/// Pages that are found cached further ahead are evicted before they are used.
+pub const AHEAD_DIVISOR: u64 = 2;
 /// One part in this many of a limit never counts as spare, since reclaim starts before it is hit.
 pub const RESERVE_DIVISOR: u64 = 20;
 /// Tasks that stall on memory for more than this percentage of the time have none for programs

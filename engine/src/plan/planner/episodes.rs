@@ -158,7 +158,7 @@ impl Planner {
             let steps = if is_cached {
                 Vec::new()
             } else {
-                progress.ask(&outer, most, self.ahead_bytes.unwrap_or(AHEAD_BYTES))
+                progress.ask(&outer, most, self.window_bytes())
             };
             let table = &progress.table;
             if !steps.is_empty() {
@@ -173,6 +173,14 @@ impl Planner {
             self.registry.advice.push(Advice::Fetch(id, table, steps));
         }
         self.registry.predictions.insert(id, prediction);
+    }
+
+    /// How far the episode that has been taken out may ask beyond its program.
+    fn window_bytes(&self) -> u64 {
+        let others = self.registry.predictions.values();
+        let others = others.filter(|it| it.progress.as_ref().is_some_and(Progress::is_ahead));
+        let share = |bytes| bytes / (1 + others.count() as u64);
+        self.ahead_bytes.map_or(u64::MAX, share).min(AHEAD_BYTES)
     }
 
     /// Inner episodes leave out what an outer one asked for, so they take over when it backs out.

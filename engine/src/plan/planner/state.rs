@@ -34,7 +34,7 @@ pub(super) struct Predecessor {
 #[derive(Debug, Default)]
 pub struct Planner {
     pub registry: Registry,
-    /// How far an episode may ask beyond its program, where memory is short.
+    /// How far all episodes together may ask beyond their programs.
     pub ahead_bytes: Option<u64>,
     pub(super) table: Arc<IndexedTable>,
     readers: Readers,

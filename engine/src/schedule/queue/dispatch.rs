@@ -83,7 +83,7 @@ impl<H> Queue<H> {
     /// Catches up with the predictions, the budget and the time.
     pub fn update(&mut self, predictions: &Predictions, now_ns: i64) {
         self.yields_until_ns.take_if(|until| *until <= now_ns);
-        self.shares_until_ns.take_if(|until| *until <= now_ns);
+        self.neighbour.take_if(|(_, until)| *until <= now_ns);
         let cost = self.cost();
         // On a quick device the processor is the limit, and opening each file twice would cost more.
         let allows_inodes = self.estimator.device.has_volume && !cost.is_quick();
@@ -122,9 +122,7 @@ impl<H> Queue<H> {
             .flatten()
             .any(|it| !it.is_early);
         let is_idle = flight.by_path + flight.by_inode + flight.requests == 0;
-        let most = self
-            .shares_until_ns
-            .map_or(usize::MAX, |_| cost.shared_depth());
+        let most = self.neighbour.map_or(usize::MAX, |_| cost.shared_depth());
         let limited = |head: Head| Head {
             depth: head.depth.min(most),
             ..head

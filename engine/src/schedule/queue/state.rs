@@ -81,8 +81,8 @@ pub struct Queue<H> {
     pub(super) serial: u64,
     /// Early predictions give way to programs that wait for the device, until then.
     pub(super) yields_until_ns: Option<i64>,
-    /// All others give way until then, to a program that none of them is for.
-    pub(super) shares_until_ns: Option<i64>,
+    /// All others give way to this process, which none of them is for, until then.
+    pub neighbour: Option<(u32, i64)>,
     /// Predictions that have found nothing missing have used up their processor time, for now.
     pub is_throttled: bool,
     /// When work last came in or went out.
@@ -108,7 +108,7 @@ impl<H> Queue<H> {
             tasks: HashMap::default(),
             serial: 0,
             yields_until_ns: None,
-            shares_until_ns: None,
+            neighbour: None,
             is_throttled: false,
             moved_ns: 0,
         }
@@ -163,11 +163,11 @@ impl<H> Queue<H> {
         }
     }
 
-    /// Takes in that a program has had to wait for the device. It `is_neighbour` if nothing is being
-    /// fetched for it.
-    pub fn record_wait(&mut self, is_neighbour: bool, now_ns: i64) {
-        if is_neighbour {
-            self.shares_until_ns = Some(after(now_ns, self.cost().idle_gap() * SHARED_GAPS));
+    /// Takes in that a program has had to wait for the device. It is a `neighbour` if nothing is
+    /// being fetched for it.
+    pub fn record_wait(&mut self, neighbour: Option<u32>, now_ns: i64) {
+        if let Some(pid) = neighbour {
+            self.neighbour = Some((pid, after(now_ns, self.cost().idle_gap() * SHARED_GAPS)));
         }
         self.yields_until_ns = Some(after(now_ns, self.cost().idle_gap()));
         if self.pieces.has_early() {

@@ -1,4 +1,4 @@
-//! A table that is wholly wrong: the real triggers, and files that no launch has read.
+//! A table that is wrong: the real triggers, and files that no launch has read.
 
 use std::collections::{BTreeSet, HashMap, HashSet};
 use std::fs;
@@ -10,8 +10,9 @@ use anyhow::{Context, Result};
 use engine::table::{Action, File, FileId, Step, Table, Version};
 use engine::{Name, Pages};
 
-/// Points every step of `table` at another file below `root`, of about the same size.
-pub fn redirect_to_decoys(table: &mut Table, root: &Path) -> Result<()> {
+/// Points every step of `table` at another file below `root`, of about the same size. The
+/// first `right_files` that each list reads stay as they are.
+pub fn redirect_to_decoys(table: &mut Table, root: &Path, right_files: usize) -> Result<()> {
     let Table {
         files,
         rules,
@@ -23,8 +24,15 @@ pub fn redirect_to_decoys(table: &mut Table, root: &Path) -> Result<()> {
     collect(&root.join("usr"), &used, &mut spare)?;
 
     let variants = episodes.iter_mut().flat_map(|it| &mut it.variants);
-    let steps = (variants.flat_map(|it| &mut it.steps))
-        .chain(rules.iter_mut().flat_map(|it| &mut it.steps));
+    let lists = (variants.map(|it| &mut it.steps)).chain(rules.iter_mut().map(|it| &mut it.steps));
+    let steps = lists.flat_map(|steps| {
+        let mut right = HashSet::new();
+        steps.iter_mut().filter(move |step| {
+            let is_early = right.len() < right_files;
+            right.extend((is_early && step.action.reads()).then_some(step.file));
+            !is_early && !right.contains(&step.file)
+        })
+    });
     let mut decoys: HashMap<FileId, FileId> = HashMap::new();
     for step in steps {
         let decoy = match decoys.get(&step.file) {

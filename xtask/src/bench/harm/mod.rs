@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::Result;
 use clap::ValueEnum;
+use engine::tuning::plan::MAX_HITS;
 use serde::Serialize;
 
 use super::agent::{Agent, Anticipation};
@@ -21,14 +22,14 @@ use crate::stats::Summary;
 #[derive(Debug, clap::Args)]
 pub struct Args {
     /// The cases to measure
-    #[arg(long, value_delimiter = ',', default_value = "wrong,memory")]
+    #[arg(long, value_delimiter = ',', default_value = "wrong,diverging,memory")]
     cases: Vec<Case>,
 
     /// The programs to launch [default: gcc, pdflatex and script]
     #[arg(long, value_delimiter = ',', value_parser = workloads::named)]
     workloads: Vec<&'static Workload>,
 
-    /// The disks to launch from [default: network, and for `wrong` also hdd]
+    /// The disks to launch from [default: network, and for wrong tables also hdd]
     #[arg(long, value_delimiter = ',')]
     disks: Vec<Speed>,
 
@@ -45,6 +46,8 @@ pub struct Args {
 enum Case {
     /// Every prediction names a file that is not needed
     Wrong,
+    /// The same, after each launch's first eight files
+    Diverging,
     /// A memory limit leaves room for half of what the program reads
     Memory,
 }
@@ -76,9 +79,11 @@ pub fn run(args: Args) -> Result<()> {
     }
     let table = testbed.auto_table(&all)?;
     let mut outcomes = Vec::new();
+    let both = || vec![Speed::Network, Speed::Hdd];
     for case in args.cases {
         let (table, disks) = match case {
-            Case::Wrong => (wrong(&testbed, &table)?, vec![Speed::Network, Speed::Hdd]),
+            Case::Wrong => (wrong(&testbed, &table, 0)?, both()),
+            Case::Diverging => (wrong(&testbed, &table, MAX_HITS.into())?, both()),
             Case::Memory => (table.clone(), vec![Speed::Network]),
         };
         let as_given = !args.disks.is_empty();
@@ -100,11 +105,11 @@ pub fn run(args: Args) -> Result<()> {
     report::json("harm", &serde_json::json!({ "results": outcomes }))
 }
 
-fn wrong(testbed: &Testbed, right: &Path) -> Result<PathBuf> {
+fn wrong(testbed: &Testbed, right: &Path, right_files: usize) -> Result<PathBuf> {
     let drive = testbed.attach(Speed::Local)?;
     let root = drive.cold()?;
     let mut table = store::table::load(right)?;
-    decoys::redirect_to_decoys(&mut table, root.path())?;
+    decoys::redirect_to_decoys(&mut table, root.path(), right_files)?;
     let path = testbed.path("wrong.table");
     store::table::save(&table, &path)?;
     Ok(path)
@@ -123,7 +128,7 @@ impl Trial<'_> {
     fn run(&self) -> Result<Vec<Outcome>> {
         let drive = self.testbed.attach(self.speed)?;
         match self.case {
-            Case::Wrong => self.alternate(self.runs, |agent, index| {
+            Case::Wrong | Case::Diverging => self.alternate(self.runs, |agent, index| {
                 self.cold(&drive, agent, index, None)
             }),
             Case::Memory => {
@@ -214,6 +219,7 @@ fn tight_limit(drive: &Drive, workload: &Workload) -> Result<u64> {
 fn print(case: Case, speed: Speed, outcomes: &[Outcome]) {
     match case {
         Case::Wrong => println!("### A wholly wrong table on `{speed}`\n"),
+        Case::Diverging => println!("### A table that is right at first on `{speed}`\n"),
         Case::Memory => println!("### Too little memory on `{speed}`\n"),
     }
     let change = |share: f64| format!("{:+.1}%", share * 100.0);
