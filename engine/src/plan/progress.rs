@@ -33,7 +33,7 @@ pub struct Progress {
     pub episode: u32,
     /// The execve that began it has not ended yet.
     pub entering: bool,
-    /// Predicted files that were opened since the start or the last hold.
+    /// Predicted files that were opened since the start, the last hold, or a wait for another file.
     pub hits: u8,
     /// Where the episode's files lie in this run, as far as they have moved.
     pub bindings: Bindings,
@@ -304,7 +304,8 @@ impl Progress {
         let is_new = self.unpredicted.insert(event.path.clone());
         if is_new && !event.flags.contains(Flags::CREATED) {
             self.trust *= 1.0 - TRUST_RATE;
-            self.hits *= u8::from(!self.is_held());
+            // Its wait was the longer for all that is in flight.
+            self.hits *= u8::from(!self.is_held() && !event.flags.contains(Flags::WAITED));
         }
         is_new
     }

@@ -3,17 +3,18 @@
 //! A file's segment is what comes after it in a variant, and is in every other variant that has
 //! the file too. That leaves a library's own files and dependencies, without its user's.
 
+use std::path::Path;
 use std::sync::Arc;
 
 use foldhash::{HashMap, HashSet};
 
 use super::index::IndexedTable;
 use super::places::Place;
-use crate::Pages;
 use crate::event::{Event, Flags};
 use crate::table::{FileId, Micros, Step};
 use crate::tuning::learn::{BYTES_PER_REQUEST, USUAL_STEP};
 use crate::tuning::readahead::{FIRST_SEGMENT_WINDOW, MAX_SEGMENT_WINDOW, MAX_SEGMENTS};
+use crate::{Name, Pages};
 
 /// One segment under way. Distances along it are in requests.
 #[derive(Debug)]
@@ -41,6 +42,8 @@ pub struct Segments {
     marks: HashMap<FileId, Vec<Mark>>,
     /// Each by its file and first page.
     asked: HashSet<(FileId, Option<u32>)>,
+    /// The fingerprints of their folders.
+    folders: HashSet<u64>,
     /// The one that the process was last seen in.
     current: Option<usize>,
 }
@@ -52,6 +55,7 @@ impl Segments {
             all: Vec::new(),
             marks: HashMap::default(),
             asked: HashSet::default(),
+            folders: HashSet::default(),
             current: None,
         }
     }
@@ -112,7 +116,10 @@ impl Segments {
             {
                 continue;
             }
-            // Most look-ups find their blocks read for a neighbour.
+            // A look-up takes a request for each folder on its way that no other has been in.
+            let folders = table.file(file).path.as_path().ancestors().skip(1);
+            let is_new = |it: &&Path| self.folders.insert(Name::from(*it).fingerprint());
+            segment.asked += folders.take_while(is_new).count() as f32;
             if step.action.reads() {
                 segment.asked += 1.0 + step.action.bytes() as f32 / BYTES_PER_REQUEST;
                 self.marks.entry(file).or_default().push(Mark {

@@ -175,7 +175,7 @@ mod tests {
     #[test]
     fn each_hit_doubles_the_depth_of_an_episode() {
         let depths = |device| [0, 1, 3, 8].map(|hits| cost(device).episode_depth(hits, true));
-        assert_eq!(depths("hdd"), [1, 2, 8, 16]);
+        assert_eq!(depths("hdd"), [1, 2, 5, 5]);
         assert_eq!(depths("network"), [16, 32, 32, 32]);
         assert_eq!(cost("network").episode_depth(0, false), 1);
     }

@@ -37,7 +37,8 @@ pub const QUEUE_S: f64 = 0.032;
 pub const MAX_DEPTH: usize = 32;
 /// What a sure prediction may have in flight on any device. A program that overtakes its
 /// prefetches reads the same pages in smaller requests, which is slower than queueing behind them.
-pub const SURE_DEPTH: usize = 16;
+/// A neighbour's first read waits for them all, and more make a hard disk hardly faster.
+pub const SURE_DEPTH: usize = 5;
 /// Bytes in flight that any device may have, and that a quick one may: enough to keep it busy
 /// while a worker wakes.
 pub const LEAST_FLIGHT_BYTES: u64 = 512 << 10;

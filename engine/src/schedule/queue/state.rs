@@ -6,7 +6,7 @@ use std::sync::Arc;
 use foldhash::HashMap;
 
 use crate::budget::{Budget, Grant};
-use crate::plan::{MissKind, Prediction, PredictionId, Predictions};
+use crate::plan::{Cause, MissKind, Prediction, PredictionId, Predictions};
 use crate::schedule::backlog::Backlog;
 use crate::schedule::command::{Lookup, Part, Ticket};
 use crate::schedule::cost::Cost;
@@ -249,6 +249,8 @@ impl<H> Queue<H> {
     pub(super) fn pauses(&self, prediction: &Prediction) -> bool {
         let is_sampling = prediction.may_sample && prediction.miss == MissKind::None;
         prediction.is_held()
+            // Fetching by ELF headers overlaps requests, and saves none.
+            || prediction.cause == Cause::Linker && self.cost().is_slow()
             || prediction.cause.is_early() && self.yields_until_ns.is_some()
             || self.is_throttled && !prediction.has_found_missing && !is_sampling
     }
