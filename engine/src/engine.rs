@@ -142,7 +142,8 @@ impl<H: Clone> Engine<H> {
         let overdraft_s = self.check_allowance.tokens(now_ns).min(0.0);
         self.spend_on_checks(overdraft_s - CHECK_PER_WAIT_S, now_ns);
         if let Some(queue) = self.devices.queue_of(path) {
-            queue.record_wait((!self.planner.fetches_for(pid)).then_some(pid), now_ns);
+            let neighbour = (!self.planner.fetches_for(pid)).then_some(pid);
+            queue.record_wait(neighbour, &self.planner.registry.predictions, now_ns);
         }
     }
 

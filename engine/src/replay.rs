@@ -89,7 +89,8 @@ impl<H: Clone> Replay<H> {
 
     /// Takes in that some program has read from a device.
     pub fn record_wait(&mut self, now_ns: i64) {
-        (self.devices.queues.values_mut()).for_each(|queue| queue.record_wait(None, now_ns));
+        (self.devices.queues.values_mut())
+            .for_each(|queue| queue.record_wait(None, &self.predictions, now_ns));
     }
 
     pub fn has_command(&mut self, device: DeviceId, now_ns: i64) -> bool {

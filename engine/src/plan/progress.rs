@@ -33,8 +33,10 @@ pub struct Progress {
     pub episode: u32,
     /// The execve that began it has not ended yet.
     pub entering: bool,
-    /// Predicted files that were opened since the start, the last hold, or a wait for another file.
+    /// Predicted files that were opened since the start or the last hold.
     pub hits: u8,
+    /// The latest new file that was opened was not predicted.
+    pub is_in_doubt: bool,
     /// Where the episode's files lie in this run, as far as they have moved.
     pub bindings: Bindings,
     relocations: u8,
@@ -72,6 +74,7 @@ impl Progress {
             episode,
             entering: false,
             hits: 0,
+            is_in_doubt: false,
             bindings: Bindings::default(),
             relocations: 0,
             is_withdrawn: false,
@@ -183,7 +186,7 @@ impl Progress {
             self.trust += (1.0 - self.trust) * TRUST_RATE;
             self.hits = (self.hits + u8::from(!self.is_held())).min(MAX_HITS);
             self.position = self.position.max(due.unwrap_or_default());
-            self.latest = Some(file);
+            (self.latest, self.is_in_doubt) = (Some(file), false);
             self.coverage.open(file);
         }
         true
@@ -304,8 +307,8 @@ impl Progress {
         let is_new = self.unpredicted.insert(event.path.clone());
         if is_new && !event.flags.contains(Flags::CREATED) {
             self.trust *= 1.0 - TRUST_RATE;
-            // Its wait was the longer for all that is in flight.
-            self.hits *= u8::from(!self.is_held() && !event.flags.contains(Flags::WAITED));
+            self.hits *= u8::from(!self.is_held());
+            self.is_in_doubt = true;
         }
         is_new
     }

@@ -184,8 +184,8 @@ fn a_follower_that_never_starts_keeps_no_launch_from_its_memory() {
 }
 
 #[test]
-fn a_hard_disk_gets_one_request_at_a_time_while_a_neighbour_waits() {
-    let most_reads = |seed, has_neighbour| {
+fn a_hard_disk_gives_way_to_a_neighbour_and_to_a_program_that_reads_something_else() {
+    let most_reads = |seed, waiting: Option<_>| {
         let mut host = Host::new(seed);
         host.disk.latency = Some(Duration::from_millis(9));
         let device = Device {
@@ -202,8 +202,9 @@ fn a_hard_disk_gets_one_request_at_a_time_while_a_neighbour_waits() {
         for (path, _) in host.reads(0).iter().take(8) {
             host.does(0, Op::Open, path, Pages::new(0, 0));
         }
-        if has_neighbour {
-            host.does(3, Op::Read, &"/0/other".into(), Pages::new(0, 1));
+        if let Some(process) = waiting {
+            host.does(process, Op::Open, &"/0/other".into(), Pages::new(0, 0));
+            host.does(process, Op::Read, &"/0/other".into(), Pages::new(0, 1));
         }
         let mut most = 0;
         while host.begin(2) || host.finish(2) {
@@ -216,6 +217,15 @@ fn a_hard_disk_gets_one_request_at_a_time_while_a_neighbour_waits() {
         }
         most
     };
-    assert!(SEEDS.map(|seed| most_reads(seed, false)).all(|it| it > 1));
-    assert!(SEEDS.map(|seed| most_reads(seed, true)).all(|it| it == 1));
+    assert!(SEEDS.map(|seed| most_reads(seed, None)).all(|it| it > 1));
+    assert!(
+        SEEDS
+            .map(|seed| most_reads(seed, Some(3)))
+            .all(|it| it == 1)
+    );
+    assert!(
+        SEEDS
+            .map(|seed| most_reads(seed, Some(0)))
+            .all(|it| it == 0)
+    );
 }

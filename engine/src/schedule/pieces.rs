@@ -61,10 +61,6 @@ impl<H> Pieces<H> {
         self.all.len()
     }
 
-    pub fn has_early(&self) -> bool {
-        self.all.keys().next_back().is_some_and(|key| key.is_early)
-    }
-
     /// Whether a file of this rank may be opened. Pieces that are needed later never prevent that.
     pub fn has_room_for(&self, rank: Rank) -> bool {
         let is_sooner = |key: &Key| (rank.is_early, rank.due_ns) < (key.is_early, key.due_ns);

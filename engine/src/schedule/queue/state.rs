@@ -79,7 +79,7 @@ pub struct Queue<H> {
     pub(super) tasks: HashMap<Ticket, Task>,
     /// Numbers wants and tickets.
     pub(super) serial: u64,
-    /// Early predictions give way to programs that wait for the device, until then.
+    /// Early and doubtful predictions give way to programs that wait for the device, until then.
     pub(super) yields_until_ns: Option<i64>,
     /// All others give way to this process, which none of them is for, until then.
     pub neighbour: Option<(u32, i64)>,
@@ -165,20 +165,29 @@ impl<H> Queue<H> {
 
     /// Takes in that a program has had to wait for the device. It is a `neighbour` if nothing is
     /// being fetched for it.
-    pub fn record_wait(&mut self, neighbour: Option<u32>, now_ns: i64) {
+    pub fn record_wait(&mut self, neighbour: Option<u32>, predictions: &Predictions, now_ns: i64) {
         if let Some(pid) = neighbour {
             self.neighbour = Some((pid, after(now_ns, self.cost().idle_gap() * SHARED_GAPS)));
         }
         self.yields_until_ns = Some(after(now_ns, self.cost().idle_gap()));
-        if self.pieces.has_early() {
-            self.put_back(|piece| piece.want.rank.is_early);
+        for (&id, prediction) in predictions {
+            if self.yields(prediction) && self.pieces.len() > 0 {
+                self.hold(id);
+            }
         }
     }
 
-    /// When early work that is giving way can go on.
+    /// Whether it gives way to programs that wait. A disk arm that is busy for a program loses
+    /// nothing by that.
+    fn yields(&self, prediction: &Prediction) -> bool {
+        let is_in_doubt = (prediction.progress.as_ref()).is_some_and(|it| it.is_in_doubt);
+        prediction.cause.is_early() || is_in_doubt && self.cost().is_slow()
+    }
+
+    /// When work that is giving way can go on.
     pub fn deadline_ns(&self, predictions: &Predictions) -> Option<i64> {
-        let is_early = |id| predictions.get(id).is_some_and(|it| it.cause.is_early());
-        (self.yields_until_ns).filter(|_| self.backlogs.keys().any(is_early))
+        let yields = |id| predictions.get(id).is_some_and(|it| self.yields(it));
+        (self.yields_until_ns).filter(|_| self.backlogs.keys().any(yields))
     }
 
     /// Files and requests that are waiting for their turn, or under way.
@@ -251,7 +260,7 @@ impl<H> Queue<H> {
         prediction.is_held()
             // Fetching by ELF headers overlaps requests, and saves none.
             || prediction.cause == Cause::Linker && self.cost().is_slow()
-            || prediction.cause.is_early() && self.yields_until_ns.is_some()
+            || self.yields_until_ns.is_some() && self.yields(prediction)
             || self.is_throttled && !prediction.has_found_missing && !is_sampling
     }
 
