@@ -46,7 +46,8 @@ pub fn build(binary: &Path, folder: &Path) -> Result<PathBuf> {
     build_for(Arch::default(), binary, folder)
 }
 
-/// `own` runs on this machine. In a package for another it only writes the manual pages.
+/// `own` runs on this machine. In a package for another it only writes the manual pages, and shows
+/// which libraries are needed, since dpkg knows only this machine's.
 fn build_for(arch: Arch, own: &Path, folder: &Path) -> Result<PathBuf> {
     shell::install(&["dpkg-dev"])?;
     let mut binary = own.to_owned();
@@ -81,7 +82,7 @@ fn build_for(arch: Arch, own: &Path, folder: &Path) -> Result<PathBuf> {
     let control = format!(
         "{}Version: {VERSION}\nArchitecture: {architecture}\nDepends: {}\nInstalled-Size: {}\n",
         fs::read_to_string(project::root().join("packaging/debian/control"))?,
-        libraries(arch, &binary, &scratch)?,
+        libraries(own, &scratch)?,
         size.split_whitespace().next().unwrap_or("0"),
     );
     fs::write(tree.join("DEBIAN/control"), control)?;
@@ -99,13 +100,13 @@ fn build_for(arch: Arch, own: &Path, folder: &Path) -> Result<PathBuf> {
 }
 
 /// The packages of the shared libraries that `binary` needs, with their least versions.
-fn libraries(arch: Arch, binary: &Path, scratch: &Scratch) -> Result<String> {
+fn libraries(binary: &Path, scratch: &Scratch) -> Result<String> {
     // dpkg-shlibdeps insists on a source package around it.
     fs::create_dir(scratch.join("debian"))?;
     fs::write(scratch.join("debian/control"), "Source: forefetch\n")?;
     let mut command = Command::new("dpkg-shlibdeps");
     command.arg("-O").arg(binary).current_dir(scratch.path());
-    let answer = command.env("DEB_HOST_ARCH", arch.name()).read()?;
+    let answer = command.read()?;
     let list = answer.strip_prefix("shlibs:Depends=");
     Ok(list.context("dpkg-shlibdeps named no libraries")?.into())
 }
