@@ -4,7 +4,7 @@
 pub const BUDGET_DIVISOR: u64 = 4;
 /// The episodes under way share one part in this many of the budget, to ask beyond their programs.
 /// Pages that are found cached further ahead are evicted before they are used.
-pub const AHEAD_DIVISOR: u64 = 2;
+pub const AHEAD_DIVISOR: u64 = 4;
 /// One part in this many of a limit never counts as spare, since reclaim starts before it is hit.
 pub const RESERVE_DIVISOR: u64 = 20;
 /// Tasks that stall on memory for more than this percentage of the time have none for programs

@@ -82,12 +82,12 @@ fn inode_tables_are_read_in_long_requests_once_the_program_proves_to_be_the_lear
 }
 
 #[test]
-fn a_program_that_reads_nothing_gets_an_eighth_of_the_cache_and_no_more() {
+fn a_program_that_reads_nothing_gets_a_sixteenth_of_the_cache_and_no_more() {
     let mut events = launch(0, |_| None);
     events.truncate(1);
     events.extend((0..100).map(|block| read(500 + block as i64, "/other", block..block + 1)));
     let outcome = simulate(&events, &array(), trained(|_| None, 16));
-    assert_eq!((outcome.prefetched, outcome.wasted), (2, 2));
+    assert_eq!((outcome.prefetched, outcome.wasted), (1, 1));
 }
 
 #[test]
