@@ -170,10 +170,10 @@ impl<H> Queue<H> {
             self.neighbour = Some((pid, after(now_ns, self.cost().idle_gap() * SHARED_GAPS)));
         }
         self.yields_until_ns = Some(after(now_ns, self.cost().idle_gap()));
-        for (&id, prediction) in predictions {
-            if self.yields(prediction) && self.pieces.len() > 0 {
-                self.hold(id);
-            }
+        let yielding = predictions.iter().filter(|(_, it)| self.yields(it));
+        let yielding: Vec<PredictionId> = yielding.map(|(&id, _)| id).collect();
+        if !yielding.is_empty() {
+            self.put_back(|piece| yielding.contains(&piece.prediction));
         }
     }
 
