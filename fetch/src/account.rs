@@ -14,8 +14,10 @@ const UNKNOWN: u32 = u32::MAX;
 /// the peer's own user.
 pub fn account_of(peer: UCred) -> u32 {
     let uid = peer.uid.as_raw();
+    if uid == ROOT || uid == rustix::process::geteuid().as_raw() {
+        return uid;
+    }
     match namespace_owner(peer.pid.as_raw_pid()) {
-        _ if uid == ROOT || uid == rustix::process::geteuid().as_raw() => uid,
         Ok(ROOT) => uid,
         Ok(owner) => owner,
         Err(_) => UNKNOWN,
