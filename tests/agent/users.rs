@@ -12,15 +12,37 @@ use fuser::consts::FOPEN_KEEP_CACHE;
 use fuser::{Session, SessionACL};
 use rustix::mount::{MountFlags, UnmountFlags, mount, unmount};
 
-use crate::common::{MIB, Mount, evict, loaded_bytes, needs_fuse, needs_root, wait_until};
+use crate::common::{
+    MIB, Mount, evict, loaded_bytes, needs_fuse, needs_root, wait_until, write_cold_file,
+};
 use crate::setup::Setup;
 use crate::uncached::Server;
 
 pub const USER: u32 = 4321;
-const TEAM: u32 = 4242;
+pub const TEAM: u32 = 4242;
 
 fn set_mode(path: &Path, mode: u32) {
     fs::set_permissions(path, Permissions::from_mode(mode)).unwrap();
+}
+
+/// Cold files of root's, of which a member of [`TEAM`] can read the last two.
+pub fn guarded_files(folder: &Path) -> [PathBuf; 5] {
+    let files = [
+        ("secret", 0o600),
+        ("closed/inner", 0o644),
+        ("roots", 0o640),
+        ("public", 0o644),
+        ("teams", 0o640),
+    ];
+    let paths = files.map(|(name, mode)| {
+        let path = folder.join(name);
+        write_cold_file(&path, MIB);
+        set_mode(&path, mode);
+        path
+    });
+    set_mode(&folder.join("closed"), 0o700);
+    chown(folder.join("teams"), None, Some(TEAM)).unwrap();
+    paths
 }
 
 #[test]
@@ -29,22 +51,11 @@ fn what_another_user_taught_is_fetched_only_where_the_launch_could_read_it() {
         return;
     }
     let setup = Setup::for_all_users();
-    let files = [
-        ("secret", 0o600),
-        ("closed/inner", 0o644),
-        ("roots", 0o640),
-        ("public", 0o644),
-        ("teams", 0o640),
-        ("own", 0o600),
-    ];
-    let paths = files.map(|(name, mode)| {
-        let path = setup.cold_file(name, MIB);
-        set_mode(&path, mode);
-        path
-    });
-    set_mode(&setup.path("closed"), 0o700);
-    chown(setup.path("teams"), None, Some(TEAM)).unwrap();
-    chown(setup.path("own"), Some(USER), None).unwrap();
+    let own = setup.cold_file("own", MIB);
+    set_mode(&own, 0o600);
+    chown(&own, Some(USER), None).unwrap();
+    let [secret, inner, roots, public, teams] = guarded_files(&setup.path(""));
+    let paths = [secret, inner, roots, public, teams, own];
     let mut table = setup.learn(&paths.each_ref().map(PathBuf::as_path), 1.0);
     for file in &mut table.files {
         file.inode = Some(file.path.as_path().metadata().unwrap().ino() as u32);

@@ -1,8 +1,8 @@
 //! What one user's hints cannot do: reach other files, take over the agent, or hold anyone up.
 
-use std::fs::{self, Permissions};
+use std::fs;
 use std::io::{BufRead, BufReader, Write};
-use std::os::unix::fs::{PermissionsExt, chown, symlink};
+use std::os::unix::fs::symlink;
 use std::os::unix::net::UnixStream;
 
 use std::process::Command;
@@ -15,6 +15,7 @@ use crate::common::{
 };
 use crate::hung_mount::HungMount;
 use crate::setup::Setup;
+use crate::users::{TEAM, guarded_files};
 
 #[test]
 fn a_user_gets_only_the_files_that_the_user_can_read() {
@@ -27,33 +28,21 @@ fn a_user_gets_only_the_files_that_the_user_can_read() {
     let binary = setup.socket().with_file_name("forefetch");
     common::install(common::binary(), &binary);
     let at = |name: &str| disk.path().join(name);
-    let set_mode =
-        |name, mode| fs::set_permissions(at(name), Permissions::from_mode(mode)).unwrap();
-    let files = [
-        ("secret", 0o600),
-        ("closed/inner", 0o644),
-        ("roots", 0o640),
-        ("public", 0o644),
-        ("teams", 0o640),
-    ];
-    for (name, mode) in files {
-        common::write_cold_file(&at(name), MIB);
-        set_mode(name, mode);
-    }
-    set_mode("closed", 0o700);
-    chown(at("teams"), None, Some(4242)).unwrap();
+    let files = guarded_files(disk.path());
     symlink("secret", at("link")).unwrap();
     succeeds(Command::new("mkfifo").arg("-m666").arg(at("fifo")));
     let agent = setup.untrained_agent();
 
     let mut command = Command::new("setpriv");
     command
-        .args(["--reuid=65534", "--regid=65534", "--groups=4242"])
+        .args([
+            "--reuid=65534",
+            "--regid=65534",
+            &format!("--groups={TEAM}"),
+        ])
         .arg(binary);
     command.args(["hint", "--socket"]).arg(setup.socket());
-    command
-        .args(files.map(|(name, _)| at(name)))
-        .args(["link", "fifo"].map(at));
+    command.args(&files).args(["link", "fifo"].map(at));
     command.arg(format!(
         "/proc/{}/root{}",
         agent.pid(),
@@ -63,10 +52,7 @@ fn a_user_gets_only_the_files_that_the_user_can_read() {
     assert_eq!(setup.hint_counter("fetched_bytes"), 2 * MIB);
     wait_until_loaded(&at("public"));
     wait_until_loaded(&at("teams"));
-    assert_eq!(
-        files.map(|(name, _)| loaded_bytes(&at(name))),
-        [0, 0, 0, MIB, MIB]
-    );
+    assert_eq!(files.map(|it| loaded_bytes(&it)), [0, 0, 0, MIB, MIB]);
 
     succeeds(setup.command("hint").arg(at("link")));
     wait_until_loaded(&at("secret"));

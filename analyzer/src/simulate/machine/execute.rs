@@ -168,10 +168,7 @@ impl Machine<'_> {
 
     /// Finds out which of the wanted pages are missing. The others may be refreshed.
     fn check(&mut self, agent: &Agent, open: &Open) -> Found<FileSize> {
-        let version = open.file.version.unwrap_or(Version {
-            size: u64::MAX,
-            mtime_ns: None,
-        });
+        let version = open.file.version.unwrap_or(Version::of_size(u64::MAX));
         let (file, mut missing) = (FileKey::of(open.file.path.as_bytes()), PageSet::default());
         for run in open.pages.within(Pages::covering(0, version.size)) {
             for index in self.blocks(run, FileSize(version.size)) {
