@@ -1,6 +1,6 @@
 //! Subcommands, flags, their values and their defaults.
 
-use crate::common::{forefetch_in, succeeds};
+use crate::common::{forefetch_in, scratch, succeeds};
 use crate::fixture;
 
 #[test]
@@ -34,4 +34,13 @@ fn default(help: &str, flag: &str) -> Option<String> {
     })?;
     let rest = entry.split_once("[default:")?.1.trim_start();
     Some(rest.split([']', ',']).next()?.to_owned())
+}
+
+#[test]
+fn exec_still_takes_its_command_after_the_dashes() {
+    let folder = scratch();
+    fixture::copy(fixture::SECOND, folder.path());
+    let words = "exec --pack files/ann.pack --root root -- echo ran --help";
+    let said = succeeds(&mut forefetch_in(folder.path(), words));
+    assert_eq!(said, "ran --help\n");
 }

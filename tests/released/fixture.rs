@@ -19,10 +19,15 @@ pub fn read(name: &str) -> String {
     text
 }
 
-/// Copies the released service's state folder to `folder/state`.
-pub fn copy_state(folder: &Path) {
+/// The folders with what each release stored.
+pub const FIRST: &str = ".";
+pub const SECOND: &str = "second";
+
+/// Copies what `release` stored into `folder`. Its service's state is then `folder/state`.
+pub fn copy(release: &str, folder: &Path) {
     fs::create_dir_all(folder).unwrap();
-    succeeds(Command::new("cp").arg("-r").arg(path("state")).arg(folder));
+    let content = path(release).join(".");
+    succeeds(Command::new("cp").arg("-r").arg(content).arg(folder));
 }
 
 /// Expects each line of the fixture in `found`. A line that ends in `A|B` may end in either.

@@ -56,7 +56,7 @@ impl Keys {
 fn the_commands_that_need_no_root_keep_their_keys() {
     let (folder, mut keys) = (scratch(), Keys::default());
     let folder = folder.path();
-    fixture::copy_state(folder);
+    fixture::copy(fixture::FIRST, folder);
     write_cold_file(&folder.join("disk/large"), 8 * MIB);
     fs::create_dir(folder.join("logs")).unwrap();
     let many: String = (0..200).map(|number| format!("/{number}\n")).collect();
@@ -98,6 +98,10 @@ fn the_commands_that_need_no_root_keep_their_keys() {
         "calibrate disk --duration 200ms -o profile.json",
         "model --device profile.json",
         "simulate state/trace --device profile.json --predictor none --no-equivalent",
+        "pack second/state/trace --root /srv/app -o pack",
+        "merge second/files/merged.table second/files/ann.table -o merged",
+        "explain second/files/ann.pack",
+        "evaluate second/state/trace --device hdd",
         "forget /srv/app/data --trace state/trace --table state/table",
     ] {
         keys.add_output(folder, words);
@@ -146,9 +150,15 @@ fn the_socket_and_its_clients_keep_their_requests_and_keys() {
         assert_eq!(found, (Some(ok), code), "{name}: {answer}");
         keys.add(&format!("socket.{name}"), &answer);
     };
-    fixture::copy_state(&setup.path("released"));
-    let table = fs::read(setup.path("released/state/table")).unwrap();
-    expect("push", ask(&connect(), &push_request(&table)), true, None);
+    fixture::copy(fixture::FIRST, &setup.path("released"));
+    for name in [
+        "state/table",
+        "second/state/table",
+        "second/files/merged.table",
+    ] {
+        let table = fs::read(setup.path("released").join(name)).unwrap();
+        expect("push", ask(&connect(), &push_request(&table)), true, None);
+    }
     expect("refusal", ask(&connect(), b"{}\n"), false, None);
 
     // Nobody reads this file, and it is too large to pass, so the hints after it use up the quota.

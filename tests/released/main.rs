@@ -1,6 +1,6 @@
-//! What works with the released version keeps working: programs that drive it, and what it stored.
+//! What works with the released versions keeps working: programs that drive them, and what they stored.
 //!
-//! All in `fixtures` comes from the released binary. Additions pass these tests; removals fail.
+//! All in `fixtures` comes from the released binaries. Additions pass these tests; removals fail.
 
 mod command_line;
 #[path = "../common/mod.rs"]

@@ -6,7 +6,7 @@ use std::time::UNIX_EPOCH;
 
 use serde_json::{Value, json};
 
-use crate::common::{forefetch_in, json, needs_root, scratch};
+use crate::common::{fails, forefetch_in, json, needs_root, scratch};
 use crate::fixture;
 use crate::service::Setup;
 
@@ -25,10 +25,10 @@ fn includes(found: &Value, released: &Value) -> bool {
     }
 }
 
-/// Expects `stats` and `explain` to find in `folder/state` what the released ones did.
+/// Expects the commands to find in the copy in `folder` what those of `release` did.
 #[track_caller]
-fn assert_whole(folder: &Path) {
-    for line in fixture::read("contents.txt").lines() {
+fn assert_whole(release: &str, folder: &Path) {
+    for line in fixture::read(&format!("{release}/contents.txt")).lines() {
         let (words, released) = line.split_once('\t').unwrap();
         let found = json(&mut forefetch_in(folder, words));
         let released = serde_json::from_str(released).unwrap();
@@ -37,10 +37,26 @@ fn assert_whole(folder: &Path) {
 }
 
 #[test]
-fn the_offline_commands_read_all_of_a_released_trace_and_table() {
+fn the_offline_commands_read_all_that_a_release_stored() {
+    for release in [fixture::FIRST, fixture::SECOND] {
+        let folder = scratch();
+        fixture::copy(release, folder.path());
+        assert_whole(release, folder.path());
+    }
+}
+
+#[test]
+fn released_evidence_knows_its_hosts_again() {
     let folder = scratch();
-    fixture::copy_state(folder.path());
-    assert_whole(folder.path());
+    fixture::copy(fixture::SECOND, folder.path());
+    fs::create_dir(folder.path().join("host=ann")).unwrap();
+    for kind in ["table", "pack"] {
+        let [from, to] = ["files", "host=ann"].map(|it| format!("{it}/ann.{kind}"));
+        fs::rename(folder.path().join(from), folder.path().join(&to)).unwrap();
+        let words = format!("merge files/merged.{kind} {to} --min-hosts 3 -o out");
+        let refusal = fails(&mut forefetch_in(folder.path(), &words));
+        assert!(refusal.contains("more than 2 of the hosts"), "{refusal}");
+    }
 }
 
 #[test]
@@ -48,24 +64,28 @@ fn the_service_goes_on_from_a_released_state_folder_and_configuration() {
     if !needs_root() {
         return;
     }
-    let setup = Setup::new();
-    fixture::copy_state(setup.folder.path());
-    // A service that went by this time, and not by the bookmark, would learn the trace twice.
-    let table = File::open(setup.path("state/table")).unwrap();
-    table.set_modified(UNIX_EPOCH).unwrap();
-    let folder = setup.folder.path().to_str().unwrap();
-    setup.configure(&fixture::read("config.toml").replace("/var/lib/forefetch", folder));
+    for (release, files, episodes) in [(fixture::FIRST, 18, 2), (fixture::SECOND, 17, 4)] {
+        let setup = Setup::new();
+        fixture::copy(release, setup.folder.path());
+        // A service that went by this time, and not by the bookmark, would learn the trace twice.
+        let table = File::open(setup.path("state/table")).unwrap();
+        table.set_modified(UNIX_EPOCH).unwrap();
+        let folder = setup.folder.path().to_str().unwrap();
+        let config = fixture::read(&format!("{release}/config.toml"));
+        setup.configure(&config.replace("/var/lib/forefetch", folder));
 
-    let mut service = setup.start();
-    let status = json(&mut setup.client("status"));
-    let table = json!({"predictor": "auto", "files": 18, "episodes": 2});
-    let expected = json!({"table": table, "budget_bytes": 4 << 20});
-    assert!(includes(&status, &expected), "{status}");
-    service.stop();
+        let mut service = setup.start();
+        let status = json(&mut setup.client("status"));
+        let table = json!({"predictor": "auto", "files": files, "episodes": episodes});
+        let expected = json!({"table": table, "budget_bytes": 4 << 20});
+        assert!(includes(&status, &expected), "{status}");
+        service.stop();
 
-    assert!(!setup.path("state/set-aside").exists());
-    assert_whole(setup.folder.path());
-    assert!(setup.path("metrics.prom").exists());
+        assert!(!service.log().contains("took in the pack"));
+        assert!(!setup.path("state/set-aside").exists());
+        assert_whole(release, setup.folder.path());
+        assert!(setup.path("metrics.prom").exists());
+    }
 }
 
 #[test]
