@@ -6,6 +6,7 @@ use foldhash::{HashMap, HashSet};
 
 use super::folders::{Folders, fork, parent};
 use crate::Name;
+use crate::filter::below;
 use crate::listing::{Entry, Kind, Listing, ORDERS};
 use crate::tuning::readahead::{
     CONFIRMED_STREAK, FILES_PER_HIT, MAX_LISTED_ENTRIES, MAX_SKIPPED, MAX_WINDOW_FILES,
@@ -28,7 +29,7 @@ pub struct Cursor {
     order: usize,
     /// The uses that came as expected, less a share for each that did not.
     pub streak: usize,
-    /// The highest folder that it has been seen to go through.
+    /// The highest folder that it has been seen to go through. Nothing outside that is asked for.
     top: Name,
     /// How many uses in a row have been in one folder.
     same_folder: usize,
@@ -44,6 +45,10 @@ pub struct Cursor {
 impl Cursor {
     pub fn is_open(&self) -> bool {
         self.streak >= CONFIRMED_STREAK
+    }
+
+    fn holds(&self, path: &Name) -> bool {
+        !self.top.is_empty() && below(path.as_bytes(), self.top.as_bytes()).is_some()
     }
 
     fn window(&self) -> usize {
@@ -72,7 +77,7 @@ impl Cursor {
         }
         let window = self.window();
         // Requests for neighbouring files can be joined only if they come together.
-        if !self.is_open() || self.unfilled < window / 8 {
+        if !self.is_open() || self.unfilled < window / 8 || !self.holds(&self.uses[0]) {
             return Vec::new();
         }
         self.unfilled = 0;
@@ -111,7 +116,7 @@ impl Cursor {
             return true;
         }
         self.streak = (self.streak + 1).min(MAX_WINDOW_FILES);
-        if self.top.is_empty() || folder.as_bytes().len() < self.top.as_bytes().len() {
+        if !self.holds(&to) {
             self.top = folder;
         }
         true

@@ -167,3 +167,24 @@ fn a_listing_that_never_comes_holds_nothing_up_for_long() {
     let missed = (0..200).filter(|&n| !tree.read(&name(n).as_str().into(), FILE_BYTES));
     assert!(missed.count() <= 10);
 }
+
+#[test]
+fn a_stray_file_in_the_middle_of_a_scan_opens_no_window_around_it() {
+    let name = |n: u32| format!("/r/t/{n:03}");
+    let elsewhere = (0..40).map(|n| format!("/r/u{}/{n:03}", n % 10));
+    let mut tree = Tree::new((0..100).map(name).chain(elsewhere).collect());
+    tree.walk(
+        &"/r/t".into(),
+        |it| it.sort_by_key(|it| it.path.clone()),
+        Op::Read,
+    );
+    for path in ["/r/u5/005", "/r/t/098", "/r/t/099"] {
+        tree.read(&path.into(), FILE_BYTES);
+    }
+    let strays: Vec<_> = tree
+        .asked
+        .iter()
+        .filter(|it| it.0.starts_with("/r/u"))
+        .collect();
+    assert!(strays.is_empty(), "{strays:?}");
+}
