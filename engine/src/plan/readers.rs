@@ -156,6 +156,13 @@ impl Reader {
             (Cause::Linker, std::mem::take(&mut self.linker.requests)),
         ];
         for (kind, (cause, requests)) in all.into_iter().enumerate() {
+            // What was asked for with one user's rights ends when the process becomes another.
+            let is_former = |id: &mut PredictionId| {
+                (registry.predictions.get(id)).is_some_and(|it| it.user.uid != self.uid)
+            };
+            if let Some(id) = self.predictions[kind].take_if(is_former) {
+                registry.end(id);
+            }
             if !requests.is_empty() {
                 let id = self.predictions[kind]
                     .unwrap_or_else(|| self.begin(cause, pid, registry, now_ns));

@@ -213,8 +213,9 @@ impl Planner {
         let file: Option<FileId> = table.find(&event.path);
         for rule in self.contexts.of(&table, event).observe(&table, file) {
             let earlier = self.contexts.of(&table, event).predictions.get(&rule);
+            let user_of = |id| Some(self.registry.predictions.get(&id)?.user.uid);
             let id = match earlier.copied() {
-                Some(id) if self.registry.predictions.contains_key(&id) => {
+                Some(id) if user_of(id) == Some(event.uid) => {
                     self.registry.advice.push(Advice::Repeat(id));
                     id
                 }
