@@ -3,7 +3,6 @@
 use std::time::Duration;
 
 use crate::conditions::Exclusion;
-use crate::container;
 use crate::devices::Devices;
 use crate::plan::{Cause, Prediction};
 use crate::schedule::{Device, Want};
@@ -43,7 +42,7 @@ impl Steps<'_> {
         let mut due_ns = i64::MIN;
         for step in steps {
             let file = prediction.bind(&files[step.file.index()]);
-            let container = container::path(&file.path).and(prediction.container.as_ref());
+            let container = prediction.container.as_ref();
             let device = devices.holding(&file.path, container.map_or(&[], |it| &it.mounts));
             let is_excluded = exclude.is_some_and(|it| it(&file.path));
             let Some(device) = device.filter(|_| !is_excluded) else {
@@ -56,12 +55,14 @@ impl Steps<'_> {
                 step.due.into()
             };
             due_ns = after(prediction.triggered_ns, due).max(due_ns.saturating_add(1));
+            // A user's episode also holds the steps of packs, which have no exact versions.
+            let was_observed = prediction.is_own && step.action.reads() && file.has_exact_version();
             let want = Want {
                 is_trigger: is_trigger(&file),
                 view: View {
                     user: prediction.user,
                     root: container.map(|it| it.pid),
-                    is_reachable: prediction.is_own || prediction.user.uid == ROOT,
+                    is_reachable: was_observed || prediction.user.uid == ROOT,
                 },
                 is_sample,
                 ..Want::of_step(file, step, due_ns)

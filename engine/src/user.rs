@@ -26,7 +26,7 @@ impl From<&Event> for User {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct View {
     pub user: User,
-    /// For a container's file: a process below whose root it lies.
+    /// A process of the container that it is opened for. A container's name lies below its root.
     pub root: Option<u32>,
     /// The user has been seen to reach the file, so the rights to its folders need no check.
     pub is_reachable: bool,

@@ -35,7 +35,10 @@ impl LearnedStep {
     }
 
     pub fn add_file(&self, builder: &mut Builder) -> FileId {
-        let file = builder.file(&self.path, self.version);
+        let file = match self.action.reads() {
+            true => builder.read_file(&self.path, self.version),
+            false => builder.file(&self.path, self.version),
+        };
         builder.set_inode(file, self.inode);
         file
     }

@@ -307,3 +307,30 @@ fn a_new_starting_point_displaces_an_earlier_one_but_not_what_has_run() {
         [1, 0, MAX_VARIANTS - 1]
     );
 }
+
+#[test]
+fn a_packs_step_gets_no_exact_version_from_another_users_reads() {
+    let mut day = Day::default();
+    day.run("/bin/a /open /closed/sized /closed/unsized");
+    let mut pack = day.train();
+    prune::remove_host_facts(&mut pack);
+    let is_unsized = |file: &&mut crate::table::File| file.path == "/closed/unsized".into();
+    pack.files.iter_mut().find(is_unsized).unwrap().version = None;
+    let mut learner = Learner::default();
+    learner.adopt(&pack);
+    day.run_as("/bin/a /open", 1000);
+    day.run("/bin/b /closed/sized /closed/unsized");
+    day.events.iter_mut().for_each(|it| it.mtime_ns = Some(7));
+    let learned = day.train_from(learner);
+    for table in [day.train_from(Learner::resume(&learned)), learned] {
+        let own = table.episodes.iter().find(|it| it.user == 1000).unwrap();
+        let steps = own.variants.iter().flat_map(|it| &it.steps);
+        let files = steps.map(|it| table.file(it.file));
+        let (exact, vague): (Vec<_>, Vec<_>) = files.partition(|it| it.has_exact_version());
+        let closed = |files: &[&crate::table::File]| {
+            let paths = files.iter().map(|it| it.path.as_bytes());
+            paths.filter(|it| it.starts_with(b"/closed")).count()
+        };
+        assert_eq!((exact.len(), closed(&exact), closed(&vague)), (2, 0, 2));
+    }
+}
