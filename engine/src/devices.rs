@@ -45,8 +45,7 @@ impl<H> Devices<H> {
             has_gone |= device.is_none() && find(&self.mounts, id).is_some();
             queue.estimator.device = device.unwrap_or(queue.estimator.device);
             // What was measured of a disk holds when it comes back.
-            let is_spent = queue.is_idle() && queue.is_drained();
-            device.is_some() || !queue.estimator.device.is_anonymous || !is_spent
+            device.is_some() || !queue.estimator.device.is_anonymous || !is_spent(queue)
         });
         self.mounts = mounts;
         has_gone
@@ -69,6 +68,9 @@ impl<H> Devices<H> {
     }
 
     pub fn queue(&mut self, device: Device) -> &mut Queue<H> {
+        if device.id.is_isolated() && !self.queues.contains_key(&device.id) {
+            self.inherit_queue(device);
+        }
         self.queues.entry(device.id).or_insert_with(|| {
             let budget = Arc::clone(&self.budget);
             Queue::new(
@@ -78,5 +80,43 @@ impl<H> Devices<H> {
                 self.processors,
             )
         })
+    }
+
+    /// Nothing tells when a container's mounts go. So the next one takes over a queue that has run
+    /// dry, with what that has measured of the disk, and the other such queues end.
+    fn inherit_queue(&mut self, device: Device) {
+        let is_mounted =
+            |id| (self.mounts.iter()).any(|it| it.device.is_some_and(|it| it.id == id));
+        let spent = (self.queues).extract_if(.., |&id, queue| {
+            id.is_isolated() && is_spent(queue) && !is_mounted(id)
+        });
+        if let Some((_, mut queue)) = spent.filter(|it| it.0.disk() == device.id.disk()).last() {
+            queue.estimator.device = device;
+            self.queues.insert(device.id, queue);
+        }
+    }
+}
+
+fn is_spent<H>(queue: &Queue<H>) -> bool {
+    queue.is_idle() && queue.is_drained()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_queues_of_containers_do_not_outlast_them() {
+        let mut devices: Devices<()> = Devices::new(Budget::new(0, None), 1);
+        let disks = (1..1000).map(|number| DeviceId(number % 3).isolated(number as u32));
+        for id in [DeviceId(1)].into_iter().chain(disks) {
+            let device = Device {
+                id,
+                ..Device::default()
+            };
+            assert_eq!(devices.queue(device).estimator.device.id, id);
+        }
+        let left = [DeviceId(1), DeviceId(0).isolated(999)];
+        assert!(devices.queues.keys().eq(&left));
     }
 }
