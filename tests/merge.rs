@@ -124,6 +124,15 @@ fn a_table_of_several_hosts_vouches_for_no_name() {
 }
 
 #[test]
+fn a_fleets_table_vouches_for_no_name_in_the_folder_of_a_host_either() {
+    let fleet = Fleet::of(&["alice", "robert"]);
+    fleet.write("host=carol/fleet", b"");
+    fleet.run("merge 0.table --min-hosts 1 -o host=carol/fleet");
+    fleet.run("merge host=carol/fleet 0.table 1.table --min-hosts 2 -o out");
+    assert!(fleet.has("out", "/lib/shared") && !fleet.has("out", "diary"));
+}
+
+#[test]
 fn packs_count_for_the_host_of_their_folder() {
     let fleet = Fleet::of(&["alice", "alice", "robert"]);
     for (number, name) in ["host=a/0", "host=a/1", "host=b/2"].iter().enumerate() {

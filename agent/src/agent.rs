@@ -4,6 +4,7 @@ use std::path::PathBuf;
 use std::thread::JoinHandle;
 
 use collector::probe::Probe;
+use engine::Name;
 use engine::account::Status;
 use engine::table::Table;
 
@@ -59,6 +60,12 @@ impl Agent {
     /// unless the new one is empty: that stops all prefetching.
     pub fn set_table(&self, table: Table) {
         self.remote.set_table(table);
+    }
+
+    /// Takes the `unwanted` names out of the table in force and out of the status. Returns how many
+    /// files have left the table.
+    pub fn forget(&self, unwanted: impl Fn(&Name) -> bool) -> usize {
+        socket::forget::from_engine(&self.remote, unwanted).unwrap_or(0)
     }
 
     pub fn set_settings(&self, settings: Settings) {

@@ -308,6 +308,7 @@ impl EventLoop {
                 self.follow_mounts();
                 self.refresh();
             }
+            Message::Call(work) => work(&mut self.shared.engine(), now_ns),
             Message::WarmUp => self.shared.engine().warm_up(now_ns),
             Message::Watch(reply) => {
                 self.take_events();

@@ -4,18 +4,24 @@ use std::io;
 use std::os::fd::OwnedFd;
 use std::sync::{Arc, mpsc};
 
+use engine::Engine;
 use engine::account::Status;
 use engine::plan::IndexedTable;
 use engine::table::Table;
+use fetch::Handle;
 use rustix::event::EventfdFlags;
 
 use crate::hints::Hints;
 use crate::settings::Settings;
 
+type Call = Box<dyn FnOnce(&mut Engine<Handle>, i64) + Send>;
+
 pub enum Message {
     /// Answered with the table that it replaces.
     Table(Arc<IndexedTable>, mpsc::Sender<Arc<IndexedTable>>),
     Settings(Settings),
+    /// Something brief to do with the engine, at the time that it is given.
+    Call(Call),
     WarmUp,
     /// Answered when the whole probe is attached, and its events so far have been passed on.
     Watch(mpsc::Sender<()>),
@@ -63,6 +69,18 @@ impl Remote {
         let taken = obsolete.recv().is_ok();
         collector::release_freed_memory();
         taken
+    }
+
+    /// Has the event loop run `work`. `None` if it has ended.
+    pub fn call<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&mut Engine<Handle>, i64) -> T + Send + 'static,
+    ) -> Option<T> {
+        let (reply, answer) = mpsc::channel();
+        self.send(Message::Call(Box::new(move |engine, now_ns| {
+            drop(reply.send(work(engine, now_ns)));
+        })));
+        answer.recv().ok()
     }
 
     /// Returns once reads are reported. That lasts a moment, and while any stream has hints.

@@ -74,6 +74,16 @@ impl<H: Clone> Engine<H> {
         old
     }
 
+    /// The files that the status shows as fetched last.
+    pub fn recent_files(&self) -> Vec<Name> {
+        self.ledger.totals.recent_files().cloned().collect()
+    }
+
+    /// Takes the files `names`, and the programs among them, out of the status.
+    pub fn forget(&mut self, names: &[Name]) {
+        self.ledger.totals.forget(names);
+    }
+
     pub fn set_conditions(&mut self, conditions: Conditions) {
         self.budget.set_limit(conditions.budget_bytes());
         self.planner.ahead_bytes = Some(conditions.budget_bytes() / AHEAD_DIVISOR);

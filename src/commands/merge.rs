@@ -10,7 +10,7 @@ use engine::table::{Stream, Table};
 use engine::tuning::merge::MAX_COUNTED_HOSTS;
 use serde::Serialize;
 use store::merged::{self, Content, Kind};
-use store::table::Origin;
+use store::table::{Origin, Provenance};
 
 use crate::{destination, output};
 
@@ -111,12 +111,15 @@ pub fn run(args: Args) -> Result<ExitCode> {
 }
 
 fn load(path: &Path, min_hosts: usize) -> Result<(Kind, Evidence)> {
-    let (kind, table, origin) = match merged::load(path)? {
+    let (kind, table, Provenance { origin, adopted }) = match merged::load(path)? {
         (kind, Content::Merged(evidence)) => return Ok((kind, evidence)),
-        (kind, Content::Plain(table, origin)) => (kind, table, origin),
+        (kind, Content::Plain(table, provenance)) => (kind, table, provenance),
     };
     let content = store::table::encode(&table);
-    let folder = store::trace::host_of(&std::path::absolute(path)?);
+    // A fleet's table may have been collected with the files of a host that it was handed to.
+    let mut variants = table.episodes.iter().flat_map(|it| &it.variants);
+    let is_fleets = origin == Origin::SeveralHosts && variants.all(|it| it.seen_ns == 0);
+    let folder = store::trace::host_of(&std::path::absolute(path)?).filter(|_| !is_fleets);
     let warn = |text: &str| {
         if min_hosts > 1 {
             log::warn!("{} {text}", Name::from(path));
@@ -135,7 +138,7 @@ fn load(path: &Path, min_hosts: usize) -> Result<(Kind, Evidence)> {
             Some(HostId::of(&content))
         }
     };
-    Ok((kind, Evidence::of(&table, &content, host)))
+    Ok((kind, Evidence::of(&table, &content, host, &adopted)))
 }
 
 /// The options of `train` that made `table`.

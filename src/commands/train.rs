@@ -9,9 +9,10 @@ use analyzer::predictors::Spec;
 use analyzer::train::{Options, Trainer};
 use anyhow::{Result, bail};
 use engine::Name;
+use engine::learn::evidence::Adopted;
 use engine::table::Table;
 use serde::Serialize;
-use store::table::Origin;
+use store::table::{Origin, Provenance};
 
 use crate::input::{self, Input, StreamArg};
 use crate::{destination, output};
@@ -71,13 +72,18 @@ pub fn run(args: Args) -> Result<ExitCode> {
     };
     let mut trainer = Trainer::new(&args.predictor, options);
     let mut origins: Vec<_> = trace.hosts().map(|it| Origin::host(it.name())).collect();
+    let mut adopted = Adopted::default();
     if let Some(earlier) = &args.resume {
-        let (table, origin) = resumable(earlier, &args.predictor)?;
+        let (table, provenance) = resumable(earlier, &args.predictor)?;
         trainer.resume(&table);
-        origins.extend(Some(origin).filter(|it| *it != Origin::Unknown));
+        origins.extend(Some(provenance.origin).filter(|it| *it != Origin::Unknown));
+        adopted = provenance.adopted;
     }
     input::read_batches(&trace, |batch| match batch {
-        Some(events) => trainer.observe_all(events),
+        Some(events) => {
+            events.iter().for_each(|event| adopted.confirm(event));
+            trainer.observe_all(events);
+        }
         None => trainer.end_stream(),
     })?;
     let references = trainer.references();
@@ -90,7 +96,7 @@ pub fn run(args: Args) -> Result<ExitCode> {
         [one] => one,
         _ => Origin::SeveralHosts,
     };
-    store::table::save_of(&table, origin, &args.output)?;
+    store::table::save_of(&table, &Provenance { origin, adopted }, &args.output)?;
     if table.is_empty() {
         log::warn!(
             "the table is empty: {} predicts nothing from this trace",
@@ -129,8 +135,8 @@ pub fn run(args: Args) -> Result<ExitCode> {
     Ok(ExitCode::SUCCESS)
 }
 
-fn resumable(path: &Path, spec: &Spec) -> Result<(Table, Origin)> {
-    let (table, origin) = store::table::load_with_origin(path)?;
+fn resumable(path: &Path, spec: &Spec) -> Result<(Table, Provenance)> {
+    let (table, provenance) = store::table::load_with_provenance(path)?;
     if !table.is_empty() && table.predictor.parse().as_ref() != Ok(spec) {
         bail!(
             "{} was trained with {}, not {spec}; use the same --predictor, or leave out --resume",
@@ -138,5 +144,5 @@ fn resumable(path: &Path, spec: &Spec) -> Result<(Table, Origin)> {
             table.predictor,
         );
     }
-    Ok((table, origin))
+    Ok((table, provenance))
 }

@@ -3,7 +3,6 @@
 use std::fs::File;
 use std::os::fd::AsRawFd;
 use std::path::Path;
-use std::time::Duration;
 
 use agent::client;
 use agent::forget::{FolderId, Removed};
@@ -13,11 +12,13 @@ use engine::learn::prune;
 use store::merged::{self, Content};
 use store::trace::{self, Forgotten};
 
-use super::state::{SOCKET_LINK, State};
+use super::state::{self, SOCKET_LINK, State};
+
+const MAY_HOLD_NAMES: &str = "a damaged file may still hold the name";
 
 /// Returns how many files have left the table at `path`.
 pub fn from_table(path: &Path, matcher: &Matcher) -> Result<usize> {
-    let (mut table, origin) = store::table::load_with_origin(path)?;
+    let (mut table, provenance) = store::table::load_with_provenance(path)?;
     let files = prune::remove_files(&mut table, |name| matcher.covers(name));
     // Evidence may have names that its table has no room for. Saving drops it.
     let is_in_evidence = || match merged::load(path) {
@@ -26,7 +27,7 @@ pub fn from_table(path: &Path, matcher: &Matcher) -> Result<usize> {
     };
     if files > 0 || is_in_evidence() {
         // Replacing a link would leave the names in the file that it leads to.
-        store::table::save_of(&table, origin, &path.canonicalize()?)?;
+        store::table::save_of(&table, &provenance, &path.canonicalize()?)?;
     }
     Ok(files)
 }
@@ -57,24 +58,28 @@ fn from_unused_state(state: &State, mut matcher: Matcher) -> Result<Removed> {
         true => trace::forget(&state.trace(), &mut matcher),
         false => Ok(Forgotten::default()),
     };
-    let (mut table, bookmark) = state.load();
-    let table_files = prune::remove_files(&mut table, |name| matcher.covers(name));
-    if table_files > 0 {
-        state.save(&table, &bookmark)?;
-    }
+    // This sets a damaged table aside.
+    state.load();
+    let table_files = match state.table().exists() {
+        true => from_table(&state.table(), &matcher)?,
+        false => 0,
+    };
+    let events = finish(state, forgotten?)?;
+    state.delete_unfinished().context(MAY_HOLD_NAMES)?;
     Ok(Removed {
-        events: discard_damaged(state, forgotten?)?,
+        events,
         table_files,
     })
 }
 
-/// Deletes the service's damaged files, which may hold any name. Returns the events forgotten.
-pub fn discard_damaged(state: &State, forgotten: Forgotten) -> Result<u64> {
-    state.trim_damaged(0, Duration::ZERO);
+/// Once the trace and the table are clean, removes the ways by which a name could come back: the
+/// packs, and the damaged files, which may hold any name. Returns the events forgotten.
+pub fn finish(state: &State, forgotten: Forgotten) -> Result<u64> {
+    state.make_packs_final()?;
     for damaged in forgotten.unreadable {
-        let path = damaged.path;
-        std::fs::remove_file(&path).with_context(|| format!("cannot delete {}", path.display()))?;
-        log::warn!("deleted {}: {}", path.display(), damaged.problem);
+        state::delete(&damaged.path).context(MAY_HOLD_NAMES)?;
+        log::warn!("deleted {}: {}", damaged.path.display(), damaged.problem);
     }
+    state.delete_damaged().context(MAY_HOLD_NAMES)?;
     Ok(forgotten.events)
 }

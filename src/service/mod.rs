@@ -237,12 +237,18 @@ impl Service {
         match notice {
             Notice::Table(table) => self.swap(table),
             Notice::Login => self.warm_up(),
-            Notice::Forgot(reply, files) => drop(reply.send(files)),
+            Notice::Forgot(table, matcher, reply, files) => {
+                self.notice_pushed_table();
+                let in_force = self.agent.forget(|name| matcher.covers(name));
+                self.last_table = self.agent.status().unwrap_or_default().table;
+                self.swap(table);
+                let pushed = if self.has_pushed_table { in_force } else { 0 };
+                drop(reply.send(files.map(|own| own + pushed)));
+            }
         }
     }
 
-    fn swap(&mut self, table: Table) {
-        // `push --empty` promises to stop prefetching, so the next table must not undo it.
+    fn notice_pushed_table(&mut self) {
         if !self.has_pushed_table
             && self
                 .agent
@@ -252,6 +258,11 @@ impl Service {
             log::info!("a pushed table stays in force until the service is reloaded");
             self.has_pushed_table = true;
         }
+    }
+
+    fn swap(&mut self, table: Table) {
+        // `push --empty` promises to stop prefetching, so the next table must not undo it.
+        self.notice_pushed_table();
         if !self.has_pushed_table {
             self.last_table = TableSummary::from(&table);
             self.agent.set_table(table);
@@ -299,11 +310,11 @@ impl Service {
         let (training, state) = (self.training.clone(), self.options.state.clone());
         let work = async move {
             let (forgotten, matcher) = pass.await?;
-            let events = forget::discard_damaged(&state, forgotten)?;
             // By now the trainer has been given every segment that held the names.
+            let table_files = training.forget(matcher).await?;
             Ok(Removed {
-                events,
-                table_files: training.forget(matcher).await?,
+                events: forget::finish(&state, forgotten)?,
+                table_files,
             })
         };
         tokio::spawn(async { drop(reply.send(work.await)) });

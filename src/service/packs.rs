@@ -12,11 +12,13 @@ use fetch::privileges;
 use super::config::Config;
 use super::state::Bookmark;
 
-/// The bookmark remembers so many packs, so that one which comes back does not undo a `forget`.
-const MAX_REMEMBERED: usize = 1024;
-
-/// The packs that `bookmark` lacks, less what is excluded. Each is added to it as it is given out.
-pub fn untaken(config: &Config, bookmark: &mut Bookmark) -> impl Iterator<Item = Table> {
+/// The packs that `bookmark` lacks, less what is excluded. Each is added to it as it is given out,
+/// to join the table `own`.
+pub fn untaken(
+    config: &Config,
+    own: &Table,
+    bookmark: &mut Bookmark,
+) -> impl Iterator<Item = Table> {
     let paths = files_in(&config.packs).into_iter();
     // The other predictors have no episodes.
     paths
@@ -35,12 +37,12 @@ pub fn untaken(config: &Config, bookmark: &mut Bookmark) -> impl Iterator<Item =
             }
             let checksum = store::pack::checksum(&pack);
             (!bookmark.packs.contains(&checksum)).then_some(())?;
-            bookmark.packs.insert(0, checksum);
-            bookmark.packs.truncate(MAX_REMEMBERED);
+            bookmark.packs.push(checksum);
             // An image's first boots show what this machine needs of it.
             bookmark.boots = 0;
             prune::remove_host_facts(&mut pack);
             prune::remove_files(&mut pack, |path| config.excludes(path));
+            bookmark.adopted.add(&pack, own);
             log::info!("took in the pack {}", path.display());
             Some(pack)
         })

@@ -40,8 +40,8 @@ pub type Reply = oneshot::Sender<Result<usize>>;
 pub enum Notice {
     Table(Table),
     Login,
-    /// Comes after the table that has forgotten, so that the answer is true when it is given.
-    Forgot(Reply, Result<usize>),
+    /// The table that has forgotten, which must be in force when the answer is given.
+    Forgot(Table, Box<Matcher>, Reply, Result<usize>),
 }
 
 pub struct Training {
@@ -69,8 +69,9 @@ fn resumed(spec: &Spec, table: &Table) -> Trainer {
 
 /// `table`, with the packs that it lacks. They are saved with the next table.
 pub fn with_packs(table: Table, config: &Config, bookmark: &mut Bookmark) -> Table {
-    let mut packs = packs::untaken(config, bookmark).peekable();
+    let mut packs = packs::untaken(config, &table, bookmark).peekable();
     if packs.peek().is_none() {
+        drop(packs);
         return table;
     }
     let (mut trainer, mut startup) = (
@@ -137,10 +138,7 @@ impl Training {
                     self.learn(&trace, from_ns, is_late)
                 }
                 Ok(Instruction::Configure(config)) => self.configure(&config),
-                Ok(Instruction::Forget(matcher, reply)) => {
-                    let files = self.forget(&matcher);
-                    self.notify(Notice::Forgot(reply, files));
-                }
+                Ok(Instruction::Forget(matcher, reply)) => self.forget(matcher, reply),
                 Ok(Instruction::Stop) | Err(RecvTimeoutError::Disconnected) => break,
                 Err(RecvTimeoutError::Timeout) => {}
             }
@@ -153,8 +151,7 @@ impl Training {
             }
         }
         if !is_late() {
-            // Nothing is left, so the next start need not open any segment.
-            self.bookmark.learned_ns = nanoseconds(SystemTime::now());
+            self.bookmark.pass_all();
         }
         let table = self.table();
         self.save(&table)
@@ -183,7 +180,7 @@ impl Training {
             self.trainer.observe(&event);
             self.startup.observe(&event);
             self.trigger.observe(&event, now);
-            self.bookmark.learned_ns = event.time_ns;
+            self.bookmark.pass(trace, &event);
         }
         if from_ns != i64::MIN {
             // The processes of an earlier run may be gone, and their ids given to others.
@@ -196,22 +193,21 @@ impl Training {
             self.trainer = resumed(&config.predictor, &self.trainer.snapshot());
         }
         (self.spec, self.trigger.period) = (config.predictor.clone(), config.train_every);
-        for pack in packs::untaken(config, &mut self.bookmark) {
+        for pack in packs::untaken(config, &self.table(), &mut self.bookmark) {
             self.trainer.adopt(&pack);
             self.startup.adopt(&pack);
         }
         self.publish();
     }
 
-    fn forget(&mut self, matcher: &Matcher) -> Result<usize> {
+    fn forget(&mut self, matcher: Box<Matcher>, reply: Reply) {
         let mut table = self.table();
         let files = prune::remove_files(&mut table, |path| matcher.covers(path));
         self.trainer = resumed(&self.spec, &table);
         self.startup.forget(|path| matcher.covers(path));
         self.trigger.note_table(&table);
-        let saved = self.save(&table);
-        self.notify(Notice::Table(table));
-        saved.map(|()| files)
+        let files = self.save(&table).map(|()| files);
+        self.notify(Notice::Forgot(table, matcher, reply, files));
     }
 
     fn table(&self) -> Table {

@@ -46,12 +46,8 @@ impl TrainingThread {
             backlog: Arc::default(),
             stop_by: Arc::default(),
         };
-        if let Some(trace) = state.unlearned(&bookmark) {
-            handle.post(Instruction::Learn(
-                trace,
-                bookmark.learned_ns.saturating_add(1),
-                Arc::default(),
-            ));
+        for (trace, from_ns) in state.unlearned(&bookmark) {
+            handle.post(Instruction::Learn(trace, from_ns, Arc::default()));
         }
         let training = Training::new(state, config, table, bookmark, boot, notices);
         let stop_by = handle.stop_by.clone();

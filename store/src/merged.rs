@@ -11,7 +11,7 @@ use engine::learn::evidence::{Evidence, Stored};
 use engine::table::Table;
 
 use crate::frame::{Fault, Format, HEADER_BYTES};
-use crate::table::{self, Body, Origin};
+use crate::table::{self, Body, Origin, Provenance};
 use crate::{atomic, pack};
 
 const EVIDENCE: Format = Format {
@@ -70,7 +70,7 @@ pub enum Error {
 }
 
 pub enum Content {
-    Plain(Table, Origin),
+    Plain(Table, Provenance),
     Merged(Evidence),
 }
 
@@ -96,7 +96,7 @@ pub fn save(
     path: &Path,
 ) -> Result<u64, Error> {
     let (mut bytes, mode) = match kind {
-        Kind::Table => (table::encode_of(table, Origin::SeveralHosts), 0o600),
+        Kind::Table => (table::encode_of(table, &Origin::SeveralHosts.into()), 0o600),
         Kind::Pack => (pack::encode(table), 0o644),
     };
     if let Some(evidence) = evidence {
@@ -140,16 +140,19 @@ fn invalid(path: &Path, kind: Kind, fault: Fault) -> Error {
     }
 }
 
-fn plain(kind: Kind, bytes: &[u8]) -> Result<(Table, Origin), Fault> {
+fn plain(kind: Kind, bytes: &[u8]) -> Result<(Table, Provenance), Fault> {
     match kind {
-        Kind::Table => table::decode_with_origin(bytes),
-        Kind::Pack => Ok((pack::decode(bytes).map_err(|it| it.0)?, Origin::Unknown)),
+        Kind::Table => table::decode_with_provenance(bytes),
+        Kind::Pack => Ok((
+            pack::decode(bytes).map_err(|it| it.0)?,
+            Origin::Unknown.into(),
+        )),
     }
 }
 
 fn decode(kind: Kind, bytes: &[u8]) -> Result<Content, Fault> {
     let Some(evidence) = kind.format().evidence(bytes) else {
-        return plain(kind, bytes).map(|(table, origin)| Content::Plain(table, origin));
+        return plain(kind, bytes).map(|(table, provenance)| Content::Plain(table, provenance));
     };
     let body = EVIDENCE.body(evidence).map_err(|fault| match fault {
         Fault::Foreign if evidence.is_empty() => Fault::Truncated,

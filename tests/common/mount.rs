@@ -49,6 +49,13 @@ impl Mount {
         );
     }
 
+    /// Changes an option of the file system, such as `ro`.
+    #[track_caller]
+    pub fn set_option(&self, option: &str) {
+        let options = format!("-oremount,{option}");
+        succeeds(Command::new("mount").arg(options).arg(&self.path));
+    }
+
     pub fn path(&self) -> &Path {
         &self.path
     }

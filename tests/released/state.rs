@@ -6,7 +6,7 @@ use std::time::UNIX_EPOCH;
 
 use serde_json::{Value, json};
 
-use crate::common::{fails, forefetch_in, json, needs_root, scratch};
+use crate::common::{fails, forefetch_in, json, needs_root, scratch, succeeds};
 use crate::fixture;
 use crate::service::Setup;
 
@@ -57,6 +57,20 @@ fn released_evidence_knows_its_hosts_again() {
         let refusal = fails(&mut forefetch_in(folder.path(), &words));
         assert!(refusal.contains("more than 2 of the hosts"), "{refusal}");
     }
+}
+
+#[test]
+fn a_released_services_table_does_not_vouch_for_the_names_of_its_pack() {
+    let folder = scratch();
+    fixture::copy(fixture::SECOND, folder.path());
+    fs::create_dir(folder.path().join("host=other")).unwrap();
+    let [own, other] = ["state/table", "host=other/table"].map(|it| folder.path().join(it));
+    store::table::save(&store::table::load(&own).unwrap(), &other).unwrap();
+    let words = "merge state/table host=other/table --min-hosts 2 -o out";
+    succeeds(&mut forefetch_in(folder.path(), words));
+    let out = fs::read(folder.path().join("out")).unwrap();
+    let has = |name| String::from_utf8_lossy(&out).contains(name);
+    assert!(has("data/a1") && !has("app/packed"));
 }
 
 #[test]

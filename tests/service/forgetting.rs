@@ -3,9 +3,10 @@
 use std::fs;
 
 use engine::event::Event;
+use engine::table::File;
 
 use crate::common::{
-    fails, forefetch, json, needs_root, read_trace, scratch, succeeds, write_trace,
+    Mount, fails, forefetch, json, needs_root, read_trace, scratch, succeeds, write_trace,
 };
 use crate::setup::Setup;
 
@@ -38,6 +39,56 @@ fn a_running_service_forgets_for_good_and_a_stopped_one_too() {
             .args(["--state-dir", "state", "./"]),
     );
     assert!(!setup.has_recorded(&data) && !setup.has_saved(&data));
+}
+
+#[test]
+fn the_status_and_a_pushed_table_forget_too() {
+    if !needs_root() {
+        return;
+    }
+    let setup = Setup::new();
+    let mut service = setup.start();
+    setup.teach();
+    setup.expect_prefetch();
+    let status = || json(&mut setup.client("status"));
+    let shows = |text: &str| status()["programs"].to_string().contains(text);
+    assert!(shows("program.data"));
+    let mut table = store::table::load(&setup.path("state/table")).unwrap();
+    (table.files).push(File::unversioned(setup.path("pushed").as_path().into()));
+    store::table::save(&table, &setup.path("table")).unwrap();
+    succeeds(setup.client("push").arg(setup.path("table")));
+
+    let mut forget = setup.client("forget");
+    let removed = json(forget.args([setup.data(), setup.path("pushed")]));
+    assert_eq!(removed["table_files"], 1 + 2);
+    assert_eq!(status()["table"]["files"], table.files.len() - 2);
+    assert!(service.log().contains("a pushed table stays"));
+    assert!(!shows("program.data") && shows(r#""name":"program""#));
+    succeeds(setup.client("forget").arg(setup.path("program")));
+    assert!(!shows(r#""name":"program""#));
+    service.stop();
+}
+
+#[test]
+fn a_damaged_file_that_cannot_be_deleted_is_a_failure() {
+    if !needs_root() {
+        return;
+    }
+    let setup = Setup::new();
+    let mut service = setup.start();
+    setup.teach();
+    let stuck = Mount::new(&["-ttmpfs"], "none", &setup.path("state/set-aside"));
+    fs::write(stuck.path().join("table"), "program.data").unwrap();
+    stuck.set_option("ro");
+    let mut forget = setup.client("forget");
+    forget.arg(setup.data()).arg("--state-dir");
+    forget.arg(setup.path("state"));
+    assert!(fails(&mut forget).contains("may still hold the name: cannot delete"));
+    assert!(!setup.has_saved(&setup.data()));
+    service.stop();
+    assert!(fails(&mut forget).contains("may still hold the name: cannot delete"));
+    drop(stuck);
+    succeeds(&mut forget);
 }
 
 #[test]

@@ -6,7 +6,7 @@ use std::os::unix::net::UnixDatagram;
 use std::time::Duration;
 
 use crate::common::{
-    Running, evict, fails, json, needs_root, succeeds, wait_until, wait_until_loaded,
+    Mount, Running, evict, fails, json, needs_root, succeeds, wait_until, wait_until_loaded,
 };
 use crate::setup::Setup;
 
@@ -139,4 +139,28 @@ fn what_follows_a_login_is_warmed_at_the_next() {
     let _service = setup.start();
     log_in(54_322);
     wait_until_loaded(&setup.data());
+}
+
+#[test]
+fn a_read_only_state_disk_stops_the_recording_and_not_the_prefetching() {
+    if !needs_root() {
+        return;
+    }
+    let setup = Setup::new();
+    let disk = Mount::new(&["-ttmpfs"], "none", &setup.path("state"));
+    let mut service = setup.start();
+    setup.teach();
+    service.stop();
+    for has_trace in [true, false] {
+        if !has_trace {
+            fs::remove_dir_all(setup.path("state/trace")).unwrap();
+        }
+        disk.set_option("ro");
+        let mut service = setup.start();
+        setup.expect_prefetch();
+        service.wait_for_log("recording paused");
+        disk.set_option("rw");
+        service.stop();
+        assert!(service.log().contains("recording resumed"));
+    }
 }

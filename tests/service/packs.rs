@@ -76,15 +76,51 @@ fn a_reload_takes_a_new_pack_less_what_is_excluded() {
 }
 
 #[test]
-fn what_is_forgotten_does_not_come_back_from_a_pack() {
+fn what_is_forgotten_does_not_come_back_from_a_pack_whatever_is_damaged() {
     if !needs_root() {
         return;
     }
-    let setup = with_pack("");
+    let (setup, damaged) = (with_pack(""), ["state/bookmark.json", "state/table"]);
+    let more = setup.path("program.more");
     install(&setup);
     let mut service = setup.start();
-    succeeds(setup.client("forget").arg(setup.path("program.more")));
+    succeeds(setup.client("forget").arg(&more));
     service.stop();
+    for count in 0..=damaged.len() {
+        for name in &damaged[..count] {
+            fs::write(setup.path(name), "rubbish").unwrap();
+        }
+        setup.start().stop();
+        assert!(!setup.has_saved(&more), "{count}");
+        assert_eq!(setup.has_saved(&setup.data()), count < 2);
+    }
+}
+
+#[test]
+fn a_host_counts_only_for_those_of_a_packs_names_that_it_has_used() {
+    if !needs_root() {
+        return;
+    }
+    let setup = with_pack("watch = 'always'");
+    install(&setup);
+    fs::write(setup.path("source"), "#!/bin/sh\ncksum \"$0.data\"\n").unwrap();
+    crate::common::install(setup.path("source"), &setup.path("program"));
     setup.start().stop();
-    assert!(setup.has_saved(&setup.data()) && !setup.has_saved(&setup.path("program.more")));
+    let mut service = setup.start();
+    setup.launch();
+    service.stop();
+    assert!(setup.has_saved(&setup.path("program.more")));
+
+    fs::create_dir(setup.path("host=other")).unwrap();
+    for words in [
+        "train trace -o host=other/table",
+        "train state/trace --resume state/table -o resumed",
+        "forget /absent/name /etc/ld.so.cache --table resumed",
+        "merge host=other/table state/table resumed --min-hosts 2 -o fleet",
+    ] {
+        succeeds(&mut forefetch_in(setup.folder.path(), words));
+    }
+    let fleet = fs::read(setup.path("fleet")).unwrap();
+    let has = |name| String::from_utf8_lossy(&fleet).contains(name);
+    assert!(has("program.data") && !has("program.more"));
 }

@@ -47,14 +47,17 @@ impl Recorder {
     /// Locks `host`'s part of the trace `folder`, and clears up after any crash.
     ///
     /// With a `listener`, segments are sealed when it suits a learner: right after a launch, and
-    /// seldom while nothing starts or waits.
+    /// seldom while nothing starts or waits. A folder that cannot be written only pauses it then.
     pub fn start(
         folder: &Path,
         host: &str,
         settings: Settings,
         listener: Option<Listener>,
     ) -> Result<Self, Error> {
-        let segments = Writer::create(folder, host)?;
+        let segments = match listener {
+            Some(_) => Writer::create_unchecked(folder, host)?,
+            None => Writer::create(folder, host)?,
+        };
         let maintenance = segments.maintenance();
         if let Err(error) = maintenance.recover() {
             log::warn!("{error}");

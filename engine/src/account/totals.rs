@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
 
 use super::status::{Account, Latency, Program, Status};
 use crate::Name;
@@ -60,6 +60,20 @@ impl Totals {
         if !recent.contains(path) {
             recent.push_front(path.clone());
             recent.truncate(RECENT_FILES);
+        }
+    }
+
+    pub fn recent_files(&self) -> impl Iterator<Item = &Name> {
+        self.programs.values().flat_map(|it| &it.recent)
+    }
+
+    pub fn forget(&mut self, names: &[Name]) {
+        for name in names {
+            self.programs.remove(&Comm::new(name.file_name()));
+        }
+        let names: HashSet<&Name> = names.iter().collect();
+        for entry in self.programs.values_mut() {
+            entry.recent.retain(|it| !names.contains(it));
         }
     }
 

@@ -1,7 +1,7 @@
 //! The table's stored form: a header, then a body in postcard's encoding.
 //!
 //! In version 1 that is the [`Table`] itself, and in version 2 it has shared [`segments`]. Its
-//! [`Origin`] may follow, which readers that do not know of it ignore.
+//! [`Provenance`] may follow, which readers that do not know of it ignore.
 //!
 //! Postcard stores no field names, so any change to the table's types needs a new version, and a
 //! migration here from the old one.
@@ -12,7 +12,7 @@ use std::io;
 use std::path::{Path, PathBuf};
 
 use engine::Name;
-use engine::learn::evidence::HostId;
+use engine::learn::evidence::{Adopted, HostId};
 use engine::table::{FileId, Step, Table};
 use serde::{Deserialize, Serialize};
 
@@ -43,6 +43,33 @@ pub enum Origin {
 impl Origin {
     pub fn host(name: &str) -> Self {
         Self::Host(HostId::of(name.as_bytes()))
+    }
+}
+
+/// What `merge` needs to know of a table to count the hosts of its names.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Provenance {
+    pub origin: Origin,
+    pub adopted: Adopted,
+}
+
+impl From<Origin> for Provenance {
+    fn from(origin: Origin) -> Self {
+        let adopted = Adopted::default();
+        Self { origin, adopted }
+    }
+}
+
+impl Provenance {
+    /// `bytes` follow the body of `table`: the origin, and then the positions of the adopted names.
+    fn decode(table: &Table, bytes: &[u8]) -> Self {
+        let (origin, rest) = postcard::take_from_bytes(bytes).unwrap_or((Origin::Unknown, &[]));
+        let adopted = match (postcard::from_bytes::<Vec<FileId>>(rest), origin) {
+            (Ok(positions), _) => Adopted::from_positions(table, &positions),
+            (Err(_), Origin::Host(_)) => Adopted::inferred_from(table),
+            (Err(_), _) => Adopted::default(),
+        };
+        Self { origin, adopted }
     }
 }
 
@@ -85,10 +112,10 @@ pub enum Error {
 
 /// Reads and checks the table at `path`.
 pub fn load(path: &Path) -> Result<Table, Error> {
-    Ok(load_with_origin(path)?.0)
+    Ok(load_with_provenance(path)?.0)
 }
 
-pub fn load_with_origin(path: &Path) -> Result<(Table, Origin), Error> {
+pub fn load_with_provenance(path: &Path) -> Result<(Table, Provenance), Error> {
     let unreadable = |cause| Error::Read {
         path: path.into(),
         cause,
@@ -99,17 +126,17 @@ pub fn load_with_origin(path: &Path) -> Result<(Table, Origin), Error> {
     };
     let file = std::fs::File::open(path).map_err(unreadable)?;
     let bytes = FORMAT.read(file).map_err(unreadable)?;
-    decode_with_origin(&bytes).map_err(|fault| invalid(fault.into()))
+    decode_with_provenance(&bytes).map_err(|fault| invalid(fault.into()))
 }
 
 /// Replaces `path` atomically with a file that only its owner can read.
 pub fn save(table: &Table, path: &Path) -> Result<(), Error> {
-    save_of(table, Origin::Unknown, path)
+    save_of(table, &Origin::Unknown.into(), path)
 }
 
 /// The same, with a note for `merge` of whose table it is.
-pub fn save_of(table: &Table, origin: Origin, path: &Path) -> Result<(), Error> {
-    let bytes = encode_of(table, origin);
+pub fn save_of(table: &Table, provenance: &Provenance, path: &Path) -> Result<(), Error> {
+    let bytes = encode_of(table, provenance);
     if bytes.len() as u64 > MAX_BYTES {
         return Err(Error::Invalid {
             path: path.into(),
@@ -124,24 +151,25 @@ pub fn save_of(table: &Table, origin: Origin, path: &Path) -> Result<(), Error> 
 
 /// The stored form.
 pub fn encode(table: &Table) -> Vec<u8> {
-    encode_of(table, Origin::Unknown)
+    encode_of(table, &Origin::Unknown.into())
 }
 
-pub(crate) fn encode_of(table: &Table, origin: Origin) -> Vec<u8> {
+pub(crate) fn encode_of(table: &Table, provenance: &Provenance) -> Vec<u8> {
     let (body, header) = (Body::of(table), vec![0; HEADER_BYTES]);
-    let bytes = match origin {
+    let adopted = provenance.adopted.positions_in(table);
+    let bytes = match provenance.origin {
         Origin::Unknown => postcard::to_extend(&body, header),
-        known => postcard::to_extend(&(body, known), header),
+        known => postcard::to_extend(&(body, known, adopted), header),
     };
     FORMAT.seal(bytes.expect("every sequence in a table knows its length"))
 }
 
 /// Decodes and checks the stored form.
 pub fn decode(bytes: &[u8]) -> Result<Table, Problem> {
-    Ok(decode_with_origin(bytes)?.0)
+    Ok(decode_with_provenance(bytes)?.0)
 }
 
-pub(crate) fn decode_with_origin(bytes: &[u8]) -> Result<(Table, Origin), Fault> {
+pub(crate) fn decode_with_provenance(bytes: &[u8]) -> Result<(Table, Provenance), Fault> {
     let body = FORMAT.body(bytes)?;
     let decoded = match FORMAT.version_of(bytes) {
         1 => postcard::take_from_bytes(body).ok(),
@@ -150,7 +178,8 @@ pub(crate) fn decode_with_origin(bytes: &[u8]) -> Result<(Table, Origin), Fault>
     };
     let (table, rest) = decoded.ok_or(Fault::Damaged("undecodable content"))?;
     check(&table)?;
-    Ok((table, postcard::from_bytes(rest).unwrap_or(Origin::Unknown)))
+    let provenance = Provenance::decode(&table, rest);
+    Ok((table, provenance))
 }
 
 /// Establishes what the users of a table index and divide by without looking.

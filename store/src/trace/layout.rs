@@ -7,6 +7,8 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 use std::{fs, io};
 
+use serde::{Deserialize, Serialize};
+
 const DAY_NS: i64 = 86_400_000_000_000;
 pub(super) const PARTIAL_SUFFIX: &str = ".partial";
 
@@ -76,9 +78,20 @@ impl Day {
 }
 
 /// Segments that are written one after another, to end up as one file. It is named by the time
-/// at which it began, so that names sort in the order of writing.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+/// at which it began, or a later one if the clock has gone back: names sort in the order of writing.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Series(pub(super) u64);
+
+impl Series {
+    /// A file that has another tool's name is of the lowest.
+    pub fn of(segment: &Path) -> Self {
+        Span::of(segment).map_or_else(Self::default, |it| it.series)
+    }
+
+    pub fn begun_at(time_ns: i64) -> Self {
+        Self(time_ns.max(0) as u64)
+    }
+}
 
 /// The name of a segment: its series, and which stretch of that it holds.
 ///

@@ -8,7 +8,7 @@ use super::segment::{Segment, Source};
 use super::{Problem, TimeUnit};
 
 /// What is remembered of a sound segment until its events are wanted.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(super) struct Part {
     pub path: PathBuf,
     pub identity: (u64, u64),

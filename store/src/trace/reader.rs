@@ -8,7 +8,7 @@ use std::sync::Arc;
 use engine::event::Event;
 use foldhash::HashSet;
 
-use super::layout::{self, Span};
+use super::layout::{self, Series, Span};
 use super::merge::Events;
 use super::part::Part;
 use super::{Damaged, Error, Problem, TimeUnit};
@@ -78,8 +78,7 @@ impl Trace {
 
     fn scan(paths: &[PathBuf]) -> Result<Self, Error> {
         let files = list(paths)?;
-        let mut hosts: BTreeMap<String, Vec<Part>> = BTreeMap::new();
-        let mut damaged = Vec::new();
+        let (mut sound, mut damaged) = (Vec::new(), Vec::new());
         let mut whole: Option<(Option<&Path>, Span)> = None;
         let mut seen = HashSet::default();
         for (index, path) in files.iter().enumerate() {
@@ -93,7 +92,7 @@ impl Trace {
             match Part::check(path, files.len() - index <= HELD_OPEN) {
                 Ok(part) => {
                     whole = span.map(|span| (path.parent(), span));
-                    hosts.entry(part.host.clone()).or_default().push(part);
+                    sound.push(part);
                 }
                 Err(problem) => damaged.push(Damaged {
                     path: path.clone(),
@@ -101,13 +100,37 @@ impl Trace {
                 }),
             }
         }
+        Ok(Self::of(sound, damaged))
+    }
+
+    fn of(parts: Vec<Part>, damaged: Vec<Damaged>) -> Self {
+        let mut hosts: BTreeMap<String, Vec<Part>> = BTreeMap::new();
+        for part in parts {
+            hosts.entry(part.host.clone()).or_default().push(part);
+        }
         let hosts = hosts.into_values().map(|parts| Host {
             parts: parts.into(),
         });
-        Ok(Self {
-            hosts: hosts.collect(),
-            damaged,
-        })
+        let hosts = hosts.collect();
+        Self { hosts, damaged }
+    }
+
+    fn parts(&self) -> impl Iterator<Item = &Part> {
+        self.hosts.iter().flat_map(|host| host.parts.iter())
+    }
+
+    /// A trace for each series, in the order of writing.
+    pub fn by_series(&self) -> impl Iterator<Item = Self> + use<> {
+        let mut series: BTreeMap<Series, Vec<Part>> = BTreeMap::new();
+        for part in self.parts() {
+            (series.entry(Series::of(&part.path)).or_default()).push(part.clone());
+        }
+        series.into_values().map(|it| Self::of(it, Vec::new()))
+    }
+
+    /// The series of its first segment.
+    pub fn series(&self) -> Series {
+        (self.parts().next()).map_or_else(Series::default, |it| Series::of(&it.path))
     }
 
     /// The number of stored rows, with those whose op this version does not know.
@@ -117,8 +140,7 @@ impl Trace {
 
     /// The size of the sound segments on disk.
     pub fn bytes(&self) -> u64 {
-        let parts = self.hosts.iter().flat_map(|host| host.parts.iter());
-        parts.map(|part| part.identity.1).sum()
+        self.parts().map(|part| part.identity.1).sum()
     }
 
     /// The segments that are skipped, for the caller to report.
@@ -128,8 +150,8 @@ impl Trace {
 
     /// The files of other tools whose `time_ns` is taken to count a coarser unit, and that unit.
     pub fn inferred_units(&self) -> impl Iterator<Item = (&Path, TimeUnit)> {
-        let parts = self.hosts.iter().flat_map(|host| host.parts.iter());
-        parts.filter_map(|part| Some((part.path.as_path(), part.inferred_unit?)))
+        self.parts()
+            .filter_map(|part| Some((part.path.as_path(), part.inferred_unit?)))
     }
 
     /// The hosts, by name.

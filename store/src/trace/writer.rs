@@ -27,7 +27,7 @@ pub struct Writer {
     rows: Rows,
     partial: Option<(Day, PartialSegment)>,
     closed: Vec<Closed>,
-    lock: Arc<Lock>,
+    lock: Arc<Option<Lock>>,
 }
 
 impl Writer {
@@ -39,11 +39,21 @@ impl Writer {
         let as_we_are = AtFlags::EACCESS;
         rustix::fs::accessat(CWD, &folder, Access::WRITE_OK, as_we_are)
             .map_err(|cause| Error::write(trace, cause.into()))?;
-        let lock = Lock::take(&folder)?;
+        Self::create_unchecked(trace, host)
+    }
+
+    /// The same for a caller that goes on while the disk is full or read-only, which the writes
+    /// will tell. A folder that cannot be made yet is not locked.
+    pub fn create_unchecked(trace: &Path, host: &str) -> Result<Self, Error> {
+        let folder = trace.join(layout::host_folder(host));
+        let lock = create_folder(&folder).ok().map(|()| Lock::take(&folder));
+        let lock = lock.transpose()?;
+        let segments = layout::segments_in(&folder).unwrap_or_default();
+        let newest = segments.iter().map(|it| Series::of(it)).max();
         Ok(Self {
             folder,
             host: host.to_owned(),
-            next: new_series(0),
+            next: new_series(newest.unwrap_or_default().0),
             rows: Rows::default(),
             partial: None,
             closed: Vec::new(),
@@ -133,7 +143,7 @@ impl Writer {
 fn new_series(after: u64) -> Span {
     let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
     Span {
-        series: Series((now.as_nanos() as u64).max(after + 1)),
+        series: Series((now.as_nanos() as u64).max(after.saturating_add(1))),
         first: 0,
         last: 0,
     }

@@ -5,6 +5,7 @@
 //! union of those sets, cut to a [`bound`] that does not depend on the order. A table is then a
 //! function of the evidence alone.
 
+mod adopted;
 mod blend;
 mod bound;
 mod cluster;
@@ -17,6 +18,7 @@ mod tests;
 mod union;
 mod users;
 
+pub use self::adopted::Adopted;
 pub use self::stored::{Index, Stored};
 pub use self::union::Evidence;
 pub use self::users::HostId;

@@ -69,6 +69,7 @@ impl Host {
             table,
             format!("{table:?}").as_bytes(),
             Some(HostId::of(name.as_bytes())),
+            &Adopted::default(),
         )
     }
 }

@@ -1,5 +1,6 @@
 //! The evidence of one table, and the union of that of many.
 
+use super::adopted::Adopted;
 use super::bound::{Bound, Rooms};
 use super::hash::hash;
 use super::sample::Sample;
@@ -19,13 +20,14 @@ pub struct Evidence {
 }
 
 impl Evidence {
-    /// `content` tells `table` from every other. Without a `host`, it vouches for no name.
-    pub fn of(table: &Table, content: &[u8], host: Option<HostId>) -> Self {
+    /// `content` tells `table` from every other. It vouches for the names that `host` has not just
+    /// `adopted`, and without a host for none.
+    pub fn of(table: &Table, content: &[u8], host: Option<HostId>, adopted: &Adopted) -> Self {
         let source = hash(host.map_or(0, |it| it.0), content);
         let mut evidence = Self {
             training: training_of(table),
             samples: Sample::all_of(table, source),
-            users: host.map_or_else(Users::default, |it| Users::of(table, it)),
+            users: host.map_or_else(Users::default, |it| Users::of(table, it, adopted)),
             rooms: Rooms::default(),
         };
         evidence.settle();

@@ -6,6 +6,7 @@
 use foldhash::HashMap;
 use serde::{Deserialize, Serialize};
 
+use super::adopted::Adopted;
 use super::bound::{Bound, Rooms};
 use super::hash::{hash, name_hash};
 use crate::Name;
@@ -28,9 +29,9 @@ impl HostId {
 pub struct Users(pub Vec<(HostId, u64)>);
 
 impl Users {
-    pub fn of(table: &Table, host: HostId) -> Self {
-        let names = table.files.iter().map(|file| name_hash(&file.path));
-        Self(names.map(|name| (host, name)).collect())
+    pub fn of(table: &Table, host: HostId, adopted: &Adopted) -> Self {
+        let used = table.files.iter().filter(|it| !adopted.contains(&it.path));
+        Self(used.map(|it| (host, name_hash(&it.path))).collect())
     }
 
     pub fn extend(&mut self, other: Self) {

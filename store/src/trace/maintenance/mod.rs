@@ -61,11 +61,11 @@ pub struct Maintenance {
     folder: PathBuf,
     /// Segments that cannot be merged, and have been reported if they are damaged.
     unfit: HashSet<PathBuf>,
-    _lock: Arc<Lock>,
+    _lock: Arc<Option<Lock>>,
 }
 
 impl Maintenance {
-    pub(super) fn new(folder: PathBuf, lock: Arc<Lock>) -> Self {
+    pub(super) fn new(folder: PathBuf, lock: Arc<Option<Lock>>) -> Self {
         Self {
             folder,
             unfit: HashSet::default(),

@@ -1,38 +1,29 @@
 //! The state folder. Whatever is damaged in it is set aside, so that the service always starts.
 
+mod bookmark;
+mod marks;
+#[cfg(test)]
+mod tests;
+
 use std::cmp::Reverse;
 use std::fmt::Display;
-use std::fs;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
+use std::{fs, io};
 
 use anyhow::{Context, Result};
 use engine::table::Table;
 use engine::tuning::learn::CATCH_UP_BYTES;
-use serde::{Deserialize, Serialize};
-use store::table::Origin;
-use store::trace::{self, Lock, Trace};
+use store::table::{Origin, Provenance};
+use store::trace::{self, Lock, Series, Trace};
+
+pub use self::bookmark::Bookmark;
+use self::bookmark::VERSION;
+use self::marks::Marks;
 
 pub const DEFAULT_FOLDER: &str = "/var/lib/forefetch";
 pub const SOCKET_LINK: &str = "control.sock";
-const VERSION: u32 = 1;
-
-/// What the stored table covers.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct Bookmark {
-    version: u32,
-    /// The events up to this time are in the table.
-    pub learned_ns: i64,
-    /// The boot whose start was learned or replayed last.
-    pub boot_id: String,
-    /// How many boots there have been since the latest pack was taken in.
-    #[serde(default)]
-    pub boots: u32,
-    /// The checksums of the packs that are in the table, the latest first.
-    #[serde(default)]
-    pub packs: Vec<u32>,
-}
 
 #[derive(Clone)]
 pub struct State {
@@ -82,6 +73,10 @@ impl State {
         self.folder.join("bookmark.json")
     }
 
+    fn marks(&self) -> Marks {
+        Marks(self.folder.join("taken-packs"))
+    }
+
     fn damaged(&self) -> PathBuf {
         self.folder.join("set-aside")
     }
@@ -94,7 +89,9 @@ impl State {
     /// What was learned. Without a table, the bookmark is at the beginning of the trace.
     pub fn load(&self) -> (Table, Bookmark) {
         self.check_folders();
-        let table = self.read(&self.table(), |path| Ok(store::table::load(path)?));
+        let table = self.read(&self.table(), |path| {
+            Ok(store::table::load_with_provenance(path)?)
+        });
         let bookmark = self.read(&self.bookmark(), |path| {
             let unusable = || format!("cannot use {}", path.display());
             let bookmark: Bookmark =
@@ -103,18 +100,30 @@ impl State {
                 .then_some(bookmark)
                 .with_context(unusable)
         });
-        let Some(table) = table else {
-            return Default::default();
+        // The release that listed them there kept no record of any `forget`.
+        let mut packs = bookmark.as_ref().map_or(Vec::new(), |it| it.packs.clone());
+        if !packs.is_empty() {
+            let _saving_will_fail_too = self.marks().make_final(&packs);
+        }
+        packs.extend(self.marks().packs(table.is_some()));
+        packs.sort_unstable();
+        packs.dedup();
+        let Some((table, provenance)) = table else {
+            let mut bookmark = Bookmark::default();
+            bookmark.packs = packs;
+            return (Table::default(), bookmark);
         };
         let saved = self.table().metadata().and_then(|status| status.modified());
-        let learned_ns = saved.map_or(0, nanoseconds);
-        (
-            table,
-            bookmark.unwrap_or(Bookmark {
-                learned_ns,
-                ..Bookmark::default()
-            }),
-        )
+        let mut bookmark = bookmark.unwrap_or(Bookmark::at_time(saved.map_or(0, nanoseconds)));
+        (bookmark.packs, bookmark.adopted) = (packs, provenance.adopted);
+        if bookmark.anchor(self.segments().iter().map(|it| Series::of(it))) {
+            let _saving_will_fail_too = self.save_bookmark(&bookmark);
+        }
+        (table, bookmark)
+    }
+
+    fn segments(&self) -> Vec<PathBuf> {
+        trace::segments_in(&self.trace()).unwrap_or_default()
     }
 
     fn read<T>(&self, path: &Path, load: impl FnOnce(&Path) -> Result<T>) -> Option<T> {
@@ -131,32 +140,38 @@ impl State {
     fn check_folders(&self) {
         let hosts = entries(&self.trace());
         let days: Vec<PathBuf> = hosts.iter().flat_map(|host| entries(host)).collect();
-        for path in [self.trace()].iter().chain(&hosts).chain(&days) {
+        for path in [self.trace(), self.marks().0]
+            .iter()
+            .chain(&hosts)
+            .chain(&days)
+        {
             if path.symlink_metadata().is_ok() && !path.is_dir() {
                 self.set_aside(path, format!("{} is not a folder", path.display()));
             }
         }
-        // A crash while a file was being replaced leaves its temporary copy.
-        for path in entries(&self.folder) {
-            if (path.file_name())
-                .is_some_and(|name| name.as_encoded_bytes().starts_with(b".forefetch-"))
-            {
-                remove(&path);
-            }
-        }
+        let _tried_again_by_forget = self.delete_unfinished();
     }
 
-    /// The newest segments that were written after `bookmark`.
-    pub fn unlearned(&self, bookmark: &Bookmark) -> Option<Trace> {
+    /// A crash while a file was being replaced leaves its temporary copy.
+    pub fn delete_unfinished(&self) -> Result<()> {
+        let is_copy = |path: &PathBuf| {
+            (path.file_name()).is_some_and(|it| it.as_encoded_bytes().starts_with(b".forefetch-"))
+        };
+        let mut copies = entries(&self.folder).into_iter().filter(is_copy);
+        copies.try_for_each(|path| delete(&path))
+    }
+
+    /// The newest of what was recorded after `bookmark`, as a trace for each series and the time
+    /// from which that is new.
+    pub fn unlearned(&self, bookmark: &Bookmark) -> Vec<(Trace, i64)> {
         let mut bytes = 0;
-        let mut segments = trace::segments_in(&self.trace()).ok()?;
+        let mut segments = self.segments();
+        segments.retain(|path| bookmark.new_from(Series::of(path)).is_some());
+        segments.sort_by_cached_key(|path| Series::of(path));
         segments.reverse();
         segments.retain(|path| {
-            path.metadata().is_ok_and(|status| {
-                let is_new = status.modified().map_or(0, nanoseconds) > bookmark.learned_ns;
-                bytes += if is_new { status.len() } else { 0 };
-                is_new && bytes <= CATCH_UP_BYTES
-            })
+            bytes += path.metadata().map_or(0, |status| status.len());
+            bytes <= CATCH_UP_BYTES
         });
         loop {
             match Trace::open(&segments) {
@@ -164,32 +179,49 @@ impl State {
                     for damaged in trace.damaged() {
                         self.set_aside(&damaged.path, damaged);
                     }
-                    return Some(trace);
+                    let dated = |it: Trace| bookmark.new_from(it.series()).map(|from| (it, from));
+                    return trace.by_series().filter_map(dated).collect();
                 }
                 Err(ref error @ trace::Error::Read { ref path, .. }) if segments.contains(path) => {
                     self.set_aside(path, error);
                     segments.retain(|other| other != path);
                 }
-                Err(_) => return None,
+                Err(_) => return Vec::new(),
             }
         }
     }
 
     /// Saves `table`, and then what it covers: a crash in between only learns a little twice.
     pub fn save(&self, table: &Table, bookmark: &Bookmark) -> Result<()> {
-        store::table::save_of(table, Origin::host(&self.host()), &self.table())?;
-        let json = serde_json::to_vec(&Bookmark {
-            version: VERSION,
-            ..bookmark.clone()
-        })?;
+        let provenance = Provenance {
+            origin: Origin::host(&self.host()),
+            adopted: bookmark.adopted.clone(),
+        };
+        store::table::save_of(table, &provenance, &self.table())?;
+        self.save_bookmark(bookmark)
+    }
+
+    fn save_bookmark(&self, bookmark: &Bookmark) -> Result<()> {
+        let marks = self.marks();
+        (marks.set(&bookmark.packs))
+            .with_context(|| format!("cannot write {}", marks.0.display()))?;
+        let mut bookmark = bookmark.clone();
+        bookmark.version = VERSION;
+        let json = serde_json::to_vec(&bookmark)?;
         store::atomic::write(&self.bookmark(), &json, 0o600)
             .with_context(|| format!("cannot write {}", self.bookmark().display()))
+    }
+
+    /// Keeps the packs so far from being taken in again, should the table be lost.
+    pub fn make_packs_final(&self) -> Result<()> {
+        let marks = self.marks();
+        (marks.make_final(&[])).with_context(|| format!("cannot write {}", marks.0.display()))
     }
 
     fn set_aside(&self, path: &Path, why: impl Display) {
         let place = self.damaged().join(path.file_name().unwrap_or_default());
         let _usually_a_folder = fs::remove_file(self.damaged());
-        remove(&place);
+        let _the_rename_will_tell = delete(&place);
         match trace::create_folder(&self.damaged()).and_then(|()| fs::rename(path, &place)) {
             Ok(()) => log::warn!(
                 "set aside as {}, and going on without it: {why}",
@@ -197,6 +229,10 @@ impl State {
             ),
             Err(error) => log::warn!("cannot set aside {} ({error}): {why}", path.display()),
         }
+    }
+
+    pub fn delete_damaged(&self) -> Result<()> {
+        delete(&self.damaged())
     }
 
     /// Removes what was set aside, but for the newest within `bytes` and `age`. Returns its size.
@@ -210,10 +246,9 @@ impl State {
         let now_s = nanoseconds(SystemTime::now()) / 1_000_000_000;
         let mut kept = 0;
         for (status, path) in aside {
-            if kept + status.len() < bytes && now_s - status.ctime() < age.as_secs() as i64 {
+            let fits = kept + status.len() < bytes && now_s - status.ctime() < age.as_secs() as i64;
+            if fits || delete(&path).is_err() {
                 kept += status.len();
-            } else {
-                remove(&path);
             }
         }
         kept
@@ -237,32 +272,14 @@ fn entries(folder: &Path) -> Vec<PathBuf> {
     entries.map(|entry| entry.path()).collect()
 }
 
-fn remove(path: &Path) {
-    let _not_there = fs::remove_file(path).or_else(|_| fs::remove_dir_all(path));
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_bookmark_of_version_1_still_opens() {
-        let folder = tempfile::tempdir().unwrap();
-        let state = State::at(folder.path());
-        store::table::save(&Table::default(), &state.table()).unwrap();
-        fs::write(
-            state.bookmark(),
-            r#"{"version":1,"learned_ns":5,"boot_id":"b"}"#,
-        )
-        .unwrap();
-        assert_eq!(
-            state.load().1,
-            Bookmark {
-                version: 1,
-                learned_ns: 5,
-                boot_id: "b".into(),
-                ..Bookmark::default()
-            }
-        );
+/// Deletes a file or a folder, if it is there.
+pub fn delete(path: &Path) -> Result<()> {
+    let deleted = path.symlink_metadata().and_then(|it| match it.is_dir() {
+        true => fs::remove_dir_all(path),
+        false => fs::remove_file(path),
+    });
+    match deleted {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
+        other => other.with_context(|| format!("cannot delete {}", path.display())),
     }
 }
