@@ -98,6 +98,10 @@ pub mod place {
     pub const KEY_BYTES: usize = 256;
 }
 
+/// The bytes in the value of the `LEASES` map, which user space maps. A new lease sets the byte at
+/// its file's inode number, modulo this.
+pub const LEASE_MARKS: usize = 1 << 15;
+
 /// The programs that can count lost events, each in its own element of the `LOST` map's value.
 pub const HOOKS: usize = 13;
 
@@ -174,6 +178,11 @@ offsets! {
     inode_number: "inode.i_ino",
     inode_links: "inode.i_nlink",
     inode_size: "inode.i_size",
+    inode_locks: "inode.i_flctx|",
+    locks_leases: "file_lock_context.flc_lease|",
+    lease_link: "file_lock_core.flc_list|file_lock.fl_list|",
+    lease_file: "file_lock_core.flc_file|file_lock.fl_file|",
+    lease_type: "file_lock_core.flc_type|file_lock.fl_type|",
     inode_mtime: "inode.i_mtime_sec|inode.__i_mtime|inode.i_mtime",
     inode_mtime_ns: "inode.i_mtime_nsec|inode.__i_mtime.tv_nsec|inode.i_mtime.tv_nsec",
     dentry_flags: "dentry.d_flags",

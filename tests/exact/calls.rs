@@ -246,3 +246,24 @@ fn reading_a_directory_is_a_listing() {
     });
     assert_eq!(seen, ["list folder DIRECTORY"]);
 }
+
+#[test]
+fn a_read_under_a_write_lease_is_not_one_to_prefetch() {
+    let mut watched = watched_folder!();
+    watched.file("a", 1);
+    let seen = watched.lines_of(&[Op::Read], || {
+        for lease in [libc::F_RDLCK, libc::F_WRLCK] {
+            let file = open("a");
+            let fd = std::os::fd::AsRawFd::as_raw_fd(&file);
+            assert_eq!(
+                call(
+                    libc::SYS_fcntl,
+                    [fd as _, libc::F_SETLEASE as _, lease as _]
+                ),
+                0
+            );
+            std::io::read_to_string(&file).unwrap();
+        }
+    });
+    assert_eq!(seen, ["read a 0+1", "read a 0+1 UNCACHED"]);
+}

@@ -120,3 +120,28 @@ fn a_collector_in_namespaces_of_its_own_reports_by_its_own_view() {
         });
     });
 }
+
+#[test]
+fn a_root_on_top_of_its_namespace_is_a_containers_at_any_depth() {
+    let mut watched = watched_folder!();
+    watched.file("image/a", 1);
+    let mut is_in_container = |depth: usize| {
+        let events = watched.events(|| {
+            leave_mount_namespace();
+            mount_bind("image", "image").unwrap();
+            std::env::set_current_dir("image").unwrap();
+            for level in 0..depth {
+                match level {
+                    0 => rustix::mount::mount_move(".", "/").unwrap(),
+                    _ => mount_bind(".", "/").unwrap(),
+                }
+            }
+            // `..` at the root leads to the mount that lies on top there.
+            chroot(if depth > 1 { "/.." } else { "." }).unwrap();
+            open("/a");
+        });
+        let open = events.iter().rfind(|it| it.op == Op::Open).unwrap();
+        open.flags.contains(engine::event::Flags::CONTAINER)
+    };
+    assert_eq!([0, 1, 2].map(&mut is_in_container), [false, true, true]);
+}

@@ -31,6 +31,8 @@ pub(super) const WITHOUT_FILEMAP: &str = "faults are worked out from addresses, 
     page-cache insertions: they have no latency, and pages that mlock reads are missed";
 const URING: &str = "io_uring_complete";
 const WITHOUT_URING: &str = "reads through io_uring, if the kernel has it, are missed";
+const LEASE: &str = "generic_add_lease";
+const WITHOUT_LEASE: &str = "a file's lease, if the kernel has them, may be broken by a prefetch";
 
 /// Only a probe that may rest uses these.
 pub(super) const FOR_REST: [&str; 2] = [EVICTION, BLOCK];
@@ -38,13 +40,14 @@ const EVICTION: &str = "mm_filemap_delete_from_page_cache";
 const BLOCK: &str = "block_bio_queue";
 const WITHOUT_BLOCK: &str = "a resting service notices a wait for data, but not one for metadata";
 /// These stay attached during a rest.
-pub(super) const AT_REST: [&str; 6] = [
+pub(super) const AT_REST: [&str; 7] = [
     "sched_process_fork",
     "sched_process_exec",
     "sched_process_exit",
     "mm_filemap_add_to_page_cache",
     EVICTION,
     BLOCK,
+    LEASE,
 ];
 
 /// `DCACHE_MOUNTED` for as long as it was a macro, which BTF does not show.
@@ -107,7 +110,12 @@ fn tracepoints(btf: &Btf<'_>) -> Vec<Tracepoint> {
     let required = REQUIRED.iter().chain(TRAPS.iter().filter(|_| !IS_ARM64));
     let filemap = FILEMAP.map(|name| (name, (!IS_ARM64).then_some(WITHOUT_FILEMAP)));
     let all = required.map(|&name| (name, None)).chain(filemap);
-    all.chain([(URING, Some(WITHOUT_URING)), (BLOCK, Some(WITHOUT_BLOCK))])
+    let optional = [
+        (URING, WITHOUT_URING),
+        (BLOCK, WITHOUT_BLOCK),
+        (LEASE, WITHOUT_LEASE),
+    ];
+    all.chain(optional.map(|(name, without)| (name, Some(without))))
         .map(|(name, without)| Tracepoint {
             name,
             present: btf.has_tracepoint(name),

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::hash::{BuildHasher, RandomState};
-use std::sync::Once;
+use std::sync::{Arc, Once};
 use std::{io, iter};
 
 use aya::maps::lpm_trie::{Key, LpmTrie};
@@ -13,6 +13,7 @@ use probe_ebpf::{CAST_PLACEHOLDER, Config, Control, HOOKS, place};
 
 use super::cgroup::Follower;
 use super::kernel::{self, FOR_REST, IS_ARM64, Kernel, NEW_TASK, WITHOUT_FILEMAP};
+use super::leases::LeaseMarks;
 use super::programs::{Failure, Programs};
 use super::silences::Silences;
 use super::{Error, Scope};
@@ -28,6 +29,7 @@ pub(super) struct Loaded {
     pub(super) waker: RingBuf<MapData>,
     pub(super) control: Array<MapData, Plain<Control>>,
     pub(super) silences: Silences,
+    pub(super) leases: Arc<LeaseMarks>,
     pub(super) lost: PerCpuArray<MapData, [u64; HOOKS]>,
     pub(super) logger: EbpfLogger<&'static dyn log::Log>,
     _cgroup: Option<Follower>,
@@ -151,6 +153,7 @@ fn take_maps(mut programs: Programs, token: u64, scope: &Scope) -> Result<Loaded
             checks: take("CHECKS")?.try_into()?,
             learned: take("LEARNED")?.try_into()?,
         },
+        leases: LeaseMarks::map(take("LEASES")?)?.into(),
         lost: take("LOST")?.try_into()?,
         logger,
         programs,

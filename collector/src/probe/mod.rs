@@ -9,6 +9,7 @@ mod clock;
 mod decode;
 mod error;
 mod kernel;
+mod leases;
 mod load;
 mod names;
 mod programs;
@@ -20,6 +21,8 @@ use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::process::CommandExt;
 use std::process::{Child, Command};
+use std::sync::Arc;
+use std::sync::atomic::AtomicU8;
 
 use clock::Clock;
 use decode::Decoder;
@@ -121,6 +124,12 @@ impl Probe {
 
     pub fn scope(&self) -> &Scope {
         &self.scope
+    }
+
+    /// The kernel sets one of these as soon as any process takes a lease on a file: that at the
+    /// inode number, modulo their count. It clears none.
+    pub fn lease_marks(&self) -> Arc<impl AsRef<[AtomicU8]> + Send + Sync + use<>> {
+        Arc::clone(&self.loaded.leases)
     }
 
     /// The time on the clock that events are stamped with.

@@ -116,6 +116,14 @@ fn block_bio_queue(context: Context) {
     misses::requested(address_argument(&context, 0));
 }
 
+#[btf_tracepoint(function = "generic_add_lease")]
+fn generic_add_lease(context: Context) {
+    maps::mark_lease(kernel::read(
+        address_argument(&context, 0),
+        at!(inode_number),
+    ));
+}
+
 #[btf_tracepoint(function = "io_uring_complete")]
 fn io_uring_complete(context: Context) {
     uring::completed(address_argument(&context, 1));

@@ -3,12 +3,14 @@
 use core::marker::PhantomPinned;
 
 use aya_ebpf::bindings::bpf_map_type::BPF_MAP_TYPE_TASK_STORAGE;
-use aya_ebpf::bindings::{BPF_F_NO_PREALLOC, BPF_LOCAL_STORAGE_GET_F_CREATE};
+use aya_ebpf::bindings::{BPF_F_MMAPABLE, BPF_F_NO_PREALLOC, BPF_LOCAL_STORAGE_GET_F_CREATE};
 use aya_ebpf::helpers::generated::{bpf_ringbuf_output, bpf_task_storage_get};
 use aya_ebpf::macros::{btf_map, map};
 use aya_ebpf::maps::{Array, HashMap, LpmTrie, PerCpuArray, RingBuf};
 use forefetch_probe::share::Account;
-use forefetch_probe::{Control, EventRecord, HOOKS, NAME_SLOTS, PATH_MAX, place, silence, wake};
+use forefetch_probe::{
+    Control, EventRecord, HOOKS, LEASE_MARKS, NAME_SLOTS, PATH_MAX, place, silence, wake,
+};
 
 use crate::kernel::{Task, read_once};
 use crate::objects::Location;
@@ -38,6 +40,19 @@ pub static CHECKS: Array<i64> = Array::with_max_entries(2, 0);
 
 #[map]
 pub static LEARNED: Array<silence::Inodes> = Array::with_max_entries(1, 0);
+
+/// See [`LEASE_MARKS`].
+#[map]
+static LEASES: Array<[u8; LEASE_MARKS]> = Array::with_max_entries(1, BPF_F_MMAPABLE);
+
+/// Whoever takes it, in scope or not.
+#[inline(always)]
+pub fn mark_lease(inode: u64) {
+    if let Some(marks) = LEASES.get_ptr_mut(0) {
+        // SAFETY: the value is plain bytes, and stays valid while the program runs.
+        unsafe { (*marks)[inode as usize % LEASE_MARKS] = 1 };
+    }
+}
 
 /// The id of the watched cgroup, which changes when that is made again.
 #[map]

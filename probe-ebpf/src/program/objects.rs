@@ -13,6 +13,7 @@ const FMODE_ATOMIC_POS: u32 = 0x8000;
 const FMODE_CREATED: u32 = 0x10_0000;
 /// `MNT_NS_INTERNAL`, the namespace of mounts that only the kernel uses.
 const INTERNAL: u64 = -22_i64 as u64;
+const F_WRLCK: u8 = 1;
 const FUSE_MAGIC: u32 = 0x6573_5546;
 /// Where `fuse_file.open_flags` has been since Linux 5.10. A module's types are not in the BTF.
 const FUSE_OPEN_FLAGS: u32 = 44;
@@ -183,11 +184,30 @@ impl File {
         self.has_mode(FMODE_ATOMIC_POS)
     }
 
-    /// Whether it is not open for reading, reads past the cache, or has emptied that by its open.
+    /// Whether it holds a write lease, which is its inode's only one. Such a lease is refused while
+    /// anyone else has the file open, and broken by the next open.
+    #[inline(always)]
+    fn has_write_lease(self) -> bool {
+        if at!(inode_locks) == ABSENT || at!(lease_link) == ABSENT {
+            return false;
+        }
+        let locks: u64 = read(self.inode(), at!(inode_locks));
+        if locks == 0 {
+            return false;
+        }
+        let first: u64 = read(locks, at!(locks_leases));
+        let lease = first.wrapping_sub(at!(lease_link).into());
+        first != locks + u64::from(at!(locks_leases))
+            && read::<u64>(lease, at!(lease_file)) == self.0
+            && read::<u8>(lease, at!(lease_type)) == F_WRLCK
+    }
+
+    /// Whether it is not open for reading, reads past the cache, has emptied that by its open, or
+    /// must be opened by nobody else.
     #[inline(always)]
     pub fn is_uncached(self, location: Location, is_mapped: bool) -> bool {
         let is_direct = !is_mapped && read::<u32>(self.0, at!(file_flags)) & o_direct() != 0;
-        if is_direct || !self.has_mode(FMODE_READ) {
+        if is_direct || !self.has_mode(FMODE_READ) || self.has_write_lease() {
             return true;
         }
         if location.dentry.magic() != FUSE_MAGIC {

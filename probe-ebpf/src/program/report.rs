@@ -10,6 +10,10 @@ use crate::objects::{File, Location};
 use crate::state::Thread;
 use crate::{identity, names};
 
+/// A namespace's root is mounted on top of the initial root, and since Linux 7.0 that on nullfs.
+/// A root that was moved into place, and not pivoted, lies on the old one as well.
+const MOST_STACKED_ROOTS: u32 = 6;
+
 pub struct Report<'a> {
     hook: Hook,
     scratch: &'static mut Scratch,
@@ -137,11 +141,21 @@ impl<'a> Report<'a> {
 #[unsafe(no_mangle)]
 #[inline(never)]
 extern "C" fn root_flags() -> u32 {
-    let root = Location::root_of(Task::current());
-    let top = root.mount.parent();
-    let is_pivoted =
-        root.dentry == root.mount.root() && top.parent() == top && root.mount.point() == top.root();
-    u32::from(is_pivoted) * u32::from(flag::PIVOTED)
+    let Location {
+        mut mount,
+        mut dentry,
+    } = Location::root_of(Task::current());
+    for _ in 0..MOST_STACKED_ROOTS {
+        if dentry != mount.root() {
+            break;
+        }
+        let parent = mount.parent();
+        if parent == mount {
+            return flag::PIVOTED.into();
+        }
+        (mount, dentry) = (parent, mount.point());
+    }
+    0
 }
 
 /// Puts the event into the ring, or counts it as lost.
