@@ -93,6 +93,13 @@ impl<H: Clone> Replay<H> {
             .for_each(|queue| queue.record_wait(None, &self.predictions, now_ns));
     }
 
+    /// Takes in that the process `pid` waits for something on `device` that no list has.
+    pub fn give_way(&mut self, device: DeviceId, pid: u32, now_ns: i64) {
+        if let Some(queue) = self.devices.queues.get_mut(&device) {
+            queue.record_wait(Some(pid), &self.predictions, now_ns);
+        }
+    }
+
     pub fn has_command(&mut self, device: DeviceId, now_ns: i64) -> bool {
         let queue = self.devices.queues.get_mut(&device);
         queue.is_some_and(|queue| queue.has_command(&self.predictions, now_ns))

@@ -6,11 +6,12 @@ use std::time::{Duration, Instant};
 
 use engine::budget::Budget;
 use engine::filter::below;
-use engine::schedule::{Command, Completion, Device, DeviceId, Ticket};
-use engine::table::{Step, Table};
+use engine::schedule::{Command, Completion, Device, DeviceId, Failure, Operation, Ticket};
+use engine::table::{Step, Table, Version};
 use engine::time::after;
 use engine::tuning::runtime::{ASSUMED_REQUEST_PAGES, REPLAY_POLL, REPLAY_YIELD};
 use engine::{Mount, Name, Replay};
+use foldhash::HashMap;
 
 use crate::cache::root::Root;
 use crate::device::{SharedSnapshot, Snapshot};
@@ -26,6 +27,14 @@ struct Shared {
     /// Signalled when a worker finds nothing left to do on any device.
     over: Condvar,
     started: Instant,
+    checks: Mutex<Checks>,
+}
+
+#[derive(Default)]
+struct Checks {
+    /// What each open that is under way should find.
+    expected: HashMap<(DeviceId, Ticket), (Name, Version)>,
+    changed: Vec<Name>,
 }
 
 impl Shared {
@@ -38,6 +47,9 @@ pub struct Replayer {
     shared: Arc<Shared>,
     snapshot: SharedSnapshot,
     root: Option<Root>,
+    /// A thread that waits for a FUSE server cannot be killed, and keeps its container or job from
+    /// ending. So a pack's word alone is not enough to ask one.
+    held: Vec<DeviceId>,
 }
 
 impl Replayer {
@@ -55,16 +67,26 @@ impl Replayer {
             false => memory::free_bytes(),
         };
         let processors = std::thread::available_parallelism().map_or(1, usize::from);
-        let replayer = Self {
+        let fuse = snapshot.mounts.iter().filter(|it| it.is_fuse());
+        let held = fuse
+            .filter(|_| root.is_some())
+            .map(|it| it.device)
+            .collect();
+        let mut replayer = Self {
             shared: Arc::new(Shared {
                 replay: Mutex::new(Replay::new(mounts, spare_bytes, most_bytes, processors)),
                 over: Condvar::new(),
                 started: Instant::now(),
+                checks: Mutex::default(),
             }),
             snapshot: SharedSnapshot::default(),
-            root,
+            root: root.clone(),
+            held,
         };
         replayer.snapshot.set(snapshot);
+        if let Some(root) = root {
+            replayer.admit(root.path.as_bytes());
+        }
         replayer
     }
 
@@ -75,19 +97,24 @@ impl Replayer {
 
     /// Returns the bytes that were asked for, when they have arrived or `limit` has passed.
     pub fn run(self, limit: Duration) -> u64 {
-        let shared = &*self.shared;
-        let devices: Vec<DeviceId> = lock(&shared.replay).devices().collect();
-        // The program must still be able to start processes of its own.
-        let workers = (spare_tasks() / 4 / devices.len().max(1) as u64).max(1);
-        let pools: Vec<(DeviceId, Pool)> = (devices.into_iter())
-            .filter_map(|id| Some((id, self.start_pool(id, workers)?)))
-            .collect();
-        let mut others = OtherReads::default();
-        let mut replay = lock(&shared.replay);
-        while !pools.is_empty()
-            && !replay.is_over(shared.now_ns())
-            && shared.started.elapsed() < limit
-        {
+        self.run_while(spare_tasks() / 4, |it| it.elapsed() < limit)
+    }
+
+    /// The same with at most so many `threads`, until `goes_on` says no. That is asked at once,
+    /// many times a second, and at the end.
+    pub fn run_while(mut self, threads: u64, mut goes_on: impl FnMut(&mut Self) -> bool) -> u64 {
+        let shared = Arc::clone(&self.shared);
+        let mut unserved: Vec<DeviceId> = lock(&shared.replay).devices().collect();
+        self.held.retain(|id| unserved.contains(id));
+        // One of each pool's threads starts the others.
+        let workers = (threads / unserved.len().max(1) as u64).saturating_sub(1);
+        let (mut pools, mut others) = (Vec::new(), OtherReads::default());
+        let mut is_over = workers == 0;
+        while goes_on(&mut self) && !is_over {
+            for id in unserved.extract_if(.., |id| !self.held.contains(id)) {
+                pools.extend(self.start_pool(id, workers).map(|pool| (id, pool)));
+            }
+            let mut replay = lock(&shared.replay);
             if replay.has_early_steps() && others.have_read() {
                 replay.record_wait(after(shared.now_ns(), REPLAY_YIELD));
             }
@@ -98,8 +125,42 @@ impl Replayer {
             }
             let waited = shared.over.wait_timeout(replay, REPLAY_POLL);
             replay = waited.unwrap_or_else(PoisonError::into_inner).0;
+            is_over = replay.is_over(shared.now_ns()) || pools.is_empty() && unserved.is_empty();
         }
-        replay.fetched_bytes()
+        lock(&shared.replay).fetched_bytes()
+    }
+
+    pub fn elapsed(&self) -> Duration {
+        self.shared.started.elapsed()
+    }
+
+    /// Whether some of a pack's files lie on a FUSE mount that has not been [admitted](Self::admit).
+    pub fn is_holding(&self) -> bool {
+        !self.held.is_empty()
+    }
+
+    /// Lets the mount that holds the absolute `path` be fetched from.
+    pub fn admit(&mut self, path: &[u8]) {
+        let device = self.device_of(path);
+        self.held.retain(|&id| Some(id) != device);
+    }
+
+    /// Keeps the queue short, for a while, on the device where `pid` reads the absolute `path`.
+    pub fn give_way(&self, pid: u32, path: &[u8]) {
+        if let Some(device) = self.device_of(path) {
+            let until_next_look = after(self.shared.now_ns(), REPLAY_POLL);
+            lock(&self.shared.replay).give_way(device, pid, until_next_look);
+        }
+    }
+
+    /// The files that have been found missing or of another size since the last call.
+    pub fn take_changed(&self) -> Vec<Name> {
+        std::mem::take(&mut lock(&self.shared.checks).changed)
+    }
+
+    fn device_of(&self, path: &[u8]) -> Option<DeviceId> {
+        let snapshot = self.snapshot.get();
+        Some(snapshot.device(snapshot.mounts.holding(path)?)?.id)
     }
 
     fn start_pool(&self, id: DeviceId, workers: u64) -> Option<Pool> {
@@ -169,10 +230,30 @@ impl Scheduler for DeviceQueue {
         if command.is_none() && replay.is_over(now_ns) {
             self.0.over.notify_one();
         }
+        if let Some(Command {
+            ticket,
+            operation: Operation::Open(open),
+        }) = &command
+            && let Some(version) = open.file.version
+        {
+            let expected = (open.file.path.clone(), version);
+            lock(&self.0.checks)
+                .expected
+                .insert((self.1, *ticket), expected);
+        }
         command
     }
 
     fn complete(&self, ticket: Ticket, completion: Completion<Handle>) {
+        if let Completion::Opened(found, _) = &completion {
+            let mut checks = lock(&self.0.checks);
+            let expected = checks.expected.remove(&(self.1, ticket));
+            let changed = expected.filter(|(_, version)| match found {
+                Ok(found) => !version.matches(found.version),
+                Err(failure) => *failure == Failure::NotFound,
+            });
+            checks.changed.extend(changed.map(|(path, _)| path));
+        }
         lock(&self.0.replay).complete(self.1, ticket, completion);
     }
 }

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::fs::read_to_string;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -9,6 +10,9 @@ use rustix::process::{Resource, getrlimit};
 use rustix::time::{ClockId, clock_gettime};
 
 use crate::sysfs::attribute;
+
+/// More than the workers of several devices could use a quarter of.
+const PLENTY_OF_TASKS: u64 = 1024;
 
 /// The processor time of the calling thread.
 pub fn thread_time() -> Duration {
@@ -26,7 +30,7 @@ pub fn resident_bytes() -> u64 {
 }
 
 /// How many more processes and threads the limits of this one's cgroups and user allow, at most.
-pub(crate) fn spare_tasks() -> u64 {
+pub fn spare_tasks() -> u64 {
     let listing = read_to_string("/proc/self/cgroup").unwrap_or_default();
     let paths = listing.lines().filter_map(|it| it.splitn(3, ':').nth(2));
     let levels = paths.flat_map(|path| Path::new(path.trim_start_matches('/')).ancestors());
@@ -37,10 +41,24 @@ pub(crate) fn spare_tasks() -> u64 {
     };
     let tops = ["/sys/fs/cgroup", "/sys/fs/cgroup/pids"].map(Path::new);
     let folders = levels.iter().flat_map(|it| tops.map(|top| top.join(it)));
-    let limits = folders
-        .filter_map(spare)
-        .chain(getrlimit(Resource::Nproc).current);
+    let of_user = getrlimit(Resource::Nproc).current.map(spare_for_user);
+    let limits = folders.filter_map(spare).chain(of_user);
     limits.min().unwrap_or(u64::MAX)
+}
+
+/// `limit` applies to all of the user's threads together.
+fn spare_for_user(limit: u64) -> u64 {
+    // Counting them means going through `/proc`, which is not worth it far from the limit.
+    let on_machine = u64::from(rustix::system::sysinfo().procs);
+    if limit.saturating_sub(on_machine) >= PLENTY_OF_TASKS {
+        return limit - on_machine;
+    }
+    let user = rustix::process::getuid().as_raw();
+    let all = std::fs::read_dir("/proc").into_iter().flatten().flatten();
+    let tasks = all.filter_map(|it| it.path().join("task").metadata().ok());
+    // That folder has a link for each thread, and two more.
+    let own = tasks.filter(|it| it.uid() == user);
+    limit.saturating_sub(own.map(|it| it.nlink().saturating_sub(2)).sum())
 }
 
 /// The bytes that `who`, a `RUSAGE_` constant, has had read from block devices.

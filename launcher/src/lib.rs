@@ -1,39 +1,60 @@
-//! Starts a command in this process's place, and prefetches beside it from a pack.
+//! Starts a command, and beside it prefetches from a pack or records one. It needs no privileges.
 //!
 //! This crate is internal to `forefetch exec` and `forefetch-exec`, and its functions are not a
 //! stable interface.
 
+mod automatic;
+mod cache;
+mod command;
 mod companion;
 mod inherited;
+mod process;
+mod record;
+mod replay;
+mod waits;
 
-use std::ffi::{CString, OsString, c_char};
+use std::ffi::OsString;
 use std::io::{self, Write};
-use std::os::unix::ffi::OsStrExt;
-use std::path::Path;
+use std::path::PathBuf;
 use std::process::ExitCode;
 use std::time::Duration;
 
 use engine::Name;
-use engine::table::Table;
-use fetch::{Replayer, Root};
 
-/// A pack is for another folder if none of so many of its files is there.
-const SAMPLED_FILES: usize = 16;
+#[derive(Debug, PartialEq)]
+pub struct Launch {
+    pub mode: Mode,
+    /// The folder that the pack's names lie below.
+    pub root: PathBuf,
+    pub command: Vec<OsString>,
+}
 
-/// Becomes `command`. Returns only if that cannot be run, with the status that a shell would give.
-///
-/// The process must have no other thread.
-pub fn exec(pack: &Path, root: &Path, command: &[OsString]) -> ExitCode {
-    if let Err(problem) = start_prefetching(pack, root, command) {
-        say(&format!("{problem}; running the command without it"));
+#[derive(Debug, PartialEq)]
+pub enum Mode {
+    /// Prefetches from this pack.
+    Replay(PathBuf),
+    /// Writes this pack, and stops the command after this long.
+    Record(PathBuf, Option<Duration>),
+    /// Keeps packs in the user's cache folder.
+    Automatic,
+}
+
+impl Launch {
+    /// Becomes the command, or with [`Mode::Record`] waits for it. Returns the status that a shell
+    /// would give.
+    ///
+    /// The process must have no other thread.
+    pub fn run(&self) -> ExitCode {
+        let problem = match &self.mode {
+            Mode::Record(pack, limit) => return record::supervise(self, pack, *limit).into(),
+            Mode::Replay(pack) => companion::start(|it| replay::given(self, pack, it)),
+            Mode::Automatic => companion::start(|it| automatic::run(self, it)),
+        };
+        if let Err(problem) = problem {
+            say(&format!("{problem}; running the command without it"));
+        }
+        command::execute(&self.command).into()
     }
-    let error = replace_process(command);
-    let program = command.first().cloned().unwrap_or_default();
-    say(&format!("cannot run {}: {error}", program.display()));
-    ExitCode::from(match error.kind() {
-        io::ErrorKind::NotFound => 127,
-        _ => 126,
-    })
 }
 
 /// Writes one line to standard error.
@@ -42,49 +63,12 @@ pub fn say(message: &str) {
     let _nowhere_to_report = io::stderr().write_all(line.as_bytes());
 }
 
-/// The pack is read here, so that a warning comes before anything that the command writes.
-fn start_prefetching(path: &Path, folder: &Path, command: &[OsString]) -> Result<(), String> {
-    let pack = store::pack::load(path).map_err(|error| error.to_string())?;
-    let unusable = |why: String| format!("cannot use the pack {}: {why}", path.display());
-    let root = Root::open(folder)
-        .map_err(|error| unusable(format!("cannot open {}: {error}", folder.display())))?;
-    let prefetch = || {
-        fetch::memory::share_arenas();
-        let words: Vec<&[u8]> = command.iter().map(|word| word.as_bytes()).collect();
-        let replayer = Replayer::new(Some(root.clone()), None);
-        replayer.add(&pack, &engine::pack::steps_for(&pack, &words), false);
-        replayer.run(Duration::MAX);
-    };
-    companion::start(root.descriptor(), prefetch)
-        .map_err(|error| unusable(format!("cannot start a process: {error}")))?;
-    match fits(&pack, &root) {
-        true => Ok(()),
-        false => Err(unusable(format!(
-            "its files are not below {}; check --root",
-            folder.display()
-        ))),
+/// A span of time that is not zero, such as `90s`.
+pub fn period(text: &str) -> Result<Duration, String> {
+    match humantime::parse_duration(text.trim()) {
+        // Adding more than this to the present would overflow the clocks.
+        Ok(span) if span.as_secs() > 100 * 365 * 86_400 => Err("it must be under 100 years".into()),
+        Ok(Duration::ZERO) => Err("it must be longer than zero".into()),
+        parsed => parsed.map_err(|error| format!("{error}; give a time such as 90s, 10m or 7d")),
     }
-}
-
-/// Usually the first file is there, and is one that the command is about to look up itself.
-fn fits(pack: &Table, root: &Root) -> bool {
-    let read = pack.startup.iter().filter(|step| step.action.reads());
-    let names: Vec<&Name> = read.map(|step| &pack.file(step.file).path).collect();
-    let mut samples = names.iter().step_by(names.len() / SAMPLED_FILES + 1);
-    names.is_empty() || !samples.all(|name| root.lacks(name))
-}
-
-/// The standard library's `exec` would reset SIGPIPE.
-fn replace_process(command: &[OsString]) -> io::Error {
-    let words = command.iter().map(|word| CString::new(word.as_bytes()));
-    let words: Vec<CString> = match words.collect::<Result<Vec<_>, _>>() {
-        Ok(words) if !words.is_empty() => words,
-        _ => return io::ErrorKind::InvalidInput.into(),
-    };
-    let pointers = words.iter().map(|word| word.as_ptr());
-    let pointers: Vec<*const c_char> = pointers.chain([std::ptr::null()]).collect();
-    inherited::restore();
-    // SAFETY: `pointers` is a list of C strings that ends with a null pointer, and they outlive it.
-    unsafe { libc::execvp(pointers[0], pointers.as_ptr()) };
-    io::Error::last_os_error()
 }

@@ -1,20 +1,12 @@
 //! What `exec` fetches, with few rights and in sandboxes.
 
 use std::fs;
-use std::os::unix::process::CommandExt;
-use std::process::Command;
 
 use crate::common::{
     MIB, MemoryCgroup, Mount, loaded_bytes, loaded_pages, needs_root, write_cold_file,
 };
-use crate::setup::{IDLE, Setup};
-
-const NOBODY: &[&str] = &[
-    "setpriv",
-    "--reuid=65534",
-    "--regid=65534",
-    "--clear-groups",
-];
+use crate::sandbox::refuse_new_calls;
+use crate::setup::{IDLE, NOBODY, Setup};
 
 #[test]
 fn the_packed_pages_are_fetched_and_no_others() {
@@ -84,39 +76,4 @@ fn a_memory_limit_is_not_filled() {
     setup.prefetch(&mut exec);
     let loaded = loaded_bytes(&setup.path("root/data"));
     assert!((8 * MIB..=24 * MIB).contains(&loaded), "{loaded}");
-}
-
-/// Refuses io_uring, `pidfd_open`, `close_range`, `openat2`, `cachestat` and all else since Linux 5.1.
-pub fn refuse_new_calls(command: &mut Command) -> &mut Command {
-    use libc::{BPF_ABS, BPF_JEQ, BPF_JGE, BPF_JMP, BPF_LD, BPF_RET, BPF_W};
-    let line = |code: u32, k: u32, jt, jf| libc::sock_filter {
-        code: code as u16,
-        jt,
-        jf,
-        k,
-    };
-    let refuse = |errno: i32| line(BPF_RET, libc::SECCOMP_RET_ERRNO | errno as u32, 0, 0);
-    let mut filter = [
-        line(BPF_LD | BPF_W | BPF_ABS, 0, 0, 0),
-        // The C library goes back to `clone` only after this answer.
-        line(BPF_JMP | BPF_JEQ, libc::SYS_clone3 as u32, 0, 1),
-        refuse(libc::ENOSYS),
-        line(BPF_JMP | BPF_JGE, libc::SYS_io_uring_setup as u32, 0, 1),
-        refuse(libc::EPERM),
-        line(BPF_RET, libc::SECCOMP_RET_ALLOW, 0, 0),
-    ];
-    let install = move || {
-        let program = libc::sock_fprog {
-            len: filter.len() as u16,
-            filter: filter.as_mut_ptr(),
-        };
-        rustix::thread::set_no_new_privs(true)?;
-        // SAFETY: the program outlives the call.
-        match unsafe { libc::prctl(libc::PR_SET_SECCOMP, libc::SECCOMP_MODE_FILTER, &program) } {
-            0 => Ok(()),
-            _ => Err(std::io::Error::last_os_error()),
-        }
-    };
-    // SAFETY: two system calls neither allocate nor take a lock.
-    unsafe { command.pre_exec(install) }
 }

@@ -7,8 +7,8 @@ use std::process::{Command, Stdio};
 use crate::common::{
     Running, compile, needs_root, needs_tool, succeeds, wait_until, wait_until_loaded,
 };
-use crate::fetching::refuse_new_calls;
-use crate::setup::Setup;
+use crate::sandbox::refuse_new_calls;
+use crate::setup::{CONTAINER, Setup};
 
 /// Runs `report.c` until the prefetcher has ended and `sleepers` are left. Returns its pid as we
 /// see it, and what it said.
@@ -55,8 +55,7 @@ fn nor_has_the_first_process_of_a_container() {
         return;
     }
     let setup = Setup::with_data();
-    let container = ["unshare", "--pid", "--kill-child", "--mount-proc"];
-    let (_, said) = report(&setup, &mut setup.exec(&container, &["./report"]), 1);
+    let (_, said) = report(&setup, &mut setup.exec(CONTAINER, &["./report"]), 1);
     assert_eq!(said, "pid 1, child 0, SIGCHLD 0\n");
 }
 
@@ -90,6 +89,7 @@ fn signals_limits_and_descriptors_are_inherited_as_they_are() {
             plain
                 .args(&wrapper[1..])
                 .args(command)
+                .env("XDG_CACHE_HOME", setup.path("cache"))
                 .current_dir(setup.path(""));
             assert_eq!(
                 succeeds(&mut setup.exec(&wrapper, &command)),

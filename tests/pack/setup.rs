@@ -2,14 +2,17 @@
 
 use std::fs::{self, Permissions};
 use std::os::unix::fs::PermissionsExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
+use engine::PageSet;
 use engine::event::{Event, Op};
+use procfs::process::Process;
 use tempfile::TempDir;
 
 use crate::common::{
-    MIB, Running, binary, forefetch_in, scratch, succeeds, wait_until, write_cold_file, write_trace,
+    MIB, Running, binary, compile, forefetch_in, needs_tool, scratch, succeeds, wait_until,
+    write_cold_file, write_trace,
 };
 
 /// Holds `root`, `trace` and `pack`. Any user can work in it.
@@ -29,6 +32,13 @@ impl Setup {
         write_cold_file(&setup.path("root/data"), MIB);
         setup.pack(&[("/data", 0, MIB)]);
         setup
+    }
+
+    /// With `root/actor`, unless the test cannot run.
+    pub fn with_actor(self) -> Option<Self> {
+        needs_tool("cc").then_some(())?;
+        compile(include_str!("actor.c"), &self.path("root/actor"));
+        Some(self)
     }
 
     pub fn path(&self, name: &str) -> PathBuf {
@@ -59,16 +69,22 @@ impl Setup {
 
     /// `WRAPPER... forefetch exec --pack pack --root root -- COMMAND...`
     pub fn exec(&self, wrapper: &[&str], command: &[&str]) -> Command {
+        self.exec_with(wrapper, "--pack pack --root root", command)
+    }
+
+    /// The same with other `options`, and with `cache` as the user's cache folder.
+    pub fn exec_with(&self, wrapper: &[&str], options: &str, command: &[&str]) -> Command {
         // Another user may not be able to reach the binary where it is.
         let copy = self.path(&self.mark());
         if fs::hard_link(binary(), &copy).is_err() && !copy.exists() {
             crate::common::install(binary(), &copy);
         }
         let program = format!("./{}", self.mark());
-        let own = [&program, "exec", "--pack", "pack", "--root", "root", "--"];
-        let words = [wrapper, &own, command].concat();
+        let options: Vec<&str> = options.split(' ').collect();
+        let words = [wrapper, &[&program, "exec"], &options, &["--"], command].concat();
         let mut command = Command::new(words[0]);
         command.args(&words[1..]).current_dir(self.0.path());
+        command.env("XDG_CACHE_HOME", self.path("cache"));
         command
     }
 
@@ -83,13 +99,25 @@ impl Setup {
 
     /// How many processes `exec` has started beside its command, and that have not ended.
     pub fn companions(&self) -> usize {
+        self.companion_processes().len()
+    }
+
+    pub fn companion_processes(&self) -> Vec<Process> {
         let program = format!("./{}", self.mark());
         let all = procfs::process::all_processes().unwrap().flatten();
         all.filter(|it| {
             it.cmdline()
                 .is_ok_and(|words| words.first() == Some(&program))
         })
-        .count()
+        .collect()
+    }
+
+    /// The pages that the pack at `path` reads of `name`.
+    pub fn packed(&self, path: impl AsRef<Path>, name: &str) -> PageSet {
+        let pack = store::pack::load(&self.0.path().join(path)).unwrap();
+        let steps = pack.startup.iter();
+        let own = steps.filter(|it| pack.file(it.file).path.as_bytes() == name.as_bytes());
+        own.flat_map(|it| it.action.runs()).copied().collect()
     }
 
     fn mark(&self) -> String {
@@ -99,3 +127,21 @@ impl Setup {
 
 /// Says that it has started, and waits for the end of its input.
 pub const IDLE: &[&str] = &["sh", "-c", "echo started >&2; read _; exit 0"];
+
+pub const NOBODY: &[&str] = &[
+    "setpriv",
+    "--reuid=65534",
+    "--regid=65534",
+    "--clear-groups",
+];
+
+/// Makes what follows the first process of a container.
+pub const CONTAINER: &[&str] = &["unshare", "--pid", "--kill-child", "--mount-proc"];
+
+/// The command that has `actor.c` follow `script`.
+pub fn actor(script: &str) -> Vec<&str> {
+    ["root/actor"]
+        .into_iter()
+        .chain(script.split(' '))
+        .collect()
+}

@@ -6,7 +6,7 @@ use std::os::unix::fs::symlink;
 use rustix::fs::{CWD, Mode, inotify, mkfifoat};
 
 use crate::common::{MIB, loaded_bytes, write_cold_file};
-use crate::fetching::refuse_new_calls;
+use crate::sandbox::refuse_new_calls;
 use crate::setup::{IDLE, Setup};
 
 #[test]

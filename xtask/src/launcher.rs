@@ -8,7 +8,7 @@ use crate::arch::Arch;
 use crate::project;
 use crate::shell::{self, Run};
 
-const MAX_BYTES: u64 = 2 << 20;
+const MAX_BYTES: u64 = 3 << 20;
 /// Relocating a position-independent program would touch more of its pages before it starts.
 const FLAGS: [&str; 2] = ["-Ctarget-feature=+crt-static", "-Crelocation-model=static"];
 
@@ -33,11 +33,14 @@ pub fn build_for(arch: Arch) -> Result<PathBuf> {
     shell::install(&["libc6-dev"])?;
     (arch.cargo(&FLAGS)?)
         .args(["rustc", "--profile", "launcher"])
-        .args(["--package", "forefetch-exec", "--bin", "forefetch-exec"])
+        .args(["--package", "forefetch-exec", "--example", "standalone"])
         .args(["--", "-Clink-arg=-Wl,--wrap=__libc_start_main"])
         .run()?;
-    let program = (arch.target().join(arch.triple())).join("launcher/forefetch-exec");
-    let bytes = program.metadata()?.len();
+    let folder = arch.target().join(arch.triple()).join("launcher");
+    let program = folder.join("forefetch-exec");
+    // The old one may be running.
+    let _first_build = std::fs::remove_file(&program);
+    let bytes = std::fs::copy(folder.join("examples/standalone"), &program)?;
     ensure!(
         bytes <= MAX_BYTES,
         "{} has grown to {bytes} bytes",
