@@ -53,11 +53,21 @@ pub const METRICS: Kind = Kind {
     begins: |head| head.starts_with(b"# HELP forefetch_"),
 };
 
+/// For a `kind` of output that cannot go to standard output, which `-` usually stands for.
+pub fn refuse_dash(kind: &str, path: &Path) -> Result<()> {
+    ensure!(
+        path.as_os_str() != "-",
+        "a {kind} cannot be written to standard output; give it a name, or ./- if you mean that"
+    );
+    Ok(())
+}
+
 impl Kind {
     /// Refuses, before the long part of a command, a place that its file cannot go to or would do
     /// harm in.
     pub fn check(&self, path: &Path) -> Result<()> {
         let (kind, name) = (self.name, Name::from(path));
+        refuse_dash(kind, path)?;
         self.check_kind(path)?;
         ensure!(
             path.extension().is_none_or(|end| end != "parquet"),

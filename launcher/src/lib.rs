@@ -63,6 +63,17 @@ pub fn say(message: &str) {
     let _nowhere_to_report = io::stderr().write_all(line.as_bytes());
 }
 
+/// The name of `program`, if it only asks an engine to run containers. They are not its descendants.
+pub fn engine_client(program: &Name) -> Option<&'static str> {
+    #[rustfmt::skip]
+    const CLIENTS: [&str; 8] = [
+        "docker", "docker-compose", "podman-remote", "nerdctl", "ctr", "crictl", "kubectl", "incus",
+    ];
+    CLIENTS
+        .into_iter()
+        .find(|it| it.as_bytes() == program.file_name())
+}
+
 /// A span of time that is not zero, such as `90s`.
 pub fn period(text: &str) -> Result<Duration, String> {
     match humantime::parse_duration(text.trim()) {

@@ -7,7 +7,7 @@ use std::process::ExitCode;
 use analyzer::explain::{self, Cause, Contents, Episode, Explanation, Fetch, Variant};
 use anyhow::{Result, bail};
 use engine::Name;
-use engine::table::{FileId, Table};
+use engine::table::{FileId, Start, Table};
 
 use crate::output::{self, seconds};
 use crate::service::state::{DEFAULT_FOLDER, State};
@@ -76,12 +76,35 @@ fn find(table: &Table, typed: &Path) -> Result<FileId> {
     // A link is in the table too, but only as a name to look up. It is its file that is meant.
     let spellings = |guess: PathBuf| guess.canonicalize().into_iter().chain([guess]);
     let known = |path: PathBuf| files().find(|(_, file)| file.path.as_path() == path);
-    if let Some((id, _)) = guesses.into_iter().flat_map(spellings).find_map(known) {
-        return Ok(id);
-    }
-    let alike: Vec<_> = files()
+    let in_container = engine::container::name(typed.as_os_str().as_bytes());
+    let paths = guesses.into_iter().flat_map(spellings);
+    let exact: Vec<_> = (paths.chain([in_container.as_path().into()]))
+        .filter_map(known)
+        .collect();
+    let ending: Vec<_> = files()
         .filter(|(_, file)| file.path.as_path().ends_with(typed))
         .collect();
+    // A container's program comes before a file of the host that merely has its name.
+    let launched = |id| {
+        table
+            .episodes
+            .iter()
+            .find(|it| it.start == Start::Launch && it.triggers.contains(&id))
+    };
+    if let Some((id, _)) = exact.iter().find(|it| launched(it.0).is_some()) {
+        return Ok(*id);
+    }
+    let programs = ending.iter().filter_map(|it| launched(it.0));
+    let mut programs: Vec<_> = programs
+        .map(|it| (it.triggers[0], table.file(it.triggers[0])))
+        .collect();
+    programs.sort_by_key(|it| it.0);
+    programs.dedup_by_key(|it| it.0);
+    let alike = [programs, exact.into_iter().take(1).collect(), ending];
+    let alike = alike
+        .into_iter()
+        .find(|it| !it.is_empty())
+        .unwrap_or_default();
     let typed = Name::from(typed);
     match &alike[..] {
         [(id, _)] => Ok(*id),

@@ -11,7 +11,7 @@ use clap::builder::{PossibleValuesParser, TypedValueParser};
 use engine::Name;
 use indicatif::ProgressBar;
 
-use crate::output;
+use crate::{destination, output};
 
 /// Turn strace or fatrace output, CSV or a list of paths into a trace
 ///
@@ -56,6 +56,7 @@ pub fn run(args: Args) -> Result<ExitCode> {
         !(args.inputs == [Path::new("-")] && std::io::stdin().is_terminal()),
         "nothing to import; name a file or a folder, or pipe the input in"
     );
+    destination::refuse_dash("trace", &args.output)?;
     let options = Options {
         format: args.format,
         host: args.host,

@@ -1,10 +1,12 @@
 //! `forefetch pack`.
 
+use std::collections::BTreeSet;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
 use anyhow::{Context, Result};
 use engine::Name;
+use engine::event::{Event, Flags, Op};
 use engine::learn::pack::Packer;
 use engine::tuning::learn::{MAX_OBSERVED_BYTES, MAX_OBSERVED_STEPS};
 use serde::Serialize;
@@ -48,8 +50,14 @@ pub fn run(args: Args) -> Result<ExitCode> {
     let trace = input::open(&args.traces)?;
     let roots = scope::spellings(&args.root)?;
     let mut packer = Packer::new(&roots);
+    let mut on_volumes = BTreeSet::new();
     input::read(&trace, |item| match item {
-        Item::Event(event) => packer.observe(event),
+        Item::Event(event) => {
+            packer.observe(event);
+            if is_on_volume(event) {
+                on_volumes.insert(event.path.clone());
+            }
+        }
         Item::EndOfHost => packer.end_stream(),
     })?;
     let packed = packer.finish().with_context(|| {
@@ -63,6 +71,13 @@ pub fn run(args: Args) -> Result<ExitCode> {
             "the traces use more than {MAX_OBSERVED_STEPS} files or {}; a command that is none of \
              their programs gets only that much",
             output::bytes(MAX_OBSERVED_BYTES)
+        );
+    }
+    if let Some(first) = on_volumes.first().filter(|_| packed.is_of_container) {
+        log::warn!(
+            "{} of the container's files, such as {first}, lie on volumes and are left out; \
+             `forefetch-exec --record` inside the container packs those too",
+            on_volumes.len()
         );
     }
     let contents = analyzer::explain::contents(&packed.table, 0);
@@ -88,4 +103,14 @@ pub fn run(args: Args) -> Result<ExitCode> {
         ))?,
     }
     Ok(ExitCode::SUCCESS)
+}
+
+/// Whether a container reads a file that has been bound into it, other than those that each one gets.
+fn is_on_volume(event: &Event) -> bool {
+    let from_engine: [&[u8]; 3] = [b"hosts", b"hostname", b"resolv.conf"];
+    event.op == Op::Read
+        && event.flags.contains(Flags::CONTAINER)
+        && event.path_in_container().is_none()
+        && engine::filter::keeps(event)
+        && !from_engine.contains(&event.path.file_name())
 }

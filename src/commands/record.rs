@@ -9,6 +9,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result};
 use collector::probe::{Probe, Scope};
 use collector::recorder::{self, Exclusions, Progress, Recorder, Settings, drain};
+use engine::event::{Event, Flags, Op};
 use fetch::privileges::{self, CapabilitySet};
 use indicatif::{HumanCount, ProgressBar, ProgressStyle};
 use serde_json::json;
@@ -18,13 +19,16 @@ use tokio::signal::unix::{SignalKind, signal};
 use crate::caller::{Account, Caller};
 use crate::scope::{self, ScopeArgs};
 use crate::units::{budget, period};
-use crate::{child, output};
+use crate::{child, destination, output};
 
 /// Record which files are read, into a Parquet trace (needs root)
 ///
 /// It watches the whole machine until Ctrl-C or --duration, unless narrowed by --under, --cgroup
 /// or a COMMAND. With a COMMAND it records that and its descendants, and passes on its input,
 /// output and exit status. Under sudo, COMMAND runs as the calling user, who also owns the trace.
+///
+/// With both --cgroup and a COMMAND, it records that cgroup while COMMAND runs. That is the way to
+/// record a container, which is no descendant of `docker run`.
 #[derive(Debug, clap::Args)]
 pub struct Args {
     /// The folder to write; an existing trace is added to
@@ -148,14 +152,16 @@ impl Args {
 }
 
 pub fn run(args: Args) -> Result<ExitCode> {
+    destination::refuse_dash("trace", &args.output)?;
     let settings = args.settings()?;
     let has_command = !args.command.is_empty();
     let command = has_command
         .then(|| child::command(&args.command))
         .transpose()?;
+    let scope = args.scope.resolve()?;
     let probe = Probe::attach(&Scope {
-        descendants_only: has_command,
-        ..args.scope.resolve()?
+        descendants_only: has_command && scope.cgroup.is_none(),
+        ..scope
     })?;
     let recorder = args.start_recorder(&settings)?;
     let runtime = tokio::runtime::Builder::new_current_thread()
@@ -184,7 +190,7 @@ async fn watch(args: &Args, mut probe: Probe, recorder: &Recorder) -> Result<()>
         }
     };
     log::info!("recording to {}", args.output.display());
-    Ok(drain(&mut probe, &recorder.sink(), until).await?)
+    Ok(drain(&mut probe, &recorder.sink(), until, |_| {}).await?)
 }
 
 /// Records until `child` ends, or the duration does.
@@ -201,7 +207,20 @@ async fn follow(
             () = args.time_is_up() => None,
         }
     };
-    let ended = drain(&mut probe, &recorder.sink(), until).await?;
+    let (mut client, mut has_container) = (None, false);
+    let look = |event: &Event| {
+        has_container |= event.flags.contains(Flags::CONTAINER);
+        if event.op == Op::Exec {
+            client = client.or(launcher::engine_client(&event.path));
+        }
+    };
+    let ended = drain(&mut probe, &recorder.sink(), until, look).await?;
+    if let Some(client) = client.filter(|_| !has_container) {
+        log::warn!(
+            "the recording has {client} but no container, since the engine starts those; add --cgroup \
+             with their parent, such as /sys/fs/cgroup/system.slice, or run `forefetch-exec --record` inside"
+        );
+    }
     drop(probe);
     let totals = recorder.finish();
     let status = match ended {

@@ -2,8 +2,11 @@
 
 use std::fs;
 
+use engine::event::{Event, Flags, Op};
+
 use crate::common::{
     MIB, evict, fails, install, json, loaded_bytes, needs_root, succeeds, write_cold_file,
+    write_trace,
 };
 use crate::setup::{IDLE, Setup};
 
@@ -83,4 +86,85 @@ fn a_wrong_root_is_named_and_leaves_the_old_pack() {
     let message = fails(&mut setup.forefetch("pack trace --root /srv/buil -o pack"));
     assert!(message.contains("nothing below /srv/buil;"), "{message}");
     assert_eq!(fs::read(setup.path("pack")).unwrap(), before);
+}
+
+#[test]
+fn a_dash_is_never_taken_for_the_name_of_an_output() {
+    let setup = Setup::with_data();
+    fs::write(setup.path("list"), "/a\n").unwrap();
+    for words in [
+        "pack trace --root /",
+        "train trace",
+        "groups trace",
+        "merge pack",
+        "import list",
+        "record",
+    ] {
+        let message = fails(&mut setup.forefetch(&format!("{words} -o -")));
+        assert!(message.contains("standard output"), "{words}: {message}");
+    }
+    assert!(!setup.path("-").exists());
+}
+
+/// A trace in which a container's `/bin/sh` reads a file of its image, and these of the host.
+fn write_container_trace(setup: &Setup, bound: &[&str]) {
+    const ROOT: &str = "/var/lib/engine/merged";
+    let own = [
+        (Op::Exec, "/bin/sh"),
+        (Op::Open, "/app/data"),
+        (Op::Read, "/app/data"),
+    ];
+    let own = own.map(|(op, name)| (op, format!("{ROOT}{name}"), Some(ROOT.len() as u16)));
+    let bound = bound
+        .iter()
+        .flat_map(|name| [Op::Open, Op::Read].map(|op| (op, name.to_string(), None)));
+    let event = |((op, path, root_length), time_ns): ((Op, String, Option<u16>), i64)| Event {
+        time_ns,
+        op,
+        pid: 7,
+        path: path.as_str().into(),
+        root_length,
+        length: if op == Op::Read { 4096 } else { 0 },
+        size: Some(4096),
+        flags: Flags::CONTAINER,
+        ..Event::default()
+    };
+    write_trace(
+        &setup.path("trace"),
+        "builder",
+        own.into_iter().chain(bound).zip(0..).map(event),
+    );
+}
+
+#[test]
+fn files_on_a_volume_are_said_to_be_left_out() {
+    for (bound, is_said) in [
+        ("/srv/models/weights", true),
+        ("/var/lib/engine/hosts", false),
+    ] {
+        let setup = Setup::new();
+        write_container_trace(&setup, &[bound]);
+        let output = setup
+            .forefetch("pack trace --root / -o pack")
+            .output()
+            .unwrap();
+        let note = String::from_utf8(output.stderr).unwrap();
+        assert!(output.status.success(), "{note}");
+        assert_eq!(
+            note.contains("volume") && note.contains(bound),
+            is_said,
+            "{note}"
+        );
+    }
+}
+
+#[test]
+fn explain_finds_a_containers_program_by_its_path_or_name() {
+    let setup = Setup::new();
+    write_container_trace(&setup, &["/bin/sh"]);
+    succeeds(&mut setup.forefetch("train trace -o table"));
+    for typed in ["/bin/sh", "sh", "container:/bin/sh"] {
+        let found = json(&mut setup.forefetch(&format!("explain --table table {typed}")));
+        assert_eq!(found["path"], "container:/bin/sh", "{typed}");
+    }
 }

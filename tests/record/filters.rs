@@ -1,9 +1,9 @@
 //! What is left out of a trace.
 
 use std::os::unix::process::CommandExt;
-use std::process::Command;
+use std::process::{Command, Stdio};
 
-use crate::common::{Cgroup, Running, needs_root, succeeds};
+use crate::common::{Cgroup, Running, forefetch_in, install, needs_root, succeeds};
 use crate::setup::Setup;
 
 #[test]
@@ -114,4 +114,45 @@ fn a_cgroup_that_is_made_again_stays_watched() {
     succeeds(cgroup.command("cat").arg(setup.files.join("after")));
     recorder.stop();
     assert_eq!(setup.opened(), ["after"]);
+}
+
+#[test]
+fn with_a_cgroup_the_command_only_says_for_how_long() {
+    if !needs_root() {
+        return;
+    }
+    let (setup, cgroup) = (Setup::new(), Cgroup::new());
+    setup.touch("inside");
+    setup.touch("outside");
+    let mut record = setup.record();
+    record.arg("--cgroup").arg(cgroup.path());
+    record.args([
+        "--",
+        "sh",
+        "-c",
+        "cat outside; echo started >&2; read _; exit 3",
+    ]);
+    let mut recorder = Running::start_until(record.stdin(Stdio::piped()), "started");
+    succeeds(cgroup.command("cat").arg(setup.files.join("inside")));
+    drop(recorder.child.stdin.take());
+    assert_eq!(recorder.wait().code(), Some(3));
+    assert_eq!(setup.opened(), ["inside"]);
+}
+
+#[test]
+fn recording_only_an_engines_client_gets_a_warning() {
+    if !needs_root() {
+        return;
+    }
+    let setup = Setup::new();
+    install("/bin/true", &setup.files.join("docker"));
+    let warning = |mut command: Command| {
+        let output = command
+            .args(["--", "sh", "-c", "./docker run"])
+            .output()
+            .unwrap();
+        String::from_utf8(output.stderr).unwrap()
+    };
+    assert!(warning(setup.record()).contains("add --cgroup"));
+    assert!(warning(forefetch_in(&setup.files, "exec --record pack")).contains("inside it"));
 }

@@ -5,6 +5,7 @@ use std::os::fd::AsFd;
 use std::pin::pin;
 use std::time::Duration;
 
+use engine::event::Event;
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 
@@ -15,10 +16,12 @@ use crate::probe::Probe;
 const POLL: Duration = Duration::from_millis(250);
 
 /// Sends the probe's events to `sink` until `until` is ready and all before that have been sent.
+/// It lets the caller `look` at each.
 pub async fn drain<T>(
     probe: &mut Probe,
     sink: &Sink,
     until: impl Future<Output = T>,
+    mut look: impl FnMut(&Event),
 ) -> io::Result<T> {
     let waker = probe.as_fd().try_clone_to_owned()?;
     // SAFETY: an `OwnedFd` stays open, and the same, for as long as it lives.
@@ -44,6 +47,7 @@ pub async fn drain<T>(
             let is_late = events
                 .last()
                 .is_some_and(|event| event.time_ns > give_way_ns);
+            events.iter().for_each(&mut look);
             // The copy is no larger than its events, which is what the queue charges for.
             sink.send(events.split_off(0));
             if !more || is_late {

@@ -111,6 +111,8 @@ impl Log {
         let roots: Vec<Name> = spellings.flatten().map(|it| it.as_path().into()).collect();
         let (mut packer, mut has_made_files) = (Packer::new(&roots), false);
         let was_full = self.is_full();
+        let is_client = |it: &Event| it.op == Op::Exec && crate::engine_client(&it.path).is_some();
+        let has_client = self.events.iter().any(is_client);
         let mut kinds_now: HashMap<Name, Kind> = HashMap::default();
         let mut made: HashSet<Name> = HashSet::default();
         self.events.sort_by_key(|event| event.time_ns);
@@ -154,6 +156,10 @@ impl Log {
         let packed =
             packed.ok_or_else(|| format!("the command used nothing below {}", root.display()))?;
         let gaps = [
+            (
+                has_client,
+                "a container is started by its engine, and so is not in the pack; run `forefetch-exec --record` inside it",
+            ),
             (
                 was_full || packed.is_cut_short,
                 "the command used more than a pack holds, so its later files are left out",
