@@ -60,7 +60,8 @@ pub fn run(args: Args) -> Result<ExitCode> {
         }
         Item::EndOfHost => packer.end_stream(),
     })?;
-    let packed = packer.finish().with_context(|| {
+    let packed = packer.finish_with(store::pack::finder(&args.root));
+    let packed = packed.with_context(|| {
         format!(
             "the traces use nothing below {}; give --root as they name it, which `forefetch stats` shows, or / for a container's own files",
             roots[0]

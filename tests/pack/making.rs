@@ -80,6 +80,29 @@ fn a_list_of_paths_makes_a_pack_of_whole_files() {
 }
 
 #[test]
+fn a_list_of_paths_has_its_links_resolved_and_brings_no_name_from_outside() {
+    let setup = Setup::new();
+    write_cold_file(&setup.path("home/private"), 1);
+    write_cold_file(&setup.path("root/usr/lib/a"), 1);
+    let links = [("up", "../home"), ("gone", "/absent"), ("lib", "/usr/lib")];
+    for (link, target) in links {
+        std::os::unix::fs::symlink(target, setup.path("root").join(link)).unwrap();
+    }
+    let names = ["up/private", "gone/private", "lib/a"];
+    let list = names.map(|it| format!("{}\n", setup.path("root").join(it).display()));
+    fs::write(setup.path("list"), list.concat()).unwrap();
+    succeeds(&mut setup.forefetch("import list -o trace"));
+    succeeds(&mut setup.forefetch("pack trace --root root -o pack"));
+    let pack = store::pack::load(&setup.path("pack")).unwrap();
+    let names = pack.files.iter().map(|it| it.path.to_string());
+    assert_eq!(
+        Vec::from_iter(names),
+        ["/up", "/gone", "/lib/a", "/usr/lib/a"]
+    );
+    assert_eq!(succeeds(&mut setup.forefetch("order pack")), "usr/lib/a\n");
+}
+
+#[test]
 fn a_wrong_root_is_named_and_leaves_the_old_pack() {
     let setup = Setup::with_data();
     let before = fs::read(setup.path("pack")).unwrap();

@@ -8,7 +8,7 @@ use super::step::LearnedStep;
 use crate::Name;
 use crate::event::{Event, Flags, Op};
 use crate::filter::{below, keeps};
-use crate::pack::normalized;
+use crate::pack::{Found, Proof, normalized};
 use crate::runs::Runs;
 use crate::table::{Action, Builder, FileId, Start, Step, Table};
 use crate::tuning::learn::{
@@ -24,8 +24,7 @@ const ROOT: &[u8] = b"/root";
 /// The root may be a folder of the host or one inside the traced containers. Both are learned, and
 /// never mixed.
 pub struct Packer {
-    /// Each name by which the traces may know the root.
-    roots: Vec<Name>,
+    roots: Roots,
     outside: Tree,
     inside: Tree,
 }
@@ -35,7 +34,7 @@ impl Packer {
     pub fn new(roots: &[Name]) -> Self {
         let roots = roots.iter().filter_map(|it| normalized(it.as_bytes()));
         Self {
-            roots: roots.map(|it| Name::new(&it)).collect(),
+            roots: Roots(roots.map(|it| Name::new(&it)).collect()),
             outside: Tree::new(),
             inside: Tree::new(),
         }
@@ -44,11 +43,23 @@ impl Packer {
     /// Takes the next event of the current host, unfiltered.
     pub fn observe(&mut self, event: &Event) {
         let path = event.path_in_container();
-        let inside = path.and_then(|path| self.rebased(&event.as_learned(), path));
+        let inside = path.and_then(|path| self.roots.rebased(&event.as_learned(), path));
         let outside = inside
             .is_none()
-            .then(|| self.rebased(event, event.path.as_bytes()));
-        self.outside.observe(event, outside.flatten());
+            .then(|| self.roots.rebased(event, event.path.as_bytes()));
+        let outside = outside.flatten();
+        if !self.roots.is_everything() {
+            let host_path = event.path.as_bytes();
+            self.outside
+                .prove(event, host_path, outside.as_ref(), &self.roots);
+            self.inside.prove(
+                event,
+                path.unwrap_or_default(),
+                inside.as_ref(),
+                &self.roots,
+            );
+        }
+        self.outside.observe(event, outside);
         self.inside.observe(event, inside);
     }
 
@@ -58,9 +69,23 @@ impl Packer {
         self.inside.end_stream();
     }
 
-    /// The pack, if anything below the root was used.
+    /// The pack, if anything below the root was used, by the traces alone.
     pub fn finish(self) -> Option<Packed> {
-        let inside = self.inside.finish().map(|it| Packed {
+        self.finish_with(|_| Found::Nowhere)
+    }
+
+    /// The same, with what the host's folder says of each name below it.
+    pub fn finish_with(self, find: impl Fn(&[u8]) -> Found) -> Option<Packed> {
+        let is_everything = self.roots.is_everything();
+        let unless_everything = |name: &[u8], find: &dyn Fn(&[u8]) -> Found| match is_everything {
+            true => Found::Inside(Name::new(name)),
+            false => find(name),
+        };
+        let outside = self.outside.finish(|it| unless_everything(it, &find));
+        let inside = self
+            .inside
+            .finish(|it| unless_everything(it, &|_| Found::Nowhere));
+        let inside = inside.map(|it| Packed {
             is_of_container: true,
             ..it
         });
@@ -68,7 +93,7 @@ impl Packer {
             let episodes = it.table.episodes.iter();
             episodes.filter(|it| it.start == Start::Launch).count()
         };
-        match (self.outside.finish(), inside) {
+        match (outside, inside) {
             (Some(outside), Some(inside))
                 if programs(&outside) <= programs(&inside).max(RUNTIME_PROGRAMS) =>
             {
@@ -77,16 +102,31 @@ impl Packer {
             (outside, inside) => outside.or(inside),
         }
     }
+}
+
+/// Each name by which the traces may know the root.
+struct Roots(Vec<Name>);
+
+impl Roots {
+    /// No link leads out of `/`.
+    fn is_everything(&self) -> bool {
+        self.0.iter().any(|it| it.as_bytes() == b"/")
+    }
+
+    /// The absolute name of `path` below the root, or an empty one for the root itself.
+    fn name_of(&self, path: &[u8]) -> Option<Vec<u8>> {
+        let path = normalized(path)?;
+        let rest = (self.0.iter()).find_map(|root| below(&path, root.as_bytes()))?;
+        let slash: &[u8] = if rest.is_empty() { b"" } else { b"/" };
+        Some([slash, rest].concat())
+    }
 
     /// `event` with its `path` below [`ROOT`], if that is one to be learned.
     fn rebased(&self, event: &Event, path: &[u8]) -> Option<Event> {
-        let path = normalized(path)?;
-        let (root, rest) =
-            (self.roots.iter()).find_map(|root| Some((root, below(&path, root.as_bytes())?)))?;
-        (root.as_bytes() != b"/" || keeps(event)).then_some(())?;
-        let slash: &[u8] = if rest.is_empty() { b"" } else { b"/" };
+        let name = self.name_of(path)?;
+        (!self.is_everything() || keeps(event)).then_some(())?;
         let rebased = Event {
-            path: Name::new(&[ROOT, slash, rest].concat()),
+            path: Name::new(&[ROOT, &name].concat()),
             root_length: None,
             mtime_ns: None,
             inode: None,
@@ -113,6 +153,7 @@ struct Tree {
     steps: Vec<LearnedStep>,
     /// The name below the root that each process has passed to an execve that is under way.
     entering: HashMap<u32, Name>,
+    proof: Proof,
     is_cut_short: bool,
 }
 
@@ -126,11 +167,20 @@ impl Tree {
             host: None,
             steps: Vec::new(),
             entering: HashMap::default(),
+            proof: Proof::default(),
             is_cut_short: false,
         }
     }
 
-    /// `rebased` is `event`, if it is of a file below the root.
+    /// `rebased` is `event`, if its `path` is of a file below the root.
+    fn prove(&mut self, event: &Event, path: &[u8], rebased: Option<&Event>, roots: &Roots) {
+        let name = rebased.map(|it| &it.path.as_bytes()[ROOT.len()..]);
+        self.proof.observe(event, name);
+        if let Some(name) = name {
+            self.proof.observe_path(name, path, |it| roots.name_of(it));
+        }
+    }
+
     fn observe(&mut self, event: &Event, mut rebased: Option<Event>) {
         if event.path.is_empty() {
             return self.learner.observe(event);
@@ -173,7 +223,7 @@ impl Tree {
         );
     }
 
-    fn finish(mut self) -> Option<Packed> {
+    fn finish(mut self, find: impl Fn(&[u8]) -> Found) -> Option<Packed> {
         self.end_stream();
         self.steps.first()?;
         let mut builder = Builder::default();
@@ -189,6 +239,7 @@ impl Tree {
             file.path = Name::new(&[b"/", rest].concat());
         }
         read_unseen_programs(&mut table);
+        self.proof.cut(&mut table, find);
         Some(Packed {
             table,
             is_of_container: false,

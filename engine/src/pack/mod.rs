@@ -5,8 +5,11 @@
 //! programs that lay outside.
 
 mod choose;
+mod inside;
 
 pub use self::choose::steps_for;
+pub use self::inside::Found;
+pub(crate) use self::inside::Proof;
 
 /// The absolute `path` without `.`, `..` and doubled slashes, as a pack has its names.
 pub fn normalized(path: &[u8]) -> Option<Vec<u8>> {

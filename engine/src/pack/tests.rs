@@ -63,6 +63,80 @@ fn nothing_outside_the_root_is_kept_and_nothing_of_this_copy() {
     assert_eq!(read(&pack, &["python"]), "/run/a /b");
 }
 
+/// The names in the pack of `/app` after `calls`. Each is an op and a path, and the path that an
+/// open has found there if that is another.
+fn names_after(calls: &[&str], find: impl Fn(&[u8]) -> Found) -> String {
+    let mut packer = Packer::new(&["/app".into()]);
+    for (call, time_ns) in calls.iter().zip(0..) {
+        let events = match call.split(' ').collect::<Vec<_>>()[..] {
+            ["open", asked, found] => vec![(Op::Lookup, asked, 0), (Op::Open, found, 0)],
+            ["exec", asked, found] => vec![(Op::Launch, asked, 0), (Op::Exec, found, 0)],
+            ["miss", path] => vec![(Op::Open, path, 2)],
+            [op, path] => vec![(Op::parse(op).unwrap(), path, 0)],
+            _ => panic!("{call}"),
+        };
+        for (op, path, errno) in events {
+            packer.observe(&Event {
+                time_ns,
+                op,
+                pid: 1,
+                path: path.into(),
+                errno,
+                ..Event::default()
+            });
+        }
+    }
+    let files = packer.finish_with(find).unwrap().table.files;
+    let mut names: Vec<String> = files.iter().map(|it| it.path.to_string()).collect();
+    names.sort();
+    names.join(" ")
+}
+
+#[test]
+fn no_name_behind_a_link_out_of_the_root_is_kept_however_it_was_used() {
+    for (call, expected) in [
+        ("open /app/up/private/a /home/private/a", "/lib/x /up"),
+        ("open /app/up/private/back/x /app/lib/x", "/lib/x /up"),
+        ("lookup /app/up/private", "/lib/x /up"),
+        ("miss /app/lib/up/private", "/lib/up /lib/x"),
+        ("miss /app/up/../private", "/ /lib/x"),
+        ("lookup /app/lib/../up/../lib/private", "/lib /lib/x"),
+        ("exec /app/up/private /home/private", "/ /lib/x /up"),
+    ] {
+        let names = names_after(&[call, "open /app/lib/x"], |_| Found::Nowhere);
+        assert_eq!(names, expected, "{call}");
+    }
+}
+
+#[test]
+fn names_through_links_within_the_root_and_missing_ones_are_kept() {
+    let calls = [
+        "open /app/lib/x/a /app/usr/lib/x/a",
+        "open /app/lib/x/b.1 /app/usr/lib/x/b.1.2",
+        "miss /app/lib/x/tls/c",
+        "miss /app/usr/lib/../d",
+        "list /app/etc",
+        "lookup /app/etc/e",
+    ];
+    assert_eq!(
+        names_after(&calls, |_| Found::Nowhere),
+        "/etc /etc/e /lib/x/a /lib/x/b.1 /lib/x/tls /usr/d /usr/lib/x/a /usr/lib/x/b.1.2"
+    );
+}
+
+#[test]
+fn the_folder_itself_proves_what_the_trace_cannot_and_overrules_it() {
+    let calls = [
+        "exec /app/bin/python /usr/bin/python",
+        "open /app/up/private",
+    ];
+    let find = |name: &[u8]| match name {
+        b"/up/private" => Found::Outside,
+        _ => Found::Inside(Name::new(name)),
+    };
+    assert_eq!(names_after(&calls, find), "/bin/python /up");
+}
+
 #[test]
 fn a_containers_files_are_packed_without_its_runtimes() {
     for root in ["/", "/run/bundle/rootfs"] {

@@ -3,6 +3,7 @@
 //! A pack comes from anywhere, so reading one takes bounded time and memory whatever it holds.
 
 mod body;
+mod root;
 #[cfg(test)]
 mod tests;
 
@@ -15,6 +16,7 @@ use engine::Name;
 use engine::table::Table;
 use rustix::fs::{Advice, Mode, OFlags};
 
+pub use self::root::finder;
 use crate::frame::{Fault, Format, HEADER_BYTES};
 
 /// What every pack begins with.

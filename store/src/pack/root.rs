@@ -1,0 +1,58 @@
+//! What the folder that is being packed says of a name.
+
+use std::ffi::OsStr;
+use std::fs::{self, File};
+use std::os::fd::AsRawFd;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+
+use engine::Name;
+use engine::pack::Found;
+use rustix::fs::{Mode, OFlags, ResolveFlags};
+
+/// Looks names up below `root`, which need not exist.
+pub fn finder(root: &Path) -> impl Fn(&[u8]) -> Found + use<> {
+    let root = root.canonicalize().ok().filter(|it| it.is_dir());
+    let root = root.and_then(|path| Some((File::open(&path).ok()?, path)));
+    move |name| match &root {
+        Some((folder, root)) => find(folder, root, Path::new(OsStr::from_bytes(&name[1..]))),
+        None => Found::Nowhere,
+    }
+}
+
+fn find(folder: &File, root: &Path, name: &Path) -> Found {
+    // An absolute link may be meant for this machine, or for an image whose root this is.
+    let in_image = |name: &Path| {
+        let (flags, rules) = (OFlags::PATH | OFlags::CLOEXEC, ResolveFlags::IN_ROOT);
+        let file = rustix::fs::openat2(
+            folder,
+            Path::new(".").join(name),
+            flags,
+            Mode::empty(),
+            rules,
+        )
+        .ok()?;
+        fs::read_link(format!("/proc/self/fd/{}", file.as_raw_fd())).ok()
+    };
+    let resolve = |name: &Path| -> Option<PathBuf> {
+        let here = root.join(name).canonicalize().ok();
+        let path = here
+            .filter(|it| it.starts_with(root))
+            .or_else(|| in_image(name))?;
+        Some(path.strip_prefix(root).ok()?.into())
+    };
+    let parent = name.parent().unwrap_or(name);
+    let Some(real_parent) = resolve(parent) else {
+        return match root.join(parent).symlink_metadata() {
+            Ok(_) => Found::Outside,
+            Err(_) => Found::Nowhere,
+        };
+    };
+    let entry = real_parent.join(name.file_name().unwrap_or_default());
+    let target = match root.join(&entry).symlink_metadata() {
+        Ok(status) if status.is_symlink() => resolve(&entry).unwrap_or(entry),
+        Ok(_) => entry,
+        Err(_) => return Found::Nowhere,
+    };
+    Found::Inside(Name::new(&[b"/", target.as_os_str().as_bytes()].concat()))
+}
