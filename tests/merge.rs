@@ -3,6 +3,7 @@
 mod common;
 
 use std::fs;
+use std::os::unix::fs::PermissionsExt;
 
 use engine::event::{Event, Op};
 use fastrand::Rng;
@@ -141,6 +142,41 @@ fn packs_count_for_the_host_of_their_folder() {
     }
     fleet.run("merge host=a/0 host=a/1 host=b/2 --min-hosts 2 -o out");
     assert!(fleet.has("out", "/lib/shared") && !fleet.has("out", "diary"));
+}
+
+#[test]
+fn a_pack_that_knows_hosts_by_their_names_is_for_its_owner_alone() {
+    let fleet = Fleet::of(&["alice", "robert"]);
+    fleet.write("host=a/0", b"");
+    fleet.run("pack 0 --root / -o host=a/0");
+    fleet.run("pack 1 --root / -o pack");
+    for (words, mode) in [
+        ("pack", 0o644),
+        ("pack host=a/0", 0o600),
+        ("pack out", 0o600),
+        ("out --min-hosts 1", 0o644),
+    ] {
+        fleet.run(&format!("merge {words} -o out"));
+        let found = fleet.0.path().join("out").metadata().unwrap().permissions();
+        assert_eq!(found.mode() & 0o777, mode, "{words}");
+    }
+}
+
+#[test]
+fn packs_with_nothing_in_common_leave_the_old_output() {
+    let fleet = Fleet::of(&["alice", "robert"]);
+    // The programs lie outside, and so both packs have an episode of the root.
+    fleet.run("pack 0 --root /home -o a");
+    fleet.run("pack 1 --root /home -o b");
+    let old = fleet.read("a");
+    let mut merge = forefetch_in(&fleet.0, "merge a b --min-hosts 2 -o a");
+    let output = merge.output().unwrap();
+    let said = String::from_utf8_lossy(&output.stderr);
+    assert!(
+        !output.status.success() && said.contains("nothing is left"),
+        "{said}"
+    );
+    assert_eq!(fleet.read("a"), old);
 }
 
 #[test]

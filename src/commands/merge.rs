@@ -50,13 +50,14 @@ struct Report {
 pub fn run(args: Args) -> Result<ExitCode> {
     let min_hosts = args.min_hosts.map_or(1, usize::from);
     let first = &args.inputs[0];
-    let (kind, mut evidence) = load(first, min_hosts)?;
+    let (kind, mut evidence, mut has_host_names) = load(first, min_hosts)?;
     match kind {
         Kind::Table => destination::TABLE.check(&args.output)?,
         Kind::Pack => destination::PACK.check(&args.output)?,
     }
     for path in &args.inputs[1..] {
-        let (other_kind, other) = load(path, min_hosts)?;
+        let (other_kind, other, has_more) = load(path, min_hosts)?;
+        has_host_names |= has_more;
         let [first, path] = [first, path].map(|it| Name::from(it.as_path()));
         ensure!(
             other_kind == kind,
@@ -74,23 +75,28 @@ pub fn run(args: Args) -> Result<ExitCode> {
     }
 
     let table = evidence.table(min_hosts, |it| kind.holds(it));
-    if args.min_hosts.is_some() && table.is_empty() {
+    // All packs of programs outside their roots have the root's name in common.
+    let is_empty = (table.steps()).all(|it| table.file(it.file).path.as_bytes() == b"/");
+    if args.min_hosts.is_some() && is_empty {
         let most = evidence.most_hosts();
         ensure!(
             most >= min_hosts,
             "nothing is left, since no name is known from more than {most} of the hosts; add hosts, or lower --min-hosts"
         );
         anyhow::bail!(
-            "nothing is left, since no program or rule is known from {min_hosts} of the hosts; add hosts or traces"
+            "nothing is left, since no program or rule uses a file that is known from {min_hosts} of the hosts; add hosts or traces"
         );
     }
     let for_later = args.min_hosts.is_none().then_some(&evidence);
+    // Whoever can read the hash of a host's name can test a guess, as a further merge has to.
+    let is_public = kind == Kind::Pack && !(has_host_names && for_later.is_some());
+    let mode = if is_public { 0o644 } else { 0o600 };
     let report = Report {
         kind: kind.name(),
         files: table.files.len(),
         episodes: table.episodes.len(),
         rules: table.rules.len(),
-        output_bytes: merged::save(kind, &table, for_later, &args.output)?,
+        output_bytes: merged::save(kind, &table, for_later, &args.output, mode)?,
     };
     match args.json {
         true => output::json(&report)?,
@@ -110,9 +116,10 @@ pub fn run(args: Args) -> Result<ExitCode> {
     Ok(ExitCode::SUCCESS)
 }
 
-fn load(path: &Path, min_hosts: usize) -> Result<(Kind, Evidence)> {
+/// Also says whether the evidence may know a host by a hash of its name.
+fn load(path: &Path, min_hosts: usize) -> Result<(Kind, Evidence, bool)> {
     let (kind, table, Provenance { origin, adopted }) = match merged::load(path)? {
-        (kind, Content::Merged(evidence)) => return Ok((kind, evidence)),
+        (kind, Content::Merged(evidence)) => return Ok((kind, evidence, true)),
         (kind, Content::Plain(table, provenance)) => (kind, table, provenance),
     };
     let content = store::table::encode(&table);
@@ -125,7 +132,8 @@ fn load(path: &Path, min_hosts: usize) -> Result<(Kind, Evidence)> {
             log::warn!("{} {text}", Name::from(path));
         }
     };
-    let host = match folder.map_or(origin, |it| Origin::host(&it)) {
+    let origin = folder.map_or(origin, |it| Origin::host(&it));
+    let host = match origin {
         Origin::Host(host) => Some(host),
         Origin::SeveralHosts => {
             warn("is of several hosts, and counts as none for --min-hosts");
@@ -138,7 +146,8 @@ fn load(path: &Path, min_hosts: usize) -> Result<(Kind, Evidence)> {
             Some(HostId::of(&content))
         }
     };
-    Ok((kind, Evidence::of(&table, &content, host, &adopted)))
+    let evidence = Evidence::of(&table, &content, host, &adopted);
+    Ok((kind, evidence, matches!(origin, Origin::Host(_))))
 }
 
 /// The options of `train` that made `table`.

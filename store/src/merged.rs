@@ -88,16 +88,17 @@ pub fn load(path: &Path) -> Result<(Kind, Content), Error> {
     Ok((kind, content))
 }
 
-/// Replaces `path` atomically, and returns its size. As ever, everyone can read a pack.
+/// Replaces `path` atomically with a file of permission bits `mode`, and returns its size.
 pub fn save(
     kind: Kind,
     table: &Table,
     evidence: Option<&Evidence>,
     path: &Path,
+    mode: u32,
 ) -> Result<u64, Error> {
-    let (mut bytes, mode) = match kind {
-        Kind::Table => (table::encode_of(table, &Origin::SeveralHosts.into()), 0o600),
-        Kind::Pack => (pack::encode(table), 0o644),
+    let mut bytes = match kind {
+        Kind::Table => table::encode_of(table, &Origin::SeveralHosts.into()),
+        Kind::Pack => pack::encode(table),
     };
     if let Some(evidence) = evidence {
         let Stored { samples, index } = evidence.to_stored();

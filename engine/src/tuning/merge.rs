@@ -19,8 +19,11 @@ pub const MAX_COUNTED_USES: usize = 8_000_000;
 pub const MAX_WEIGHT: f32 = 1.0 / (1.0 - WEIGHT_DECAY);
 /// What is left of a sample's weight after each day, so that an upgrade wins within days.
 pub const DAILY_DECAY: f64 = 0.7;
-/// Older samples lose no more, so that one host's wrong clock cannot silence all the others.
+/// Older samples lose no more, so that a host whose clock is behind keeps some say.
 pub const MAX_AGE_DAYS: i64 = 10;
+/// Ageing leaves the fleet more than this part of its weight. So a minority whose clocks are ahead
+/// does not set the date, and a quiet weekend delays ageing by a day or two.
+pub const LEAST_SUPPORT_LEFT: f64 = 0.5;
 
 /// A quarter of a table is left for what a machine learns by itself.
 pub const MAX_MERGED_STEPS: usize = MAX_LEARNED_STEPS / 4 * 3;

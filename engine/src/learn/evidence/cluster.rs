@@ -1,12 +1,13 @@
 //! Weighs the samples of one subject, and sorts them into variants.
 
+use super::ageing::Ageing;
 use super::blend::blend;
 use super::sample::{Sample, Subject};
 use crate::Name;
 use crate::learn::step::LearnedStep;
 use crate::learn::variant::VariantModel;
 use crate::tuning::learn::{MAX_VARIANTS, SAME_VARIANT};
-use crate::tuning::merge::{DAILY_DECAY, MAX_AGE_DAYS, MAX_WEIGHT};
+use crate::tuning::merge::MAX_WEIGHT;
 
 /// A variant, a rule or the boot list of the merged table.
 pub struct Cluster<'a> {
@@ -26,14 +27,11 @@ pub struct Cluster<'a> {
 pub fn clusters<'a>(
     samples: &[&'a Sample],
     least_weight: f64,
-    last_day: i64,
+    ageing: &Ageing,
     is_shared: impl Fn(&Name) -> bool,
 ) -> Vec<Cluster<'a>> {
     let weight = |it: &Sample| f64::from(it.weight).max(least_weight);
-    let aged = |it: &Sample| {
-        let days = (last_day - it.day).min(MAX_AGE_DAYS);
-        (0..days).fold(weight(it), |weight, _| weight * DAILY_DECAY)
-    };
+    let aged = |it: &Sample| weight(it) * ageing.factor(it.day);
     let mut weighed: Vec<(f64, &Sample)> = samples.iter().map(|&it| (aged(it), it)).collect();
     weighed.sort_by(|a, b| b.0.total_cmp(&a.0));
     let total: f64 = weighed.iter().map(|it| it.0).sum();

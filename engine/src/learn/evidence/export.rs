@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use foldhash::HashMap;
 
 use super::Evidence;
+use super::ageing::Ageing;
 use super::bound::Bound;
 use super::cluster::{Cluster, clusters};
 use super::sample::{Sample, Shape, Subject};
@@ -48,13 +49,13 @@ impl Evidence {
             );
         }
         let last = self.samples.last().filter(|_| bound.is_spent());
-        let last_day = self.samples.iter().map(|it| it.day).max().unwrap_or(0);
+        let ageing = Ageing::of(&self.samples);
         subjects.retain(|subject, _| subject.names().iter().all(is_shared));
         let of_subject = |(subject, samples): (&Subject, Vec<_>)| {
             // A light sample also stands for those like it that were cut.
             let cut = cuts.get(subject).copied().or(last.map(Sample::priority));
             let least_weight = cut.map_or(0.0, |it| 1.0 / it.max(f64::EPSILON));
-            clusters(&samples, least_weight, last_day, is_shared)
+            clusters(&samples, least_weight, &ageing, is_shared)
         };
         subjects.into_iter().flat_map(of_subject).collect()
     }

@@ -6,6 +6,7 @@
 //! function of the evidence alone.
 
 mod adopted;
+mod ageing;
 mod blend;
 mod bound;
 mod cluster;

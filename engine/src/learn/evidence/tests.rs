@@ -309,6 +309,30 @@ fn an_upgrade_wins_within_days() {
 }
 
 #[test]
+fn no_wrong_clock_lets_one_host_of_six_outweigh_the_others() {
+    for days in [1, 30] {
+        for error in [-20_000, -5, 1, 2, 3, 5, 8, 20, 40, 3650, 80_000] {
+            let day = |number: i64| {
+                let (files, error) =
+                    [("/sh /odd", error), ("/sh /usual", 0)][usize::from(number % 6 > 0)];
+                let mut host = Host::reading(3.0, files);
+                let day = 20_000 + number / 6 + error;
+                host.0.table.episodes[0].variants[0].seen_ns = day * sample::DAY_NS;
+                host
+            };
+            let table = merged((0..6 * days).map(day));
+            let (episode, usual) = (&table.episodes[0], &table.episodes[0].variants[0]);
+            let path = &table.file(usual.steps[1].file).path;
+            let share = usual.weight / episode.weight();
+            assert!(
+                *path == "/usual".into() && share > 0.6,
+                "{days} {error}: {path} {share}"
+            );
+        }
+    }
+}
+
+#[test]
 fn a_sample_of_the_fleet_keeps_its_proportions() {
     // A third of the launches are of one kind, on few hosts.
     let host = |number: u32| {

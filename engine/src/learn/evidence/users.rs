@@ -14,7 +14,8 @@ use crate::table::Table;
 
 const HOST_SALT: u64 = u64::from_le_bytes(*b"ff-hosts");
 
-/// Tells a host from the others without naming it.
+/// Tells a host from the others, alike in every merge. So a guess at its name can be tested, and a
+/// file that holds one is not for others to read.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct HostId(pub(super) u64);
 
