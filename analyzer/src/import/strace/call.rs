@@ -6,6 +6,8 @@ use super::syntax::{self, has, integer};
 use crate::import::text::after;
 
 const AT_FDCWD: i32 = -100;
+/// What the kernel adds to the name of a deleted file. A live one may be named so too.
+const DELETED: &[u8] = b" (deleted)";
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(super) struct Call {
@@ -91,12 +93,31 @@ impl Fd {
             true => AT_FDCWD,
             false => integer(text)?.try_into().ok()?,
         };
-        let (name, deleted) = syntax::decoration(text).unzip();
+        let (mut name, deleted) = syntax::decoration(text).unzip();
+        let unmarked = name.as_ref().and_then(|it| it.strip_suffix(DELETED));
+        // Older versions leave the kernel's mark in the name. One file has only one.
+        let is_marked = deleted != Some(true) && unmarked.is_some();
+        name = unmarked.filter(|_| is_marked).map(Vec::from).or(name);
         Some(Self {
             number,
             name,
-            deleted: deleted == Some(true),
+            deleted: deleted == Some(true) || is_marked,
         })
+    }
+
+    /// The name, if what was taken for the mark of a deleted file is a part of it.
+    pub fn name_with_mark(&self) -> Option<Vec<u8>> {
+        let name = self.name.as_deref().filter(|_| self.deleted)?;
+        Some([name, DELETED].concat())
+    }
+
+    /// Takes the mark for a part of the name if the file was opened by such a name.
+    pub fn opened_as(mut self, asked: &[u8]) -> Self {
+        let last = |path: &[u8]| path.rsplit(|&byte| byte == b'/').next().map(Vec::from);
+        if let Some(whole) = self.name_with_mark().filter(|it| last(it) == last(asked)) {
+            (self.name, self.deleted) = (Some(whole), false);
+        }
+        self
     }
 
     pub fn is_cwd(&self) -> bool {

@@ -215,15 +215,20 @@ impl Context<'_> {
     }
 
     fn locate(&mut self, at: &At) -> Name {
-        if let Some(cwd) = at.folder.name.as_ref().filter(|_| at.folder.is_cwd()) {
-            self.learn_cwd(cwd);
+        let known = self.task.folders.borrow().cwd.clone();
+        let folder = at
+            .folder
+            .is_cwd()
+            .then(|| at.folder.clone().opened_as(&known));
+        if let Some(cwd) = folder.and_then(|it| it.name) {
+            self.learn_cwd(&cwd);
         }
         Name::new(&self.task.locate(at))
     }
 
     fn open(&mut self, at: &At, result: Option<Fd>, mut flags: Flags, closes_on_exec: bool) {
         let asked = self.locate(at);
-        let Some(fd) = result else {
+        let Some(fd) = result.map(|it| it.opened_as(asked.as_bytes())) else {
             self.emit(Op::Open, asked);
             return;
         };
@@ -294,10 +299,9 @@ impl Context<'_> {
         });
         let event = self.emit(op, file.path.clone());
         event.flags |= file.flags;
-        event.flags.set(
-            Flags::DELETED,
-            fd.deleted || file.flags.contains(Flags::DELETED),
-        );
+        if fd.deleted && fd.name_with_mark().as_deref() != Some(file.path.as_bytes()) {
+            event.flags |= Flags::DELETED;
+        }
         (event.offset, event.length) = (offset, length);
         // A loader maps room for a whole library, which is more than its file.
         if let Some(size) = event.size.filter(|&size| op == Op::Map && size > offset) {

@@ -233,7 +233,7 @@ pub(super) fn integer(text: &[u8]) -> Option<i64> {
     number(&text[..sign + digits(&text[sign..]).0.len()])
 }
 
-/// What `-y` wrote after the descriptor that starts `text`, and whether the file was deleted.
+/// What `-y` wrote after the descriptor that starts `text`, and whether it calls that deleted.
 pub(super) fn decoration(text: &[u8]) -> Option<(Vec<u8>, bool)> {
     let is_descriptor = |byte: u8| byte.is_ascii_alphanumeric() || b"_-".contains(&byte);
     let rest = span(text, is_descriptor).1;
@@ -241,9 +241,8 @@ pub(super) fn decoration(text: &[u8]) -> Option<(Vec<u8>, bool)> {
     let rest = rest.strip_prefix(b" /* AT_FDCWD */").unwrap_or(rest);
     let inner = rest.strip_prefix(b"<")?;
     let (name, rest) = span(inner, |byte| byte != b'>' && byte != b'<');
-    let older = name.strip_suffix(b" (deleted)");
-    let deleted = older.is_some() || rest.starts_with(b">(deleted)");
-    let name = unescape(older.unwrap_or(name));
+    let deleted = rest.starts_with(b">(deleted)");
+    let name = unescape(name);
     (!name.contains(&0)).then_some((name, deleted))
 }
 

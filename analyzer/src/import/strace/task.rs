@@ -155,10 +155,9 @@ impl Task {
             return None;
         }
         let same = |file: &Rc<OpenFile>| {
-            file.decorated
-                .borrow_mut()
-                .get_or_insert_with(|| name.clone())
-                == name
+            let mut decorated = file.decorated.borrow_mut();
+            let decorated = decorated.get_or_insert_with(|| name.clone());
+            decorated == name || fd.name_with_mark().as_ref() == Some(decorated)
         };
         known
             .filter(same)

@@ -138,6 +138,42 @@ fn names_from_y_overrule_stale_descriptors_and_reveal_links() {
 }
 
 #[test]
+fn the_name_asked_for_tells_a_live_file_from_a_deleted_one() {
+    // As strace has it since version 5.19, and before.
+    for marked in ["/d/k>(deleted)", "/d/k (deleted)>"] {
+        let log = r#"5 openat(AT_FDCWD</d>, "k (deleted)", O_RDONLY) = 3<#
+5 read(3<#, "x", 1) = 1
+5 read(3</d/k (deleted)>(deleted), "x", 1) = 1
+5 openat(AT_FDCWD</d>, "k", O_RDONLY) = 3</d/k>
+5 read(3<#, "x", 1) = 1
+5 openat(AT_FDCWD</d>, "k (deleted)", O_RDONLY|O_DIRECTORY) = 3<#
+5 openat(3<#, "a", O_RDONLY) = -1 ENOENT (No such file or directory)
+5 chdir("k (deleted)") = 0
+5 newfstatat(AT_FDCWD<#, "b", 0x1, 0) = -1 ENOENT (No such file or directory)
+"#;
+        let (events, _) = import(&log.replace('#', marked));
+        let found = events
+            .iter()
+            .map(|it| (it.path.to_string(), it.flags.contains(Flags::DELETED)));
+        let live = "/d/k (deleted)";
+        let wanted = [
+            (live, false),
+            (live, false),
+            (live, true),
+            ("/d/k", false),
+            ("/d/k", true),
+            (live, false),
+            ("/d/k (deleted)/a", false),
+            ("/d/k (deleted)/b", false),
+        ];
+        assert_eq!(
+            found.collect::<Vec<_>>(),
+            wanted.map(|it| (it.0.to_owned(), it.1))
+        );
+    }
+}
+
+#[test]
 fn threads_belong_to_their_process_and_one_may_exec() {
     let (events, _) = import(
         r#"5 clone3({flags=CLONE_VM|CLONE_FS|CLONE_FILES|CLONE_THREAD} => {parent_tid=[6]}, 88) = 6
