@@ -2,12 +2,15 @@
 
 use std::ffi::OsString;
 use std::io::{BufRead, BufReader};
+use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::{env, fs};
 
 use anyhow::{Context, Result, ensure};
 
+use crate::arch::Arch;
+use crate::archive::Archive;
 use crate::project;
 use crate::shell::{self, Run};
 
@@ -81,13 +84,39 @@ fn python() -> Result<PathBuf> {
     Ok(folder.join("bin/python3"))
 }
 
-type Environment = [(&'static str, OsString); 2];
+/// A folder with image builders that read archives, which Debian 12's do not. They run on the
+/// libraries of their own release.
+fn builders() -> Result<PathBuf> {
+    let (arch, packages) = (
+        Arch::default(),
+        ["e2fsprogs", "erofs-utils", "libarchive13t64"],
+    );
+    let is_library = |name: &str| name.starts_with("lib") || name == "zlib1g";
+    let tree =
+        Archive::new(arch.name(), Some("trixie")).unpacked("builders", &packages, is_library)?;
+    let libraries = format!("{}/usr/lib/{}-linux-gnu", tree.display(), arch.processor());
+    for (folder, name) in [("sbin", "mke2fs"), ("bin", "mkfs.erofs")] {
+        let script = format!(
+            "#!/bin/sh\nexec '{libraries}'/ld-linux-* --library-path '{libraries}' '{}/usr/{folder}/{name}' \"$@\"\n",
+            tree.display()
+        );
+        fs::write(tree.join(name), script)?;
+        fs::set_permissions(tree.join(name), PermissionsExt::from_mode(0o755))?;
+    }
+    Ok(tree)
+}
+
+type Environment = [(&'static str, OsString); 3];
 
 fn environment() -> Result<Environment> {
     let mut path = env::var_os("PATH").unwrap_or_default();
     // A user's own lacks `mkfs` and its like.
     path.push(":/usr/sbin:/sbin");
-    Ok([("PATH", path), ("FOREFETCH_PYTHON", python()?.into())])
+    Ok([
+        ("PATH", path),
+        ("FOREFETCH_PYTHON", python()?.into()),
+        ("FOREFETCH_BUILDERS", builders()?.into()),
+    ])
 }
 
 struct Binary {

@@ -2,24 +2,26 @@
 
 mod format;
 mod sequence;
+mod tree;
 
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-use anyhow::{Result, ensure};
+use anyhow::{Result, bail, ensure};
 use engine::filter::below;
 use engine::pack::normalized;
 use engine::{Name, container};
 
 use self::format::Format;
+use self::tree::Listing;
 use super::explain::load_table_or_pack;
 use crate::{output, scope};
 
 /// List the learned files in order of need, as image builders take them
 ///
 /// In an image whose files lie in this order, a program starts with few and long reads. The names
-/// are relative to --root, and are not checked against any disk.
+/// are relative to --root. Only with --tree are they checked against the files.
 #[derive(Debug, clap::Args)]
 pub struct Args {
     /// A table or a pack
@@ -33,6 +35,10 @@ pub struct Args {
     /// The folder that becomes the image, as the table names it; `container:/` for containers' files
     #[arg(long, value_name = "DIR", default_value = "/")]
     root: PathBuf,
+
+    /// Where that folder is now. Names are resolved in it, and a list has all else in it too
+    #[arg(long, value_name = "DIR")]
+    tree: Option<PathBuf>,
 
     /// End each name of a list with a null byte, so that names may have line breaks
     #[arg(short = '0', long)]
@@ -57,7 +63,7 @@ pub fn run(args: Args) -> Result<ExitCode> {
         true => "; the files of containers take --root container:/",
         false => "",
     };
-    let paths = sequence::distinct(names.iter().filter_map(|name| relative(name, &roots)));
+    let mut paths = sequence::distinct(names.iter().filter_map(|name| relative(name, &roots)));
     ensure!(
         !paths.is_empty(),
         "{source} names no file below {}, only such as {}{hint}",
@@ -67,10 +73,25 @@ pub fn run(args: Args) -> Result<ExitCode> {
     if !hint.is_empty() {
         log::warn!("only the host's files are listed{hint}");
     }
+    let is_whole_tree = args.tree.is_some() && args.format == Format::List;
+    if let Some(tree) = &args.tree {
+        let listing = Listing::of(tree, &paths)?;
+        ensure!(
+            !listing.learned.is_empty(),
+            "{} has none of the files of {source}, such as {}; check --tree and --root",
+            Name::from(tree.as_path()),
+            paths[0]
+        );
+        paths = match is_whole_tree {
+            true => [listing.folders, listing.learned, listing.others].concat(),
+            false => listing.learned,
+        };
+    }
     let mut text: Vec<u8> = Vec::new();
     for (rank, path) in paths.iter().enumerate() {
         match args.format.entry(path.as_bytes(), rank, args.null) {
             Ok(entry) => text.extend(entry),
+            Err(reason) if is_whole_tree => bail!("the image would lack {path}: {reason}"),
             Err(reason) => log::warn!("{path} is left out: {reason}"),
         }
     }
