@@ -7,6 +7,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
 use std::path::{Path, PathBuf};
 
+use proc_macro2::{Delimiter, Spacing, TokenStream, TokenTree};
+
 use crate::project;
 
 /// The segments of a path, or of a module's place below its crate's root.
@@ -23,40 +25,28 @@ struct Module {
     paths: Vec<Segments>,
 }
 
-/// Words, `::` and single characters, without comments and literals.
-fn tokens(mut rest: &str) -> Vec<&str> {
-    let mut tokens = Vec::new();
-    while let Some(first) = rest.chars().next() {
-        let after = |from: usize, end: &str| {
-            (rest[from..].find(end)).map_or(rest.len(), |at| from + at + end.len())
-        };
-        let word = (rest.find(|c: char| !c.is_alphanumeric() && c != '_')).unwrap_or(rest.len());
-        let quote = rest.len() - rest[word..].trim_start_matches('#').len();
-        let is_raw = matches!(&rest[..word], "r" | "br" | "cr") && rest[quote..].starts_with('"');
-        let (length, is_code) = match first {
-            _ if is_raw => (
-                after(quote + 1, &format!("\"{}", &rest[word..quote])),
-                false,
-            ),
-            _ if word > 0 => (word, true),
-            '/' if rest.starts_with("//") => (after(2, "\n"), false),
-            '/' if rest.starts_with("/*") => (after(2, "*/"), false),
-            ':' if rest.starts_with("::") => (2, true),
-            '\'' if rest.starts_with("'\\") => (after(3, "'"), false),
-            '\'' if rest.chars().nth(2) == Some('\'') => (after(1, "'"), false),
-            '"' => {
-                let mut at = 1;
-                while rest.as_bytes()[at] != b'"' {
-                    at += 1 + usize::from(rest.as_bytes()[at] == b'\\');
-                }
-                (at + 1, false)
+/// Words, `::` and single characters, without literals.
+fn flatten(stream: TokenStream, tokens: &mut Vec<String>) {
+    let mut trees = stream.into_iter();
+    while let Some(tree) = trees.next() {
+        match tree {
+            TokenTree::Group(group) => {
+                let [open, close] = match group.delimiter() {
+                    Delimiter::Brace => ["{", "}"],
+                    Delimiter::Bracket => ["[", "]"],
+                    _ => ["(", ")"],
+                };
+                tokens.push(open.into());
+                flatten(group.stream(), tokens);
+                tokens.push(close.into());
             }
-            _ => (first.len_utf8(), !first.is_whitespace()),
-        };
-        tokens.extend(is_code.then_some(&rest[..length]));
-        rest = &rest[length..];
+            TokenTree::Punct(it) if it.as_char() == ':' && it.spacing() == Spacing::Joint => {
+                tokens.extend(trees.next().map(|second| format!(":{second}")));
+            }
+            TokenTree::Literal(_) => {}
+            other => tokens.push(other.to_string()),
+        }
     }
-    tokens
 }
 
 /// What follows the item, field or statement that `tokens` begin with.
@@ -75,7 +65,9 @@ impl Module {
         let text = fs::read_to_string(file).unwrap();
         let (mut module, mut children) = (Self::default(), Vec::new());
         module.file = file.to_owned();
-        let mut rest = &tokens(&text)[..];
+        let mut tokens = Vec::new();
+        flatten(text.parse().unwrap(), &mut tokens);
+        let mut rest = &Vec::from_iter(tokens.iter().map(String::as_str))[..];
         while !rest.is_empty() {
             rest = match rest {
                 ["#", "[", "cfg", "(", "test", ")", "]", rest @ ..] => skip_item(rest),
