@@ -152,7 +152,7 @@ impl Log {
                 .set(Flags::UNCACHED, self.leased.contains(&path));
             packer.observe(&event);
         }
-        let packed = packer.finish();
+        let packed = packer.finish_with(store::pack::finder(root));
         let packed =
             packed.ok_or_else(|| format!("the command used nothing below {}", root.display()))?;
         let gaps = [
