@@ -35,7 +35,8 @@ fn find(folder: &File, root: &Path, name: &Path) -> Found {
         fs::read_link(format!("/proc/self/fd/{}", file.as_raw_fd())).ok()
     };
     let resolve = |name: &Path| -> Option<PathBuf> {
-        let here = root.join(name).canonicalize().ok();
+        // For a final slash the C library makes a call that older seccomp profiles refuse.
+        let here = root.join(name).components().as_path().canonicalize().ok();
         let path = here
             .filter(|it| it.starts_with(root))
             .or_else(|| in_image(name))?;
@@ -43,9 +44,9 @@ fn find(folder: &File, root: &Path, name: &Path) -> Found {
     };
     let parent = name.parent().unwrap_or(name);
     let Some(real_parent) = resolve(parent) else {
-        return match root.join(parent).symlink_metadata() {
-            Ok(_) => Found::Outside,
-            Err(_) => Found::Nowhere,
+        return match root.join(parent).is_symlink() {
+            true => Found::Outside,
+            false => Found::Nowhere,
         };
     };
     let entry = real_parent.join(name.file_name().unwrap_or_default());
