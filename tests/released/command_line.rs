@@ -1,6 +1,8 @@
 //! Subcommands, flags, their values and their defaults.
 
-use crate::common::{forefetch_in, scratch, succeeds};
+use std::process::Command;
+
+use crate::common::{forefetch_in, needs, scratch, succeeds};
 use crate::fixture;
 
 #[test]
@@ -43,4 +45,29 @@ fn exec_still_takes_its_command_after_the_dashes() {
     let words = "exec --pack files/ann.pack --root root -- echo ran --help";
     let said = succeeds(&mut forefetch_in(folder.path(), words));
     assert_eq!(said, "ran --help\n");
+}
+
+/// Each line of the fixture is an exit status, what the output begins with, and the arguments.
+#[test]
+fn every_command_line_of_the_launcher_is_still_accepted() {
+    let launcher = std::env::var_os("FOREFETCH_EXEC").unwrap_or_default();
+    if !needs(!launcher.is_empty(), "the launcher, as FOREFETCH_EXEC") {
+        return;
+    }
+    let folder = scratch();
+    fixture::copy(fixture::SECOND, folder.path());
+    for line in fixture::read("launcher.txt").lines() {
+        let [status, start, words] = line.split('\t').collect::<Vec<_>>()[..] else {
+            panic!("{line}");
+        };
+        let mut command = Command::new(&launcher);
+        command.current_dir(folder.path()).args(words.split(' '));
+        let output = command.output().unwrap();
+        assert!(
+            output.status.code() == status.parse().ok()
+                && output.stdout.starts_with(start.as_bytes())
+                && (status != "0" || output.stderr.is_empty()),
+            "{line}: {output:?}"
+        );
+    }
 }

@@ -106,7 +106,19 @@ fn builders() -> Result<PathBuf> {
     Ok(tree)
 }
 
-type Environment = [(&'static str, OsString); 3];
+/// It is an example, which `cargo test` builds only with a harness.
+fn launcher() -> Result<PathBuf> {
+    if let Some(built) = project::named_by(project::LAUNCHER)? {
+        return Ok(built);
+    }
+    let mut cargo = project::cargo();
+    cargo
+        .args(["build", "--locked", "--example", "standalone"])
+        .run()?;
+    Ok(project::target().join("debug/examples/standalone"))
+}
+
+type Environment = [(&'static str, OsString); 4];
 
 fn environment() -> Result<Environment> {
     let mut path = env::var_os("PATH").unwrap_or_default();
@@ -116,6 +128,7 @@ fn environment() -> Result<Environment> {
         ("PATH", path),
         ("FOREFETCH_PYTHON", python()?.into()),
         ("FOREFETCH_BUILDERS", builders()?.into()),
+        (project::LAUNCHER, launcher()?.into()),
     ])
 }
 
