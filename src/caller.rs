@@ -2,6 +2,7 @@
 
 use std::ffi::{CStr, CString, OsStr, OsString};
 use std::io;
+use std::ops::RangeInclusive;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::process::CommandExt;
 use std::process::Command;
@@ -10,6 +11,10 @@ use anyhow::{Context, Result};
 
 /// The kernel's limit on a process's groups.
 const MAX_GROUPS: usize = 65_536;
+const SUBORDINATE_IDS: &str = "/etc/subuid";
+
+/// The ids that one user's processes may have.
+pub type Ids = Vec<RangeInclusive<u32>>;
 
 /// An entry of the user database.
 #[derive(Clone, Debug)]
@@ -20,10 +25,17 @@ pub struct Account {
 }
 
 impl Account {
-    /// The id of the user with this name or number.
-    pub fn uid_of(user: &str) -> Result<u32, String> {
+    /// The id of the user with this name or number, and those of the user's rootless containers.
+    pub fn ids_of(user: &str) -> Result<Ids, String> {
         let uid = user.parse().ok().or_else(|| Some(Self::named(user)?.uid));
-        uid.ok_or_else(|| format!("there is no user `{user}`; give a name or a number"))
+        let uid =
+            uid.ok_or_else(|| format!("there is no user `{user}`; give a name or a number"))?;
+        let (number, name) = (uid.to_string(), Self::with_uid(uid).map(|it| it.name));
+        let name = name.as_deref().map_or(user.into(), CStr::to_string_lossy);
+        let list = std::fs::read(SUBORDINATE_IDS).unwrap_or_default();
+        let mut ids = subordinate_ids(&String::from_utf8_lossy(&list), &[user, &number, &name]);
+        ids.push(uid..=uid);
+        Ok(ids)
     }
 
     fn named(name: &str) -> Option<Self> {
@@ -72,6 +84,21 @@ impl Account {
         unsafe { libc::getgrouplist(self.name.as_ptr(), primary, groups.as_mut_ptr(), &mut count) };
         groups[..(count as usize).min(MAX_GROUPS)].to_vec()
     }
+}
+
+/// The ranges that the lines `OWNER:FIRST:COUNT` of `list` give to any of `owners`.
+fn subordinate_ids(list: &str, owners: &[&str]) -> Ids {
+    let range = |line: &str| {
+        let mut fields = line
+            .trim_start_matches('\u{feff}')
+            .split(':')
+            .map(str::trim);
+        fields.next().filter(|it| owners.contains(it))?;
+        let mut number = || fields.next()?.parse::<u32>().ok();
+        let (first, count) = (number()?, number()?);
+        Some(first..=first.saturating_add(count.checked_sub(1)?))
+    };
+    list.lines().filter_map(range).collect()
 }
 
 #[derive(Clone, Copy, Debug)]

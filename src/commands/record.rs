@@ -16,7 +16,7 @@ use serde_json::json;
 use store::trace::{self, Retention};
 use tokio::signal::unix::{SignalKind, signal};
 
-use crate::caller::{Account, Caller};
+use crate::caller::{Account, Caller, Ids};
 use crate::scope::{self, ScopeArgs};
 use crate::units::{budget, period};
 use crate::{child, destination, output};
@@ -47,8 +47,8 @@ pub struct Args {
     exclude: Vec<OsString>,
 
     /// Leave out this user's processes, by name or number (repeatable)
-    #[arg(long, value_name = "USER", value_parser = Account::uid_of)]
-    exclude_user: Vec<u32>,
+    #[arg(long, value_name = "USER", value_parser = Account::ids_of)]
+    exclude_user: Vec<Ids>,
 
     /// Leave out this program and what it starts, by name or path (repeatable)
     #[arg(long, value_name = "PROGRAM", value_parser = clap::builder::NonEmptyStringValueParser::new())]
@@ -84,7 +84,7 @@ impl Args {
         Ok(Settings {
             exclusions: Exclusions {
                 paths: scope::excluded(&self.exclude)?,
-                uids: self.exclude_user.clone(),
+                uids: self.exclude_user.concat(),
                 programs: self
                     .exclude_program
                     .iter()

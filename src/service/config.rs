@@ -51,6 +51,8 @@ struct Written {
 pub struct Config {
     pub agent: agent::Settings,
     exclusions: Exclusions,
+    /// The names in `exclude_users` that the user database does not have, so far.
+    unknown_users: Vec<String>,
     pub max_size: u64,
     pub max_age: Duration,
     pub warm_up: bool,
@@ -69,7 +71,28 @@ impl Config {
             Err(error) if path.is_none() && error.kind() == ErrorKind::NotFound => {}
             read => drop(read.with_context(|| format!("cannot read {}", named.display()))?),
         }
-        Self::parse(&bytes).with_context(|| format!("cannot use {}", named.display()))
+        let config =
+            Self::parse(&bytes).with_context(|| format!("cannot use {}", named.display()))?;
+        for user in &config.unknown_users {
+            log::warn!(
+                "there is no user `{user}`; nothing is recorded until there is, or it is taken out of exclude_users"
+            );
+        }
+        Ok(config)
+    }
+
+    /// Whether an excluded user is unknown, as one of a directory service is early in a boot.
+    pub fn awaits_users(&self) -> bool {
+        !self.unknown_users.is_empty()
+    }
+
+    /// Asks for those users again, and returns whether all are known now.
+    pub fn find_users(&mut self) -> bool {
+        self.unknown_users.retain(|user| {
+            let ids = Account::ids_of(user);
+            ids.map(|ids| self.exclusions.uids.extend(ids)).is_err()
+        });
+        !self.awaits_users()
     }
 
     fn parse(bytes: &[u8]) -> Result<Self> {
@@ -92,6 +115,10 @@ impl Config {
             "" => Err("give a program's name or path"),
             name => Ok(name.into()),
         };
+        let user = |name: &str| match name.is_empty() || name.contains([':', '\n', '\0']) {
+            true => Err("give a user's name or number"),
+            false => Ok(name.to_owned()),
+        };
         let absolute = |path: &str| match path.starts_with('/') && !path.ends_with('/') {
             true => destination::METRICS
                 .check_kind(path.as_ref())
@@ -104,11 +131,11 @@ impl Config {
         };
         let exclusions = Exclusions {
             paths: Patterns::new(&patterns),
-            uids: source.each(&written.exclude_users, Account::uid_of)?,
+            uids: Vec::new(),
             programs: source.each(&written.exclude_programs, program)?,
         };
         let usual = agent::Settings::default();
-        Ok(Self {
+        let mut config = Self {
             agent: agent::Settings {
                 memory_budget: source.one(&written.memory_budget, budget)?,
                 anticipate: written.anticipate.unwrap_or(usual.anticipate),
@@ -118,6 +145,7 @@ impl Config {
                 ..usual
             },
             exclusions,
+            unknown_users: source.each(&written.exclude_users, user)?,
             max_size: source.one(&written.max_size, budget)?.unwrap_or(1 << 30),
             max_age: (source.one(&written.max_age, period)?)
                 .unwrap_or(Duration::from_hours(7 * 24)),
@@ -134,7 +162,9 @@ impl Config {
                 Some(folders) => source.each(folders, folder)?,
                 None => PACK_FOLDERS.map(PathBuf::from).into(),
             },
-        })
+        };
+        config.find_users();
+        Ok(config)
     }
 
     /// Whether `path` is excluded, as a file or as a program.
@@ -145,8 +175,11 @@ impl Config {
 
     /// The traces get the disk space that `other_bytes` of state leave.
     pub fn recorder(&self, other_bytes: u64) -> recorder::Settings {
+        let mut exclusions = self.exclusions.clone();
+        // Any id may prove to be that of an unknown user.
+        (exclusions.uids).extend(self.awaits_users().then_some(0..=u32::MAX));
         recorder::Settings {
-            exclusions: self.exclusions.clone(),
+            exclusions,
             retention: Retention {
                 age: Some(self.max_age),
                 bytes: Some(self.max_size.saturating_sub(other_bytes)),
@@ -246,7 +279,7 @@ mod tests {
         };
         assert_eq!(defaults(&sample), defaults(&Config::parse(b"").unwrap()));
         assert_eq!(sample.agent.memory_budget, Some(256 << 20));
-        assert!(sample.exclusions.uids.contains(&1001));
+        assert!(sample.exclusions.uids.contains(&(1001..=1001)));
         assert!(sample.agent.exclude.covers(&"/home/a/Private/b".into()));
     }
 
@@ -280,7 +313,7 @@ mod tests {
             b"exclude = [\"/a[\"]",
             b"exclude = \"/a\"",
             b"exclude = [\"./a\"]",
-            b"exclude_users = [\"no such user\"]",
+            b"exclude_users = [\"me:us\"]",
             b"metrics = \"here.prom\"",
             b"packs = [\"packs\"]",
             b"anticipate = false",

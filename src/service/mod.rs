@@ -43,6 +43,8 @@ use self::training_thread::TrainingThread;
 /// Enough for any launch, since the agent drains it every few milliseconds.
 const RING_BYTES: u32 = 2 << 20;
 const TICK: Duration = Duration::from_secs(15);
+/// How often an excluded user who is unknown is asked for again.
+const USER_RETRY: Duration = Duration::from_secs(2);
 /// A user's cron job looks like a login, and must not have the disk read everything each time.
 const MIN_WARM_UP_INTERVAL: Duration = Duration::from_secs(600);
 
@@ -144,11 +146,14 @@ pub async fn run(options: Options) -> Result<()> {
 
     let mut tick = tokio::time::interval(TICK);
     tick.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
+    let mut retry = tokio::time::interval(USER_RETRY);
+    retry.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
     let outcome = loop {
         tokio::select! {
             _ = interrupt.recv() => break Ok(()),
             _ = terminate.recv() => break Ok(()),
             _ = hangup.recv() => service.reload(),
+            _ = retry.tick(), if service.config.awaits_users() => service.find_users(),
             Some((patterns, reply)) = forget_requests.recv() => service.forget(patterns, reply),
             notice = notices.recv() => match notice {
                 Some(notice) => service.handle(notice),
@@ -301,6 +306,13 @@ impl Service {
                 self.write_metrics();
                 log::info!("reloaded the settings");
             }
+        }
+    }
+
+    fn find_users(&mut self) {
+        if self.config.find_users() {
+            (self.recorder).set_settings(self.config.recorder(self.reserved));
+            log::info!("all excluded users are known; recording");
         }
     }
 

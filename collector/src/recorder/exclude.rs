@@ -1,5 +1,7 @@
 //! What the user does not want recorded.
 
+use std::ops::RangeInclusive;
+
 use engine::Name;
 use engine::event::{Comm, Event, Op};
 use foldhash::HashSet;
@@ -9,7 +11,7 @@ use crate::privacy::{Matcher, Patterns};
 #[derive(Clone, Debug, Default)]
 pub struct Exclusions {
     pub paths: Patterns,
-    pub uids: Vec<u32>,
+    pub uids: Vec<RangeInclusive<u32>>,
     /// File names or absolute paths. What such a program starts is left out too.
     pub programs: Vec<Name>,
 }
@@ -43,7 +45,8 @@ impl ExclusionFilter {
 
     fn admits(&mut self, event: &Event) -> bool {
         matches!(event.op, Op::Lost | Op::Rest | Op::Watch)
-            || !(self.hides_program(event) || self.rules.uids.contains(&event.uid))
+            || !(self.hides_program(event)
+                || self.rules.uids.iter().any(|it| it.contains(&event.uid)))
     }
 
     fn hides_program(&mut self, event: &Event) -> bool {

@@ -26,7 +26,7 @@ fn read(folder: &Path) -> Vec<Event> {
 fn events_that_the_kernel_lost_are_in_the_trace_and_the_totals() {
     let folder = tempfile::tempdir().unwrap();
     let mut settings = Settings::default();
-    settings.exclusions.uids.push(0);
+    settings.exclusions.uids.push(0..=0);
     let recorder = Recorder::start(folder.path(), "h", settings, None).unwrap();
     let lost = Event {
         op: Op::Lost,
