@@ -4,7 +4,7 @@ use std::ffi::OsString;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
-use collector::privacy::{Pattern, Patterns};
+use collector::privacy::{Pattern, Patterns, unless_hung};
 use collector::probe::Scope;
 use engine::Name;
 
@@ -57,10 +57,15 @@ pub fn spellings(path: &std::path::Path) -> Result<Vec<Name>> {
 fn resolve(path: &std::path::Path) -> Result<PathBuf> {
     let absolute = std::path::absolute(path)
         .with_context(|| format!("cannot resolve the path `{}`", path.display()))?;
-    let resolved = absolute.ancestors().find_map(|existing| {
-        let mut resolved = existing.canonicalize().ok()?;
-        resolved.extend(absolute.strip_prefix(existing).ok()?);
-        Some(resolved)
-    });
-    Ok(resolved.unwrap_or(absolute))
+    let given = absolute.clone();
+    let resolve = move || {
+        given.ancestors().find_map(|existing| {
+            let mut resolved = existing.canonicalize().ok()?;
+            resolved.extend(given.strip_prefix(existing).ok()?);
+            Some(resolved)
+        })
+    };
+    Ok(unless_hung(&absolute, resolve)
+        .flatten()
+        .unwrap_or(absolute))
 }

@@ -61,7 +61,9 @@ pub fn start(
 ) -> io::Result<(Remote, JoinHandle<()>)> {
     let shared = Arc::new(Shared::new(probe.now_ns()));
     (shared.engine()).set_table(Arc::new(IndexedTable::new(table)), probe.now_ns());
-    let hints = Arc::new(Hints::new(Arc::clone(&shared), probe.scope(), &settings));
+    shared.gate.set_exclusion(settings.exclusion());
+    shared.gate.set_lease_marks(probe.lease_marks());
+    let hints = Arc::new(Hints::new(Arc::clone(&shared), probe.scope()));
     let (remote, messages, waker) = Remote::new(Arc::clone(&hints))?;
     let mut event_loop = EventLoop {
         watch: Watch::new(settings.watch, probe.now_ns()),
@@ -226,7 +228,7 @@ impl EventLoop {
         let unbound = self.shared.engine().take_unbound();
         for (id, pid) in unbound {
             // A process that has ended needs nothing.
-            if let Ok(mounts) = container::mounts(pid, &self.shared.snapshot.get()) {
+            if let Ok(mounts) = container::mounts(pid, &self.shared.gate.snapshot()) {
                 (self.shared.engine()).set_container_mounts(id, mounts, self.shared.now_ns());
             }
         }
@@ -263,10 +265,10 @@ impl EventLoop {
     }
 
     fn read_mounts(&mut self) -> io::Result<()> {
-        let (mounts, before) = (self.mount_table.read()?, self.shared.snapshot.get());
+        let (mounts, before) = (self.mount_table.read()?, self.shared.gate.snapshot());
         let snapshot = Snapshot::new(mounts, &self.settings.profiles, &before);
         let mounts = snapshot.for_engine();
-        self.shared.snapshot.set(snapshot);
+        self.shared.gate.set_snapshot(snapshot);
         self.shared
             .engine()
             .set_mounts(mounts, self.shared.now_ns());
@@ -303,7 +305,7 @@ impl EventLoop {
             }
             Message::Settings(settings) => {
                 self.watch.set_mode(settings.watch);
-                self.hints.set_settings(&settings);
+                self.shared.gate.set_exclusion(settings.exclusion());
                 self.settings = settings;
                 self.follow_mounts();
                 self.refresh();

@@ -7,7 +7,7 @@ use std::time::Instant;
 use engine::schedule::DeviceId;
 use fetch::device::disk_folder;
 use fetch::power::Standby;
-use fetch::{Owner, Pool, container};
+use fetch::{Owner, Pool};
 use foldhash::HashMap;
 
 use crate::shared::{DeviceQueue, Shared};
@@ -39,6 +39,7 @@ impl Pools {
     pub fn wake(&mut self) {
         let (mut engine, now_ns) = (self.shared.engine(), self.shared.now_ns());
         let mut ready: Vec<DeviceId> = engine.devices().collect();
+        self.devices.retain(|id, _| ready.contains(id));
         ready.retain(|&id| engine.has_command(id, now_ns));
         drop(engine);
         self.waits_for_disk = false;
@@ -65,24 +66,21 @@ impl Pools {
 
     /// Drops the pools of devices that have gone.
     pub fn follow_mounts(&mut self) {
-        let snapshot = self.shared.snapshot.get();
+        let snapshot = self.shared.gate.snapshot();
         self.devices.retain(|&id, workers| {
-            let (id, is_isolated) = container::split(id);
-            let mount = snapshot.mounts.of(id).next();
-            mount.is_some_and(|mount| (is_isolated || mount.is_fuse()) == workers.may_hang)
+            let is_mounted = id.is_isolated() || snapshot.mounts.of(id).next().is_some();
+            is_mounted && snapshot.may_hang(id) == workers.may_hang
         });
     }
 }
 
 fn start(shared: &Arc<Shared>, id: DeviceId) -> Option<Workers> {
-    let snapshot = shared.snapshot.get();
+    let snapshot = shared.gate.snapshot();
     let queue = Arc::new(DeviceQueue(Arc::clone(shared), id));
-    let (id, is_isolated) = container::split(id);
-    let mount = snapshot.mounts.of(id).next();
     // What is left for a device that has gone still has to be closed and settled.
-    let may_hang = is_isolated || mount.is_some_and(|mount| mount.is_fuse());
+    let (mount, may_hang) = (snapshot.mounts.of(id).next(), snapshot.may_hang(id));
     let owner = Owner::Device { id, may_hang };
-    let pool = Pool::start(queue, owner, shared.snapshot.clone(), shared.niceness);
+    let pool = Pool::start(queue, owner, shared.gate.clone(), shared.niceness);
     Some(Workers {
         pool: pool
             .inspect_err(|error| log::debug!("cannot start a worker: {error}"))

@@ -36,7 +36,7 @@ impl Default for Settings {
 }
 
 impl Settings {
-    pub(crate) fn exclusion(&self) -> Option<Exclusion> {
+    pub fn exclusion(&self) -> Option<Exclusion> {
         let patterns = Some(self.exclude.clone()).filter(|it| !it.is_empty())?;
         Some(Arc::new(move |path: &Name| patterns.covers(path)))
     }

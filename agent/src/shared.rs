@@ -7,12 +7,11 @@ use std::time::Instant;
 
 use engine::Engine;
 use engine::schedule::{Command, Completion, DeviceId, Ticket};
-use fetch::device::SharedSnapshot;
-use fetch::{Handle, Scheduler};
+use fetch::{Gate, Handle, Scheduler};
 
 pub struct Shared {
     engine: Mutex<Engine<Handle>>,
-    pub snapshot: SharedSnapshot,
+    pub gate: Gate,
     /// The priority that the agent was started with. Workers must not keep programs from running.
     pub niceness: i32,
     pub processors: usize,
@@ -26,7 +25,7 @@ impl Shared {
         let processors = std::thread::available_parallelism().map_or(1, usize::from);
         Self {
             engine: Mutex::new(Engine::new(processors)),
-            snapshot: SharedSnapshot::default(),
+            gate: Gate::default(),
             niceness: rustix::process::getpriority_process(None).unwrap_or(0),
             processors,
             started: Instant::now(),

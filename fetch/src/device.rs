@@ -1,18 +1,16 @@
 //! The mounted devices, as the kernel and `calibrate` describe them.
 
-use std::ffi::OsString;
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, Mutex};
 
-use engine::Pages;
 use engine::profile::Profile;
 use engine::schedule::{Cost, Device, DeviceId};
+use engine::{Name, Pages};
 use foldhash::HashMap;
 
 use crate::cache::batch::LONGEST_READ;
-use crate::cache::volume::Volume;
-use crate::mounts::{Mount, Mounts};
-use crate::sync::lock;
+use crate::cache::volume::{self, Volume};
+use crate::cache::walk::Place;
+use crate::mounts::{Mount, MountTable, Mounts};
 use crate::sysfs::{attribute, whole_disk};
 
 /// The 128 KiB of a compressed extent of btrfs, and of a block of squashfs by default.
@@ -23,6 +21,8 @@ const CLUSTER_PAGES: u32 = 32;
 pub struct Snapshot {
     pub mounts: Mounts,
     devices: HashMap<DeviceId, Device>,
+    /// The mounts that may hang, the deepest first.
+    barriers: Vec<Mount>,
 }
 
 impl Snapshot {
@@ -34,11 +34,13 @@ impl Snapshot {
             let has_stayed =
                 |id| (before.mounts.of(id)).any(|old| mounts.of(id).any(|it| it == old));
             let device = devices.entry(mount.device).or_insert_with(|| {
-                (before.device(mount))
+                (before.devices.get(&mount.device).copied())
                     .filter(|it| has_stayed(mount.device) && has_stayed(it.id))
                     .unwrap_or_else(|| describe(mounts.below(mount).unwrap_or(mount)))
             });
-            let is_its = |it: &&Profile| it.mount_point.as_deref() == Some(mount.point.as_path());
+            let is_its = |it: &&Profile| {
+                (it.mount_point.as_deref()).is_some_and(|it| Name::from(it) == mount.point)
+            };
             if let Some(profile) = profiles.iter().find(is_its) {
                 costs.entry(device.id).or_insert_with(|| profile.into());
             }
@@ -46,17 +48,78 @@ impl Snapshot {
         for device in devices.values_mut() {
             device.profile = costs.get(&device.id).copied();
         }
-        Self { mounts, devices }
+        // An overlay's layers are those that their names led to when it was mounted.
+        let may_hang = |mount: &&Mount| match mount.is_overlay() && before.has(mount) {
+            true => before.barriers.contains(mount),
+            false => mounts.may_hang(mount),
+        };
+        Self {
+            barriers: mounts.iter().filter(may_hang).cloned().collect(),
+            mounts,
+            devices,
+        }
     }
 
-    /// The device that holds the data of `mount`. An overlay shares that of its layer.
+    /// The mounts of the process `pid`, none of which it touches. A container of another user
+    /// namespace can mount anything at any time, so it shares no queue.
+    pub fn of_process(pid: u32, own: &Self) -> std::io::Result<Self> {
+        let mounts = MountTable::of(pid)?.read()?;
+        let pid = pid.to_string();
+        let is_trusted = namespace(&pid, "user") == namespace("self", "user");
+        let barrier = namespace(&pid, "mnt").unwrap_or(u32::MAX);
+        let device = |mount: &Mount| match own.devices.get(&mount.device) {
+            Some(&device) if is_trusted => (mount.device, device),
+            _ => {
+                let disk = (own.mounts.below(mount)).and_then(|it| own.devices.get(&it.device));
+                (
+                    mount.device,
+                    isolated(disk.copied().unwrap_or_default(), barrier),
+                )
+            }
+        };
+        let may_hang = |mount: &&Mount| match own.devices.contains_key(&mount.device) {
+            true => own.barriers.iter().any(|it| it.device == mount.device),
+            false => mount.has_server() || mount.is_overlay(),
+        };
+        Ok(Self {
+            devices: (mounts.iter().filter(|it| it.is_fetchable()).map(device)).collect(),
+            barriers: mounts.iter().filter(may_hang).cloned().collect(),
+            mounts,
+        })
+    }
+
+    fn has(&self, mount: &Mount) -> bool {
+        self.mounts.with_id(mount.id) == Some(mount)
+    }
+
+    /// The device that holds the data of `mount`, with the id of its queue. An overlay shares that of
+    /// its layer, but what lies on or behind a mount that may hang has a queue apart.
     pub fn device(&self, mount: &Mount) -> Option<Device> {
-        self.devices.get(&mount.device).copied()
+        let device = *self.devices.get(&mount.device)?;
+        // A server's own mounts have their own device numbers, and so their own queues.
+        let is_in_the_way =
+            |it: &&Mount| it.is_above(&mount.point) && (it.is_overlay() || it.kind != mount.kind);
+        Some(match self.barriers.iter().find(is_in_the_way) {
+            Some(barrier) => isolated(device, barrier.device.0 as u32),
+            None => device,
+        })
     }
 
-    /// The same for a mount of another namespace.
-    pub fn device_below(&self, mount: &Mount) -> Option<Device> {
-        self.device(self.mounts.below(mount)?)
+    /// Whether the workers of `queue` may get into a wait that no signal ends.
+    pub fn may_hang(&self, queue: DeviceId) -> bool {
+        queue.is_isolated() || self.mounts.of(queue).any(Mount::is_fuse)
+    }
+
+    /// Whether `place` has files of `queue`, or lies on the way to those.
+    pub(crate) fn leads_to(&self, place: Place, queue: DeviceId) -> bool {
+        let is_its = |mount: &Mount| self.device(mount).is_some_and(|it| it.id == queue);
+        let has_below = |above: &Mount| {
+            is_its(above) || (self.mounts.iter()).any(|it| above.is_above(&it.point) && is_its(it))
+        };
+        match self.mounts.with_id(place.mount) {
+            Some(mount) => has_below(mount),
+            None => self.mounts.of(place.device).any(is_its),
+        }
     }
 
     pub fn for_engine(&self) -> Vec<engine::Mount> {
@@ -68,28 +131,29 @@ impl Snapshot {
     }
 }
 
-/// The latest snapshot, for all workers.
-#[derive(Clone, Debug, Default)]
-pub struct SharedSnapshot(Arc<Mutex<Arc<Snapshot>>>);
-
-impl SharedSnapshot {
-    pub fn get(&self) -> Arc<Snapshot> {
-        Arc::clone(&lock(&self.0))
+fn isolated(device: Device, barrier: u32) -> Device {
+    Device {
+        id: device.id.isolated(barrier),
+        is_anonymous: true,
+        has_volume: false,
+        ..device
     }
+}
 
-    pub fn set(&self, snapshot: Snapshot) {
-        *lock(&self.0) = Arc::new(snapshot);
-    }
+/// The number of a namespace of `process`.
+fn namespace(process: &str, kind: &str) -> Option<u32> {
+    let found = std::fs::metadata(format!("/proc/{process}/ns/{kind}")).ok()?;
+    Some(std::os::unix::fs::MetadataExt::ino(&found) as u32)
 }
 
 /// The sysfs folder of the disk behind `mount`, if it has one.
 pub fn disk_folder(mount: &Mount) -> Option<PathBuf> {
     let by_number = Path::new("/sys/dev/block").join(mount.number());
     // btrfs mounts have numbers of their own, and name their disk only as the source.
-    let by_name = || Some(Path::new("/sys/class/block").join(source_name(mount)?));
+    let by_source = || volume::folder_of_node(&mount.source).filter(|_| !mount.has_server());
     let folder = Some(by_number)
         .filter(|folder| folder.exists())
-        .or_else(by_name)?;
+        .or_else(by_source)?;
     Some(whole_disk(&folder))
 }
 
@@ -139,26 +203,21 @@ fn largest_request(mount: &Mount) -> u32 {
 
 /// The sysfs folder of the btrfs file system that has the source of `mount` among its devices.
 fn btrfs_folder(mount: &Mount) -> Option<PathBuf> {
-    let member = Path::new("devices").join(source_name(mount)?);
+    let disk = volume::folder_of_node(&mount.source)?.read_link().ok()?;
+    let member = Path::new("devices").join(disk.file_name()?);
     let all = std::fs::read_dir("/sys/fs/btrfs").ok()?.flatten();
     all.map(|it| it.path()).find(|it| it.join(&member).exists())
-}
-
-/// The kernel's name for the source of `mount`, such as `dm-0` for a link in `/dev/mapper`.
-fn source_name(mount: &Mount) -> Option<OsString> {
-    let node = Some(mount.source.as_path()).filter(|it| it.starts_with("/dev"))?;
-    Some(node.canonicalize().ok()?.file_name()?.to_owned())
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
 
-    const LAYERS: &str = "1 0 0:901 / / rw - nfs4 server:/ rw\n\
-        2 1 0:902 / /image ro - squashfs none ro\n\
-        3 1 0:903 / /home rw - btrfs none rw,compress=zstd:1\n";
-    const OVERLAYS: &str = "4 1 0:904 / /live rw - overlay none rw,lowerdir=/image,upperdir=/u\n\
-        5 1 0:905 / /nested rw - overlay none rw,lowerdir=/live/a,upperdir=/v\n";
+    const LAYERS: &str = "901 0 0:901 / / rw - nfs4 server:/ rw\n\
+        902 901 7:902 / /image ro - squashfs none ro\n\
+        903 901 0:903 / /home rw - btrfs none rw,compress=zstd:1\n";
+    const OVERLAYS: &str = "904 901 0:904 / /live rw - overlay none rw,lowerdir=/image,upperdir=/u\n\
+        905 901 0:905 / /nested rw - overlay none rw,lowerdir=/live/a,upperdir=/v\n";
 
     fn snapshot(mountinfo: &str, before: &Snapshot) -> Snapshot {
         Snapshot::new(Mounts::parse(mountinfo.as_bytes()), &[], before)
@@ -170,14 +229,40 @@ mod tests {
     }
 
     #[test]
-    fn an_overlay_shares_the_device_of_its_layer_while_that_is_mounted() {
+    fn an_overlay_reads_from_the_device_of_its_layer_while_that_is_mounted() {
         let both = snapshot(&[LAYERS, OVERLAYS].concat(), &Snapshot::default());
-        let ids = ["/live", "/nested"].map(|it| device(&both, it).id);
+        let ids = ["/live", "/nested"].map(|it| device(&both, it).id.disk());
         assert_eq!(ids, [device(&both, "/image").id; 2]);
 
         let alone = snapshot(OVERLAYS, &both);
         let id = device(&alone, "/nested").id;
         assert!(alone.mounts.of(id).next().is_some());
+    }
+
+    #[test]
+    fn a_composefs_root_has_the_queue_of_the_disk_with_its_data() {
+        for layers in [
+            "lowerdir+=/run/lower,datadir+=/sysroot/objects",
+            "lowerdir=/run/lower::/sysroot/objects",
+        ] {
+            let mountinfo = format!(
+                "901 0 0:901 / / ro - overlay composefs ro,{layers},metacopy=on\n\
+                902 901 7:902 / /run/lower ro - erofs /dev/loop0 ro\n\
+                903 901 8:903 / /sysroot ro - xfs /dev/sda3 rw\n"
+            );
+            let all = snapshot(&mountinfo, &Snapshot::default());
+            assert_eq!(device(&all, "/usr").id, device(&all, "/sysroot").id);
+        }
+    }
+
+    #[test]
+    fn a_disk_that_is_reached_through_a_server_has_a_queue_apart() {
+        let more = "906 901 0:906 / /fuse rw - fuse.a none rw\n\
+            907 906 7:902 / /fuse/image ro - squashfs none ro\n";
+        let all = snapshot(&[LAYERS, more].concat(), &Snapshot::default());
+        let ids = ["/image", "/fuse", "/fuse/image"].map(|it| device(&all, it).id);
+        assert_eq!(ids.map(|it| all.may_hang(it)), [false, true, true]);
+        assert_eq!((ids[2].disk(), ids[1].is_isolated()), (ids[0], false));
     }
 
     #[test]

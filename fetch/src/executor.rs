@@ -1,6 +1,5 @@
 //! What one worker does for each of the engine's commands.
 
-use std::os::fd::{AsFd, OwnedFd};
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -10,70 +9,50 @@ use engine::schedule::{
     Operation, Part,
 };
 use engine::table::File;
-use engine::user::{User, View};
-use engine::{Exclusion, Name, PAGE_BYTES, Pages, container};
+use engine::{Name, PAGE_BYTES, Pages};
 use rustix::fs::{FileType, RawDirEntry};
-use rustix::io::Errno;
 
 use crate::cache::batch::Batch;
-use crate::cache::by_inode::Opener;
 use crate::cache::file::CachedFile;
-use crate::cache::inode_tables;
-use crate::cache::open::{self, Resolved};
-use crate::cache::root::Root;
-use crate::cache::volume::Volume;
-use crate::cache::{chunks, extents};
-use crate::device::{SharedSnapshot, Snapshot};
+use crate::cache::gate::{Access, Admitted, Gate, Opener};
+use crate::cache::{chunks, extents, inode_tables, open};
+use crate::device::Snapshot;
 use crate::mounts::Mount;
-use crate::rights::Rights;
 use crate::usage::{self, thread_time};
 
 /// An open file, as the engine keeps it between commands.
 pub type Handle = Arc<CachedFile>;
 
-pub enum Access {
-    Device(DeviceId),
-    /// The peer's root folder, and what must not be fetched even for it.
-    Peer(Option<OwnedFd>, Option<Exclusion>),
-    /// A pack's names on one device.
-    Root(Root, DeviceId),
-}
-
 pub struct Executor {
-    access: Access,
-    snapshot: SharedSnapshot,
+    opener: Opener,
     /// A process's descriptors mean nothing to the other workers, so it hands none out.
     keeps_files: bool,
-    rights: Rights,
     batch: Batch,
-    /// Opened when first needed; the inner `None` says that they cannot be.
+    /// Opened when first needed; the inner `None` says that it cannot be.
     volume: Option<Option<Handle>>,
-    opener: Option<Option<Opener>>,
 }
 
 /// A regular file that may be fetched.
 struct Target {
-    resolved: Resolved,
+    file: Admitted,
     is_stacked: bool,
     place: Option<(Name, Device)>,
 }
 
 impl Executor {
-    pub fn new(access: Access, snapshot: SharedSnapshot, keeps_files: bool) -> Self {
+    pub fn new(access: Access, gate: Gate, keeps_files: bool) -> Self {
         Self {
-            rights: Rights::new(matches!(access, Access::Device(_))),
-            access,
-            snapshot,
+            opener: Opener::new(gate, access, !keeps_files),
             keeps_files,
             batch: Batch::default(),
             volume: None,
-            opener: None,
         }
     }
 
     /// An idle worker must not keep a file system from being unmounted.
     pub fn close_files(&mut self) {
-        (self.volume, self.opener) = (None, None);
+        self.volume = None;
+        self.opener.reset();
     }
 
     pub fn execute(
@@ -131,28 +110,18 @@ impl Executor {
         let resolved = match open.lookup {
             Lookup::Inode => {
                 before_blocking();
-                (self.opener().and_then(|it| it.open(&open.file)))
-                    .filter(|_| self.act_for(open.view.user).is_ok())
-                    .ok_or(Failure::NotFound)
+                self.opener.find_by_inode(&open.file, open.view)
             }
-            Lookup::Cached => self.resolve(&open.file, open.view, &mut || false),
-            Lookup::Path => self.resolve(&open.file, open.view, &mut || {
+            Lookup::Cached => self.opener.find(&open.file, open.view, &mut || false),
+            Lookup::Path => self.opener.find(&open.file, open.view, &mut || {
                 before_blocking();
                 true
             }),
         };
         if let (true, Ok(folder)) = (open.list, &resolved) {
             before_blocking();
-            let opened = self.open_resolved(folder, &open.file.path, FileType::Directory);
-            let mut entries = open.inquiry.map(|_| Vec::new());
-            if let Some((fd, _)) = opened {
-                open::list(fd, |raw| {
-                    entries
-                        .iter_mut()
-                        .for_each(|all| all.extend(entry(&open.file.path, raw)))
-                });
-            }
-            if let Some(entries) = entries {
+            let entries = self.list(folder, open);
+            if open.inquiry.is_some() {
                 let listing = Box::new(Listing::new(entries));
                 complete(Completion::Answered(Answer::Entries(
                     open.file.path.clone(),
@@ -183,91 +152,51 @@ impl Executor {
         )
     }
 
+    /// Gives the entries if they were asked for. A guess must not be the first to enter a mount, so
+    /// mount points are left out.
+    fn list(&mut self, folder: &Admitted, open: &Open) -> Vec<Entry> {
+        let (path, mut entries) = (&open.file.path, Vec::new());
+        let points = (open.inquiry).map(|_| self.opener.mount_points_in(path, open.view));
+        if let Some((fd, _)) = self.opener.open(folder, FileType::Directory) {
+            open::list(fd, |raw| {
+                let is_it = |point: &Vec<u8>| point == raw.file_name().to_bytes();
+                if points.as_ref().is_some_and(|all| !all.iter().any(is_it)) {
+                    entries.extend(entry(path, raw));
+                }
+            });
+        }
+        entries
+    }
+
     /// A library's name is a link to the file beside it. A link to anywhere else is not followed.
     fn linkage(&mut self, open: &Open) -> Option<Linkage> {
-        let mut resolve =
-            |path: &Name| self.resolve(&File::unversioned(path.clone()), open.view, &mut || true);
+        let mut find = |path: &Name| {
+            (self.opener).find(&File::unversioned(path.clone()), open.view, &mut || true)
+        };
         let mut path = open.file.path.clone();
-        if let Some(target) = resolve(&path)
-            .ok()?
-            .link_target()
-            .filter(|it| !it.contains(&b'/'))
-        {
+        let target = find(&path).ok()?.resolved.link_target();
+        if let Some(target) = target.filter(|it| !it.contains(&b'/')) {
             path = Name::new(&[path.folder(), b"/", &target].concat());
         }
-        let resolved = resolve(&path).ok()?;
-        let (fd, _) = self.open_resolved(&resolved, &path, FileType::RegularFile)?;
-        let file = CachedFile::new(fd, true);
+        let found = find(&path).ok()?;
+        let file = self.open_file(&found, true)?;
         file.forgo_readahead();
-        crate::elf::linkage(file, path, resolved.version().size)
+        crate::elf::linkage(file, path, found.resolved.version().size)
     }
 
-    /// `may_block` is asked before anything is read from the device.
-    fn resolve(
-        &mut self,
-        file: &File,
-        view: View,
-        may_block: &mut dyn FnMut() -> bool,
-    ) -> Result<Resolved, Failure> {
-        let mut attempt = |user| {
-            self.act_for(user)?;
-            self.look_up(file, view.root, may_block)
-        };
-        let resolved = match attempt(view.user) {
-            // The user may have come from a root or a working folder below the one that refuses.
-            Err(Errno::ACCESS) if view.is_reachable => attempt(User::default()),
-            answer => answer,
-        };
-        (self.act_for(view.user).and(resolved)).map_err(|error| match error {
-            Errno::AGAIN if !may_block() => Failure::Uncached,
-            _ => Failure::NotFound,
-        })
-    }
-
-    fn look_up(
-        &self,
-        file: &File,
-        root: Option<u32>,
-        may_block: &mut dyn FnMut() -> bool,
-    ) -> Result<Resolved, Errno> {
-        let path = file.path.as_bytes();
-        match (&self.access, root.zip(container::path(&file.path))) {
-            // The root is opened for each file, so that nothing keeps the container mounted.
-            (Access::Device(_), Some((pid, path))) => open::root_of(pid).and_then(|root| {
-                open::resolve_below(root.as_fd(), path, !file.has_exact_version(), may_block)
-            }),
-            (Access::Root(root, _), _) => root.resolve(path, may_block),
-            (Access::Peer(root, _), _) => {
-                may_block();
-                open::resolve_in(root.as_ref().ok_or(Errno::SRCH)?.as_fd(), path)
-            }
-            (Access::Device(id), None) => {
-                let snapshot = self.snapshot.get();
-                let is_here = |path: &[u8]| {
-                    let device = (snapshot.mounts.holding(path)).and_then(|it| snapshot.device(it));
-                    device.is_some_and(|it| it.id == *id)
-                };
-                match file.has_exact_version() {
-                    // The probe records resolved paths, so a link in one is new.
-                    true => open::resolve(path, may_block),
-                    false => open::resolve_as_asked(path, is_here, may_block),
-                }
-            }
-        }
-    }
-
-    fn target(&self, resolved: Resolved) -> Option<Target> {
+    fn target(&self, file: Admitted) -> Option<Target> {
+        let (resolved, snapshot) = (&file.resolved, self.opener.gate.snapshot());
         (resolved.kind() == FileType::RegularFile).then_some(())?;
-        let snapshot = self.snapshot.get();
-        let (mount, place) = match &self.access {
+        let (mount, place) = match self.opener.access {
             Access::Device(id) | Access::Root(_, id) => {
                 // An overlay is served by the workers of the device below it.
-                let is_own =
-                    |_: &&Mount| resolved.identity().device == id.0 || !resolved.is_on_overlay();
-                (snapshot.mounts.of(*id).next().filter(is_own), None)
+                let is_own = |_: &&Mount| {
+                    resolved.identity().device == id.disk().0 || !resolved.is_on_overlay()
+                };
+                (snapshot.mounts.of(id).next().filter(is_own), None)
             }
-            Access::Peer(_, exclude) => {
-                let path = resolved.path()?;
+            Access::Peer(..) => {
+                let path = open::path_of(resolved)?;
                 let mount = mount_of(&snapshot, DeviceId(resolved.identity().device), &path);
                 let device = match mount {
                     Some(mount) => snapshot.device(mount)?,
@@ -278,24 +207,24 @@ impl Executor {
                     has_volume: false,
                     ..device
                 };
-                let is_excluded = exclude.as_ref().is_some_and(|excludes| excludes(&path));
-                (mount, Some((!is_excluded).then_some((path, device))?))
+                (mount, Some((path, device)))
             }
         };
         Some(Target {
-            resolved,
+            file,
             is_stacked: mount.is_none_or(Mount::is_stacked),
             place,
         })
     }
 
     /// Finds out which of the wanted pages are missing, and where they lie.
-    fn check(&self, resolved: Resolved, open: &Open) -> Option<Found<Handle>> {
+    fn check(&mut self, file: Admitted, open: &Open) -> Option<Found<Handle>> {
         let Target {
-            resolved,
+            file,
             is_stacked,
             place,
-        } = self.target(resolved)?;
+        } = self.target(file)?;
+        let resolved = &file.resolved;
         let mut found = Found {
             handle: None,
             identity: resolved.identity(),
@@ -309,33 +238,22 @@ impl Executor {
         if !is_current || wanted().next().is_none() {
             return Some(found);
         }
-        let file = self.open_file(&resolved, &open.file.path, is_stacked)?;
+        let file = self.open_file(&file, is_stacked)?;
         found.missing = wanted().flat_map(|run| file.missing(run)).collect();
         if let Some((first, last)) = found.missing.first().zip(found.missing.last()) {
             if open.with_extents {
                 found.extents = extents::of(&file, Pages::new(first.start, last.end));
             }
             file.forgo_readahead();
-            found.handle = self.keeps_files.then(|| Arc::new(file));
+            // A container's root is unmounted as soon as it ends, before the engine has heard of that.
+            let is_kept = self.keeps_files && engine::container::path(&open.file.path).is_none();
+            found.handle = is_kept.then(|| Arc::new(file));
         }
         Some(found)
     }
 
-    /// Also says whether the caller has an owner's rights to it.
-    fn open_resolved(
-        &self,
-        resolved: &Resolved,
-        path: &Name,
-        kind: FileType,
-    ) -> Option<(OwnedFd, bool)> {
-        match &self.access {
-            Access::Root(root, _) => root.reopen(resolved, path.as_bytes(), kind),
-            _ => Some((resolved.reopen(kind)?, true)),
-        }
-    }
-
-    fn open_file(&self, resolved: &Resolved, path: &Name, is_stacked: bool) -> Option<CachedFile> {
-        let (fd, is_own) = self.open_resolved(resolved, path, FileType::RegularFile)?;
+    fn open_file(&mut self, file: &Admitted, is_stacked: bool) -> Option<CachedFile> {
+        let (fd, is_own) = self.opener.open(file, FileType::RegularFile)?;
         let mut file = CachedFile::new(fd, is_stacked);
         file.hides_residency = !is_own;
         Some(file)
@@ -346,10 +264,10 @@ impl Executor {
             return part.handle.clone();
         }
         let file = File::unversioned(part.path.clone());
-        let resolved = self.resolve(&file, part.view, &mut || true).ok()?;
-        let target = self.target(resolved)?;
-        (target.resolved.identity() == part.identity).then_some(())?;
-        let file = self.open_file(&target.resolved, &part.path, target.is_stacked)?;
+        let found = self.opener.find(&file, part.view, &mut || true).ok()?;
+        (found.resolved.identity() == part.identity).then_some(())?;
+        let target = self.target(found)?;
+        let file = self.open_file(&target.file, target.is_stacked)?;
         file.forgo_readahead();
         Some(Arc::new(file))
     }
@@ -423,24 +341,11 @@ impl Executor {
         }
     }
 
-    fn act_for(&mut self, user: User) -> Result<(), Errno> {
-        let mounter = match self.access {
-            Access::Device(id) if !self.keeps_files => {
-                (self.snapshot.get().mounts.of(id)).find_map(|it| it.mounter)
-            }
-            _ => None,
-        };
-        self.rights
-            .take(user, mounter)
-            .then_some(())
-            .ok_or(Errno::PERM)
-    }
-
     fn reads_synchronously(&self) -> bool {
-        let (Access::Device(id) | Access::Root(_, id)) = self.access else {
+        let (Access::Device(id) | Access::Root(_, id)) = self.opener.access else {
             return false;
         };
-        (self.snapshot.get().mounts.of(id)).any(Mount::reads_synchronously)
+        (self.opener.gate.snapshot().mounts.of(id)).any(Mount::reads_synchronously)
     }
 
     /// The bytes between two parts belong to other files, so they are read from the volume.
@@ -449,27 +354,9 @@ impl Executor {
         Some((self.volume()?, Pages::covering(start, end - start)))
     }
 
-    fn find_volume(&self) -> Option<Volume> {
-        match self.access {
-            Access::Device(id) => Volume::of(self.snapshot.get().mounts.of(id)),
-            Access::Peer(..) | Access::Root(..) => None,
-        }
-    }
-
     fn volume(&mut self) -> Option<Handle> {
-        self.act_for(User::default()).ok()?;
-        if self.volume.is_none() {
-            self.volume = Some(self.find_volume().and_then(|it| it.open()).map(Arc::new));
-        }
-        self.volume.clone()?
-    }
-
-    fn opener(&mut self) -> Option<&Opener> {
-        self.act_for(User::default()).ok()?;
-        if self.opener.is_none() {
-            self.opener = Some(self.find_volume().as_ref().and_then(Opener::new));
-        }
-        self.opener.as_ref()?.as_ref()
+        let open = || self.opener.open_volume().map(Arc::new);
+        self.volume.get_or_insert_with(open).clone()
     }
 }
 

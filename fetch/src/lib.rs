@@ -26,9 +26,12 @@ mod workers;
 
 pub use self::account::account_of;
 pub use self::cache::evict::evict;
+pub use self::cache::gate::Gate;
 pub use self::cache::root::Root;
+pub use self::cache::walk::{Follow, Place, Walk};
 pub use self::executor::Handle;
 pub use self::replayer::Replayer;
 pub use self::sync::lock;
+pub use self::workers::detached::within;
 pub use self::workers::peer::Peer;
 pub use self::workers::pool::{Owner, Pool, Scheduler, WORKER_NAME};

@@ -10,6 +10,8 @@ use engine::filter::below;
 use engine::schedule::DeviceId;
 use rustix::fs::{major, makedev, minor};
 
+use crate::cache::walk;
+
 /// File systems that have no device to wait for; `autofs`, where a look-up mounts something; and
 /// `zfs`, which reads past the page cache.
 const UNFETCHABLE: [&str; 19] = [
@@ -34,21 +36,38 @@ const UNFETCHABLE: [&str; 19] = [
     "zfs",
 ];
 
+/// Of the others, these have made-up device numbers and yet no server.
+const LOCAL: [&str; 8] = [
+    "bcachefs", "btrfs", "ecryptfs", "erofs", "jffs2", "overlay", "rootfs", "ubifs",
+];
+
 /// The kernel stacks no more overlays on each other.
 const MAX_STACK_DEPTH: usize = 2;
 
-#[derive(Debug, PartialEq)]
+#[derive(Clone, Debug, Default, PartialEq)]
 pub struct Mount {
+    pub id: u64,
     pub point: Name,
+    /// The folder of its file system that it shows.
+    pub root: Name,
     pub device: DeviceId,
     pub kind: String,
+    /// A label, which whoever mounts it may choose freely.
     pub source: Name,
-    /// An overlay's folders as whoever mounted it named them: the lower ones, then the upper.
+    /// An overlay's folders as whoever mounted it named them: those for data alone, the lower
+    /// ones, then the upper.
     pub layers: Vec<Name>,
     /// Whether it stores files compressed, as far as its kind and options tell.
     pub is_compressed: bool,
     /// The only user and group that it answers, as FUSE does without `allow_other`.
     pub mounter: Option<(u32, u32)>,
+}
+
+/// Where a file lies in its file system, whichever mounts show it.
+#[derive(Debug)]
+pub struct Location {
+    device: DeviceId,
+    path: Vec<u8>,
 }
 
 impl Mount {
@@ -66,9 +85,13 @@ impl Mount {
         ["ext2", "ext3", "ext4"].contains(&self.kind.as_str())
     }
 
+    pub fn is_overlay(&self) -> bool {
+        self.kind == "overlay"
+    }
+
     /// Whether its files' pages may belong to other files.
     pub fn is_stacked(&self) -> bool {
-        self.kind == "overlay" || self.is_fuse()
+        self.is_overlay() || self.is_fuse()
     }
 
     /// Whether a prefetch reads one block after the other, and returns only when it has them all.
@@ -84,6 +107,40 @@ impl Mount {
     pub fn is_fuse(&self) -> bool {
         self.kind.starts_with("fuse")
     }
+
+    /// Whether a process or another machine answers for it. An unknown kind is taken to have one.
+    pub fn has_server(&self) -> bool {
+        self.is_fuse()
+            || self.is_anonymous() && self.is_fetchable() && !LOCAL.contains(&self.kind.as_str())
+    }
+
+    /// Whether `path` leads through its point.
+    pub fn is_above(&self, path: &Name) -> bool {
+        below(path.as_bytes(), self.point.as_bytes()).is_some()
+    }
+
+    /// Of the file that it shows at `path`.
+    pub fn locate(&self, path: &Name) -> Option<Location> {
+        Some(Location {
+            device: self.device,
+            path: rebase(path.as_bytes(), &self.point, &self.root)?,
+        })
+    }
+
+    /// The path at which it shows a file, if it does.
+    pub fn path_of(&self, file: &Location) -> Option<Name> {
+        (file.device == self.device).then_some(())?;
+        Some(Name::new(&rebase(&file.path, &self.root, &self.point)?))
+    }
+}
+
+/// `path` with the folder `to` in place of `from`.
+pub(crate) fn rebase(path: &[u8], from: &Name, to: &Name) -> Option<Vec<u8>> {
+    Some(match (below(path, from.as_bytes())?, to.as_bytes()) {
+        (b"", to) => to.into(),
+        (rest, b"/") => [b"/", rest].concat(),
+        (rest, to) => [to, b"/", rest].concat(),
+    })
 }
 
 /// The mounts at one moment, the deepest first.
@@ -121,9 +178,46 @@ impl Mounts {
         fuse.or_else(|| layers().find(|it| it.is_fetchable()))
     }
 
+    /// Whether `mount`, which is one of our own, may wait for a server that never answers. The root
+    /// does not count: nothing works while that hangs.
+    pub fn may_hang(&self, mount: &Mount) -> bool {
+        !self.is_local(mount, MAX_STACK_DEPTH)
+    }
+
+    /// A layer's name proves nothing by its text. It may be relative, lead through a link, or be
+    /// that of a mount which has since been detached.
+    fn is_local(&self, mount: &Mount, depth: usize) -> bool {
+        let is_local = |layer: &Name| {
+            let found = walk::cached_place(layer).and_then(|it| self.with_id(it.mount));
+            found.is_some_and(|it| self.is_local(it, depth - 1))
+        };
+        match mount.is_overlay() {
+            _ if (self.holding(b"/")).is_some_and(|root| root.device == mount.device) => true,
+            true => depth > 0 && mount.layers.iter().all(is_local) && !self.lacks_a_server(),
+            false => !mount.has_server(),
+        }
+    }
+
+    /// Whether the machine has a FUSE or NFS file system that is not among these. Each has a backing
+    /// device that is named by its number.
+    fn lacks_a_server(&self) -> bool {
+        let Ok(all) = std::fs::read_dir("/sys/class/bdi") else {
+            return true;
+        };
+        let minor = |name: &str| name.strip_prefix("0:")?.parse().ok();
+        let mut minors = all
+            .flatten()
+            .filter_map(|it| minor(it.file_name().to_str()?));
+        minors.any(|minor| self.of(DeviceId(makedev(0, minor))).next().is_none())
+    }
+
+    pub fn with_id(&self, id: u64) -> Option<&Mount> {
+        self.0.iter().find(|it| it.id == id)
+    }
+
     /// The mounts of one device, the nearest to the root first.
     pub fn of(&self, device: DeviceId) -> impl Iterator<Item = &Mount> {
-        self.0.iter().rev().filter(move |it| it.device == device)
+        (self.0.iter().rev()).filter(move |it| it.device == device.disk())
     }
 
     pub fn iter(&self) -> impl Iterator<Item = &Mount> {
@@ -134,7 +228,8 @@ impl Mounts {
 fn parse_line(line: &[u8]) -> Option<Mount> {
     let text = |field: &[u8]| String::from_utf8_lossy(field).into_owned();
     let mut fields = line.split(|&byte| byte == b' ');
-    let (device, point) = (fields.nth(2)?, fields.nth(1)?);
+    let (id, device) = (text(fields.next()?).parse().ok()?, fields.nth(1)?);
+    let (root, point) = (fields.next()?, fields.next()?);
     let (major, minor) = str::from_utf8(device).ok()?.split_once(':')?;
     let mut rest = fields.skip_while(|&field| field != b"-").skip(1);
     let (kind, source) = (text(rest.next()?), unescape(rest.next()?));
@@ -142,9 +237,11 @@ fn parse_line(line: &[u8]) -> Option<Mount> {
     let compresses = |option: &[u8]| option.starts_with(b"compress") && !option.ends_with(b"=no");
     let option =
         |key: &[u8]| (options.split(|&byte| byte == b',')).find_map(|it| it.strip_prefix(key));
-    let id = |key: &[u8]| str::from_utf8(option(key)?).ok()?.parse().ok();
+    let number = |key: &[u8]| str::from_utf8(option(key)?).ok()?.parse().ok();
     Some(Mount {
-        mounter: (id(b"user_id=").zip(id(b"group_id=")))
+        id,
+        root: unescape(root),
+        mounter: (number(b"user_id=").zip(number(b"group_id=")))
             .filter(|_| kind.starts_with("fuse") && option(b"allow_other").is_none()),
         is_compressed: kind == "squashfs"
             || kind == "btrfs" && options.split(|&byte| byte == b',').any(compresses),
@@ -157,11 +254,15 @@ fn parse_line(line: &[u8]) -> Option<Mount> {
 }
 
 fn layers(options: &[u8]) -> Vec<Name> {
-    let keys: [&[u8]; 3] = [b"lowerdir=", b"lowerdir+=", b"upperdir="];
-    let options = options.split(|&byte| byte == b',');
-    let lists = options.filter_map(|option| keys.iter().find_map(|key| option.strip_prefix(*key)));
-    let folders = lists.flat_map(|list| list.split(|&byte| byte == b':'));
-    folders.map(unescape).collect()
+    let values = |key: &'static [u8]| {
+        (options.split(|&byte| byte == b',')).filter_map(move |it| it.strip_prefix(key))
+    };
+    // In this list, those for data alone come after a double colon.
+    let mut listed = values(b"lowerdir=").flat_map(|list| list.split(|&byte| byte == b':'));
+    let lower: Vec<&[u8]> = listed.by_ref().take_while(|it| !it.is_empty()).collect();
+    let data = (listed.filter(|it| !it.is_empty())).chain(values(b"datadir+="));
+    let all = data.chain(lower).chain(values(b"lowerdir+="));
+    all.chain(values(b"upperdir=")).map(unescape).collect()
 }
 
 /// The kernel writes white space and backslashes as three octal digits.
@@ -221,6 +322,21 @@ mod tests {
         assert_eq!(kind(b"/homely"), Some("ext4"));
         assert_eq!(kind(b"/mnt/my disk\xff/a"), Some("xfs"));
         assert_eq!(kind(b"relative"), None);
+    }
+
+    #[test]
+    fn a_file_has_a_path_on_each_mount_that_shows_it() {
+        let binds = b"6 1 8:1 /srv/a /b rw - ext4 x rw\n7 1 8:1 /srv/ab /c rw - ext4 x rw\n";
+        let mounts = Mounts::parse(&[MOUNTINFO, binds].concat());
+        let paths = |path: &str| -> Vec<String> {
+            let mount = mounts.holding(path.as_bytes()).unwrap();
+            let file = mount.locate(&path.into()).unwrap();
+            let paths = mounts.iter().filter_map(|it| it.path_of(&file));
+            paths.map(|it| it.to_string()).collect()
+        };
+        assert_eq!(paths("/b/x/y"), ["/b/x/y", "/srv/a/x/y"]);
+        assert_eq!(paths("/srv/a"), ["/b", "/srv/a"]);
+        assert_eq!(paths("/home/srv/a"), ["/home/srv/a"]);
     }
 
     #[test]

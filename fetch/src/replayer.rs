@@ -13,8 +13,9 @@ use engine::tuning::runtime::{ASSUMED_REQUEST_PAGES, REPLAY_POLL, REPLAY_YIELD};
 use engine::{Mount, Name, Replay};
 use foldhash::HashMap;
 
+use crate::cache::gate::Gate;
 use crate::cache::root::Root;
-use crate::device::{SharedSnapshot, Snapshot};
+use crate::device::Snapshot;
 use crate::executor::Handle;
 use crate::memory;
 use crate::mounts::MountTable;
@@ -45,7 +46,7 @@ impl Shared {
 
 pub struct Replayer {
     shared: Arc<Shared>,
-    snapshot: SharedSnapshot,
+    pub gate: Gate,
     root: Option<Root>,
     /// A thread that waits for a FUSE server cannot be killed, and keeps its container or job from
     /// ending. So a pack's word alone is not enough to ask one.
@@ -67,10 +68,9 @@ impl Replayer {
             false => memory::free_bytes(),
         };
         let processors = std::thread::available_parallelism().map_or(1, usize::from);
-        let fuse = snapshot.mounts.iter().filter(|it| it.is_fuse());
-        let held = fuse
-            .filter(|_| root.is_some())
-            .map(|it| it.device)
+        let queues = mounts.iter().filter_map(|it| Some(it.device?.id));
+        let held = queues
+            .filter(|&id| root.is_some() && snapshot.may_hang(id))
             .collect();
         let mut replayer = Self {
             shared: Arc::new(Shared {
@@ -79,11 +79,11 @@ impl Replayer {
                 started: Instant::now(),
                 checks: Mutex::default(),
             }),
-            snapshot: SharedSnapshot::default(),
+            gate: Gate::default(),
             root: root.clone(),
             held,
         };
-        replayer.snapshot.set(snapshot);
+        replayer.gate.set_snapshot(snapshot);
         if let Some(root) = root {
             replayer.admit(root.path.as_bytes());
         }
@@ -159,7 +159,7 @@ impl Replayer {
     }
 
     fn device_of(&self, path: &[u8]) -> Option<DeviceId> {
-        let snapshot = self.snapshot.get();
+        let snapshot = self.gate.snapshot();
         Some(snapshot.device(snapshot.mounts.holding(path)?)?.id)
     }
 
@@ -172,12 +172,12 @@ impl Replayer {
             },
             None => Owner::Device {
                 id,
-                may_hang: self.snapshot.get().mounts.of(id).any(|it| it.is_fuse()),
+                may_hang: self.gate.snapshot().may_hang(id),
             },
         };
         let queue = Arc::new(DeviceQueue(Arc::clone(&self.shared), id));
         let niceness = rustix::process::getpriority_process(None).unwrap_or(0);
-        Pool::start(queue, owner, self.snapshot.clone(), niceness).ok()
+        Pool::start(queue, owner, self.gate.clone(), niceness).ok()
     }
 }
 

@@ -11,6 +11,7 @@ use std::mem::MaybeUninit;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::{Acquire, Release};
 use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
 
 use engine::user::{ROOT, User};
 use procfs::process::Process;
@@ -26,11 +27,15 @@ use crate::sync::lock;
 
 /// The processes whose groups are remembered.
 const KNOWN_PROCESSES: usize = 256;
+/// A process may give up rights at any time, so they are read again when they are this old.
+const IDS_AGE: Duration = Duration::from_millis(2);
+const READING_ALL: CapabilitySet =
+    CapabilitySet::DAC_OVERRIDE.union(CapabilitySet::DAC_READ_SEARCH);
 /// The group of a user who has no process left to tell it.
 const NO_GROUP: u32 = 65_534;
 const STACK_BYTES: usize = 64 << 10;
 
-static KNOWN: Mutex<VecDeque<(User, Arc<Ids>)>> = Mutex::new(VecDeque::new());
+static KNOWN: Mutex<VecDeque<(User, Arc<Ids>, Instant)>> = Mutex::new(VecDeque::new());
 
 thread_local! {
     /// The user and group that [`call`] takes wholly.
@@ -42,39 +47,55 @@ pub struct Ids {
     pub uid: u32,
     pub gid: u32,
     pub groups: Vec<Gid>,
+    /// Whether modes do not bind it, as root's do not while it has its capabilities.
+    pub reads_all: bool,
 }
 
 impl Ids {
+    /// Those that the user's process has now, or had when it was last there to ask.
     fn of(user: User) -> Arc<Self> {
         let latest = |is_it: &dyn Fn(User) -> bool| {
             let known = lock(&KNOWN);
             let found = known.iter().rev().find(|it| is_it(it.0));
-            found.map(|it| Arc::clone(&it.1))
+            found.map(|it| (Arc::clone(&it.1), it.2))
         };
-        if let Some(ids) = latest(&|it| it == user) {
-            return ids;
+        let before = latest(&|it| it == user);
+        if let Some((ids, _)) = before.as_ref().filter(|it| it.1.elapsed() < IDS_AGE) {
+            return Arc::clone(ids);
         }
-        let status = Process::new(user.pid as i32).and_then(|it| it.status());
-        let ids = match status.ok().filter(|it| it.ruid == user.uid) {
-            Some(status) => Arc::new(Self {
+        let (now, is_root) = (Instant::now(), user.uid == ROOT);
+        let earlier = || before.or_else(|| latest(&|it| it.uid == user.uid && !is_root));
+        let ids = (Self::read(user).map(Arc::new)).or_else(|| Some(earlier()?.0));
+        let ids = ids.unwrap_or_else(|| {
+            Arc::new(Self {
                 uid: user.uid,
-                gid: status.rgid,
-                groups: status.groups.into_iter().map(Gid::from_raw).collect(),
-            }),
-            None => latest(&|it| it.uid == user.uid).unwrap_or_else(|| {
-                Arc::new(Self {
-                    uid: user.uid,
-                    gid: NO_GROUP,
-                    groups: Vec::new(),
-                })
-            }),
-        };
+                gid: NO_GROUP,
+                groups: Vec::new(),
+                reads_all: is_root,
+            })
+        });
         let mut known = lock(&KNOWN);
+        known.retain(|it| it.0 != user);
         if known.len() >= KNOWN_PROCESSES {
             known.pop_front();
         }
-        known.push_back((user, Arc::clone(&ids)));
+        known.push_back((user, Arc::clone(&ids), now));
         ids
+    }
+
+    /// Root's process has only what it has kept. Another's gains nothing by a set-user-ID program.
+    fn read(user: User) -> Option<Self> {
+        let status = Process::new(user.pid as i32).ok()?.status().ok()?;
+        let (uid, gid) = match user.uid {
+            ROOT => (status.fuid, status.fgid),
+            uid => (status.ruid == uid).then_some((uid, status.rgid))?,
+        };
+        Some(Self {
+            uid,
+            gid,
+            groups: status.groups.into_iter().map(Gid::from_raw).collect(),
+            reads_all: uid == ROOT && status.capeff & READING_ALL.bits() != 0,
+        })
     }
 
     /// Makes them the calling thread's, as far as files are concerned.
@@ -99,6 +120,7 @@ impl Ids {
         // FOWNER opens no file, but lets the worker see what is cached and leave access times alone.
         let mut sets = capabilities(None)?;
         sets.effective |= sets.permitted & CapabilitySet::FOWNER;
+        (sets.effective).set(sets.permitted & READING_ALL, self.reads_all);
         set_capabilities(None, sets)?;
         // The change of ids has cleared this.
         set_parent_process_death_signal(signal)?;
@@ -128,6 +150,7 @@ impl Rights {
                 uid: ROOT,
                 gid: rustix::process::getegid().as_raw(),
                 groups: rustix::process::getgroups().unwrap_or_default(),
+                reads_all: true,
             })
         });
         Self {
@@ -143,16 +166,19 @@ impl Rights {
         let Some(own) = &self.own else {
             return true;
         };
-        let ids = match user.uid {
-            ROOT => Arc::clone(own),
-            _ => Ids::of(user),
-        };
+        let ids = (user != User::default()).then(|| Ids::of(user));
+        let ids = (ids.filter(|it| !it.reads_all)).unwrap_or_else(|| Arc::clone(own));
+        let real = mounter.filter(|it| it.0 == ids.uid && ids.uid != ROOT);
         if self.current.as_ref() != Some(&ids) {
             self.current = ids.assume().is_ok().then_some(ids);
         }
-        let real = mounter.filter(|it| it.0 == user.uid && user.uid != ROOT);
         REAL_IDS.set(real.map(|(uid, gid)| (Uid::from_raw(uid), Gid::from_raw(gid))));
         self.current.is_some()
+    }
+
+    /// Whether `user` is root, and its process no longer has root's rights.
+    pub fn has_dropped_root(&self, user: User) -> bool {
+        self.own.is_some() && user.uid == ROOT && user.pid != 0 && !Ids::of(user).reads_all
     }
 }
 

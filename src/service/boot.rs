@@ -82,6 +82,7 @@ fn start_replay(config: &Config, table: &Table) -> Option<std::thread::JoinHandl
     let steps: Vec<Step> = table.startup.iter().filter(is_allowed).cloned().collect();
     let (boot, later) = steps.split_at(before_first_pause(&steps));
     let replayer = Replayer::new(None, config.agent.memory_budget);
+    replayer.gate.set_exclusion(config.agent.exclusion());
     replayer.add(table, boot, false);
     if policy.is_none() {
         replayer.add(table, later, true);

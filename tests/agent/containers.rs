@@ -6,9 +6,10 @@ use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
 use crate::common::{
-    Cgroup, MIB, Mount, Running, evict, install, loaded_bytes, needs_root, needs_tool, succeeds,
-    wait_until_loaded,
+    Cgroup, MIB, Mount, Running, evict, install, loaded_bytes, needs_fuse, needs_root, needs_tool,
+    succeeds, wait_until_loaded,
 };
+use crate::hung_mount::HungMount;
 use crate::setup::{Setup, start_agent};
 
 /// Where the overlay is mounted.
@@ -76,7 +77,7 @@ impl Host {
         };
         let enter = format!(
             "{mount} -t overlay -o {options} none \"$0\" && cd \"$0\" && pivot_root . old \
-             && exec /bin/sh -c 'read go; {script}'"
+             && cd / && exec /bin/sh -c 'read go; {script}'"
         );
         command
             .args([namespaces, "busybox", "sh", "-c", &enter])
@@ -106,7 +107,12 @@ impl Host {
     }
 
     fn agent(&self, table: &Path) -> Running {
+        self.agent_with(table, &[])
+    }
+
+    fn agent_with(&self, table: &Path, options: &[&str]) -> Running {
         let mut command = self.setup.command("agent");
+        command.args(options);
         command.arg("--cgroup").arg(self.cgroup.path());
         start_agent(command.args(["--on-battery", "full", "--table"]).arg(table))
     }
@@ -181,4 +187,77 @@ fn a_link_in_a_container_leads_to_no_file_of_the_host() {
         assert_eq!(host.setup.status_when_idle(1)["stale_files"], 1);
     });
     assert_eq!(loaded_bytes(&outside), 0);
+}
+
+#[test]
+fn a_container_on_a_hung_layer_holds_up_no_other() {
+    for layout in [Layout::Private, Layout::Rootless] {
+        let Some(host) = Host::new().filter(|_| needs_fuse()) else {
+            return;
+        };
+        let data = host.image("image", MIB);
+        for number in 0..40 {
+            host.setup.cold_file(&format!("image/file{number}"), 1);
+        }
+        let table = host.learn(layout, &[("image", "/bin/cat /file* /data")]);
+        fs::remove_file(host.image("bare", 1)).unwrap();
+        let hung = HungMount::mount(host.setup.path("hung"));
+        let mut agent = host.agent(&table);
+        let layers = format!("bare:{}", host.setup.path("hung").display());
+        host.run(&layers, layout, "true", || {
+            hung.wait_for_a_stuck_lookup();
+            evict(&data);
+            host.run("image", layout, "true", || wait_until_loaded(&data));
+            agent.stop();
+            drop(hung);
+        });
+    }
+}
+
+#[test]
+fn a_containers_file_is_not_fetched_if_its_path_on_the_host_is_excluded() {
+    let Some(host) = Host::new() else { return };
+    let files = [
+        host.image("image", MIB),
+        host.setup.cold_file("image/last", MIB),
+    ];
+    let table = host.learn(Layout::Visible, &[("image", "/bin/cat /data /last")]);
+    let pattern = host.setup.path("root*/data");
+    let _agent = host.agent_with(&table, &["--exclude", pattern.to_str().unwrap()]);
+    files.iter().for_each(|it| evict(it));
+    host.run("image", Layout::Visible, "true", || {
+        wait_until_loaded(&files[1]);
+        host.setup.status_when_idle(1);
+    });
+    assert_eq!(loaded_bytes(&files[0]), 0);
+}
+
+#[test]
+fn a_volumes_file_is_not_recorded_if_its_path_inside_is_excluded() {
+    let Some(host) = Host::new() else { return };
+    host.image("image", 1);
+    let [secret, public] =
+        ["volume/hidden/diary", "volume/list"].map(|it| host.setup.cold_file(it, 1));
+    fs::create_dir(host.setup.path("image/inside")).unwrap();
+    let enter = "mount --bind image image && mount --bind volume image/inside && cd image \
+        && pivot_root . old && exec /bin/sh -c 'cd /inside; /bin/cat hidden/diary list; read go'";
+    let mut record = crate::common::forefetch_in(
+        host.setup.path(""),
+        "record -o trace --exclude /inside/hidden -- unshare -m busybox sh -c",
+    );
+    let mut record = Running::start(
+        record
+            .arg(enter)
+            .stdin(Stdio::piped())
+            .stdout(Stdio::null()),
+    );
+    let has = |file: &Path| {
+        let trace = host.setup.path("trace");
+        let is_sealed = store::trace::segments_in(&trace).is_ok_and(|it| !it.is_empty());
+        is_sealed && (crate::common::read_trace(&trace).iter()).any(|it| it.path.as_path() == file)
+    };
+    crate::common::wait_until("the other file", || has(&public));
+    drop(record.child.stdin.take());
+    record.wait();
+    assert!(!has(&secret));
 }

@@ -6,6 +6,7 @@ mod containers;
 mod devices;
 mod end_to_end;
 mod file_systems;
+mod gate;
 mod hints;
 mod hung_mount;
 mod limits;

@@ -8,13 +8,14 @@ use std::process::{Command, Stdio};
 use engine::table::{AUTO, Table};
 
 use crate::common::{
-    MIB, Running, evict, install, loaded_bytes, needs_root, needs_tool, succeeds, wait_until_loaded,
+    MIB, Mount, Running, evict, install, loaded_bytes, needs_root, needs_tool, succeeds,
+    wait_until_loaded,
 };
 use crate::setup::Setup;
 
 const FILE_BYTES: usize = 16 << 10;
 
-fn agent(setup: &Setup, table: Table) -> Running {
+pub fn agent(setup: &Setup, table: Table) -> Running {
     let predictor = AUTO.into();
     setup.agent(&setup.save("table", &Table { predictor, ..table }))
 }
@@ -82,6 +83,29 @@ fn a_walk_gets_the_files_of_folders_that_it_has_not_entered() {
         file != files[14]
     });
     wait_for_all(&files[15..25]);
+}
+
+#[test]
+fn a_walk_gets_nothing_of_a_mount_that_it_has_not_entered() {
+    if !needs_root() {
+        return;
+    }
+    let setup = Setup::new();
+    let name = |number: usize| format!("tree/{}/{number:02}", number / 4);
+    let files: Vec<_> = (0..32)
+        .map(|it| setup.cold_file(&name(it), FILE_BYTES))
+        .collect();
+    let _mount = Mount::new(&["--bind"], setup.path("tree/5"), &setup.path("tree/5"));
+    let _agent = agent(&setup, Table::default());
+    files[..20].iter().for_each(|file| read(file));
+    wait_for_all(&files[24..]);
+    setup.status_when_idle(1);
+    assert!(
+        files[20..24]
+            .iter()
+            .rev()
+            .all(|file| loaded_bytes(file) == 0)
+    );
 }
 
 #[test]

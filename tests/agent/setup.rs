@@ -185,7 +185,7 @@ impl Setup {
         self.start(command, "")
     }
 
-    fn start(&self, mut command: Command, script: &str) -> Launch {
+    pub fn start(&self, mut command: Command, script: &str) -> Launch {
         command
             .arg("-c")
             .arg(format!("read go; {script}"))

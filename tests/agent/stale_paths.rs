@@ -12,7 +12,7 @@ use crate::common::{MIB, Mount, evict, loaded_bytes, needs_root, needs_tool};
 use crate::setup::Setup;
 
 /// The same table as an import would give: no ranges, and paths that may hold links.
-fn as_imported(mut table: Table) -> Table {
+pub fn as_imported(mut table: Table) -> Table {
     table.files.iter_mut().for_each(|file| file.version = None);
     table.episodes[0].variants[0]
         .steps

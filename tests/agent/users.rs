@@ -21,7 +21,7 @@ use crate::uncached::Server;
 pub const USER: u32 = 4321;
 pub const TEAM: u32 = 4242;
 
-fn set_mode(path: &Path, mode: u32) {
+pub fn set_mode(path: &Path, mode: u32) {
     fs::set_permissions(path, Permissions::from_mode(mode)).unwrap();
 }
 

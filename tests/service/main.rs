@@ -2,6 +2,7 @@
 
 #[path = "../common/mod.rs"]
 mod common;
+mod exclusions;
 mod forgetting;
 mod learning;
 mod packs;

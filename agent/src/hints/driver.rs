@@ -77,16 +77,10 @@ impl Driver {
         });
         let owner = Owner::Peer {
             peer: peer.clone(),
-            exclude: hints.exclusion(),
             quota: Arc::clone(&quotas.workers),
         };
         Ok(Self {
-            pool: Pool::start(
-                queue.clone(),
-                owner,
-                shared.snapshot.clone(),
-                shared.niceness,
-            )?,
+            pool: Pool::start(queue.clone(), owner, shared.gate.clone(), shared.niceness)?,
             queue,
             readers: Readers::new(peer),
             load_reply: None,

@@ -6,7 +6,6 @@ use std::sync::mpsc::Sender;
 use std::sync::{Arc, Mutex};
 
 use collector::probe::Scope;
-use engine::Exclusion;
 use engine::account::HintAccount;
 use engine::event::{Event, Op};
 use engine::hints::{Coverage, Quotas};
@@ -15,7 +14,6 @@ use fetch::lock;
 use foldhash::HashMap;
 
 use super::protocol::{Answer, Request};
-use crate::settings::Settings;
 use crate::shared::Shared;
 
 pub enum Message {
@@ -39,7 +37,6 @@ pub struct Link {
 pub struct Hints {
     pub(super) shared: Arc<Shared>,
     scope: Scope,
-    exclude: Mutex<Option<Exclusion>>,
     /// `None` once the agent has stopped.
     links: Mutex<Option<Vec<Arc<Link>>>>,
     users: Mutex<HashMap<u32, Arc<Quotas>>>,
@@ -47,20 +44,14 @@ pub struct Hints {
 }
 
 impl Hints {
-    pub fn new(shared: Arc<Shared>, scope: &Scope, settings: &Settings) -> Self {
+    pub fn new(shared: Arc<Shared>, scope: &Scope) -> Self {
         Self {
             shared,
             scope: scope.clone(),
-            exclude: settings.exclusion().into(),
             links: Some(Vec::new()).into(),
             users: Mutex::default(),
             account: Mutex::default(),
         }
-    }
-
-    /// Holds for the streams that are opened from now on.
-    pub fn set_settings(&self, settings: &Settings) {
-        *lock(&self.exclude) = settings.exclusion();
     }
 
     /// Whether any stream wants to hear of reads promptly.
@@ -107,10 +98,6 @@ impl Hints {
         account.fetched_bytes += more.fetched_bytes;
         account.wasted_bytes += more.wasted_bytes;
         account.released_bytes += more.released_bytes;
-    }
-
-    pub(super) fn exclusion(&self) -> Option<Exclusion> {
-        lock(&self.exclude).clone()
     }
 
     /// What the probe can be expected to report of the process `pid`.

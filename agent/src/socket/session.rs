@@ -134,6 +134,7 @@ fn forget(
         .ok_or("the paths are cut short")?;
     let pattern = |name: &[u8]| match name {
         _ if are_patterns => Pattern::parse(name).map_err(|error| error.to_string()),
+        #[expect(clippy::disallowed_methods, reason = "a pattern is only text")]
         [b'/', ..] => Ok(Pattern::literal(Name::new(name).as_path())),
         _ => Err("a path is not absolute".into()),
     };

@@ -3,23 +3,38 @@
 //! On FUSE and network file systems only the kernel's cache is asked, so that a hung or excluded
 //! mount gets no request and no automount is triggered.
 
-use std::time::{Duration, Instant};
+use std::ffi::OsString;
+use std::os::fd::{AsRawFd, OwnedFd};
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+use std::time::Duration;
 
+use fetch::Follow;
 use foldhash::HashMap;
-use rustix::fs::{AtFlags, CWD, FileType, Mode, OFlags, ResolveFlags, StatxFlags};
+use rustix::fs::{AtFlags, FileType, StatxFlags};
 use rustix::io::Errno;
+
+use super::mounts::OwnMounts;
 
 /// As in the kernel.
 const MAX_LINKS: usize = 40;
 const MAX_NODES: usize = 1 << 16;
-/// Device numbers are given out again after an unmount.
-const MOUNTS_LIFE: Duration = Duration::from_secs(1);
-/// The beginnings of the file system types that ask a server. Links in `proc` lead elsewhere for
-/// each process.
-const REMOTE: [&str; 13] = [
-    "fuse", "nfs", "cifs", "smb", "9p", "ceph", "afs", "lustre", "virtiofs", "vboxsf", "coda",
-    "autofs", "proc",
-];
+/// How long [`unless_hung`] waits.
+const SERVER_WAIT: Duration = Duration::from_secs(1);
+
+/// Runs `resolve`, which looks the absolute `path` up, unless a server on the way does not answer.
+pub fn unless_hung<T: Send + 'static>(
+    path: &Path,
+    resolve: impl FnOnce() -> T + Send + 'static,
+) -> Option<T> {
+    match Links::default()
+        .resolve(path.as_os_str().as_bytes())
+        .is_local
+    {
+        true => Some(resolve()),
+        false => fetch::within(SERVER_WAIT, resolve),
+    }
+}
 
 /// What stands at a path without links.
 #[derive(Clone, Debug)]
@@ -53,6 +68,8 @@ pub(super) struct Walk {
     pub reach: Reach,
     /// Whether it ended early, at a spelling that the caller was looking for.
     pub is_found: bool,
+    /// Whether all that it passed is known to need no server.
+    is_local: bool,
     /// Of the links that were followed.
     owners: Vec<u32>,
 }
@@ -60,9 +77,7 @@ pub(super) struct Walk {
 #[derive(Debug, Default)]
 pub(super) struct Links {
     nodes: HashMap<Vec<u8>, Node>,
-    /// Whether each device is local, and when that was read.
-    devices: HashMap<(u32, u32), bool>,
-    devices_read: Option<Instant>,
+    mounts: OwnMounts,
 }
 
 impl Links {
@@ -78,6 +93,7 @@ impl Links {
             path: path.into(),
             reach: Reach::Whole,
             is_found: wanted(path),
+            is_local: true,
             owners: Vec::new(),
         };
         let mut done = root;
@@ -108,6 +124,14 @@ impl Links {
                         }
                     }
                     node => {
+                        walk.is_local &= !matches!(
+                            node,
+                            Node::Unknown
+                                | Node::Plain {
+                                    is_local: false,
+                                    ..
+                                }
+                        );
                         walk.reach = match node {
                             Node::Unknown if !is_last => Reach::Unknown,
                             Node::Missing | Node::Link { .. } if !is_last => Reach::Missing,
@@ -124,10 +148,15 @@ impl Links {
         walk
     }
 
+    /// Resolves all of the absolute `path`, as far as it exists and needs no server.
+    pub fn resolve(&mut self, path: &[u8]) -> Walk {
+        self.walk(&[path, b"/."].concat(), 0, |_| false)
+    }
+
     /// Where `path` leads through links. Only root's links count, and those to their owner's own
     /// files: nobody can have another's files excluded by linking to them.
     pub fn target(&mut self, path: &[u8]) -> Option<Vec<u8>> {
-        let walk = self.walk(&[path, b"/."].concat(), 0, |_| false);
+        let walk = self.resolve(path);
         let Node::Plain { owner, .. } = self.node(&walk.path, false) else {
             return None;
         };
@@ -138,18 +167,20 @@ impl Links {
     /// Whether `path` is there, and is no link itself.
     pub fn is_plain(&mut self, path: &[u8]) -> bool {
         let slash = path.iter().rposition(|&byte| byte == b'/').unwrap_or(0);
-        let folder = self.walk(&[&path[..slash], b"/."].concat(), 0, |_| false);
+        let folder = self.resolve(&path[..slash]);
         let path = [&folder.path, &path[slash..]].concat();
         matches!(self.node(&path, true), Node::Plain { .. })
     }
 
-    /// Whether the folder `path` can be listed without asking a server.
-    pub fn is_local(&mut self, path: &[u8]) -> bool {
-        let walk = self.walk(&[path, b"/."].concat(), 0, |_| false);
-        matches!(
-            self.node(&walk.path, false),
-            Node::Plain { is_local: true, .. }
-        )
+    /// The names in the folder `path`, if it can be listed without asking a server.
+    pub fn list(&mut self, path: &[u8]) -> Vec<OsString> {
+        let real = [&self.resolve(path).path[..], b"/"].concat();
+        let Ok((folder, true)) = self.find(&real, true) else {
+            return Vec::new();
+        };
+        let entries = std::fs::read_dir(format!("/proc/self/fd/{}", folder.as_raw_fd()));
+        let entries = entries.into_iter().flatten().flatten();
+        entries.map(|it| it.file_name()).collect()
     }
 
     /// Only for a folder may this wait for a local disk. The files of a trace are too many.
@@ -182,48 +213,30 @@ impl Links {
     }
 
     fn look_up(&mut self, path: &[u8], in_local: bool, may_wait: bool) -> Result<Node, Errno> {
-        let mut rules = ResolveFlags::NO_SYMLINKS;
-        rules.set(ResolveFlags::CACHED, !(in_local && may_wait));
-        let flags = OFlags::PATH | OFlags::NOFOLLOW | OFlags::CLOEXEC;
-        let fd = rustix::fs::openat2(CWD, path, flags, Mode::empty(), rules)?;
+        let (fd, is_local) = self.find(path, in_local && may_wait)?;
+        let is_local = in_local && is_local;
         let from_cache = AtFlags::EMPTY_PATH | AtFlags::STATX_DONT_SYNC;
         let status = rustix::fs::statx(&fd, "", from_cache, StatxFlags::TYPE | StatxFlags::UID)?;
         let owner = status.stx_uid;
         Ok(match FileType::from_raw_mode(status.stx_mode.into()) {
-            FileType::Symlink if in_local => Node::Link {
+            FileType::Symlink if is_local => Node::Link {
                 owner,
                 target: rustix::fs::readlinkat(&fd, "", Vec::new())?.into_bytes(),
             },
             FileType::Symlink => Node::Unknown,
-            _ => Node::Plain {
-                owner,
-                is_local: in_local
-                    && self.is_local_device(status.stx_dev_major, status.stx_dev_minor),
-            },
+            _ => Node::Plain { owner, is_local },
         })
     }
 
-    fn is_local_device(&mut self, major: u32, minor: u32) -> bool {
-        // Only a file system without a block device can be remote.
-        if major != 0 {
-            return true;
-        }
-        if self
-            .devices_read
-            .is_none_or(|at| at.elapsed() > MOUNTS_LIFE)
-        {
-            (self.devices, self.devices_read) = (HashMap::default(), Some(Instant::now()));
-        }
-        *self.devices.entry((major, minor)).or_insert_with(|| {
-            let mounts = procfs::process::Process::myself().and_then(|it| it.mountinfo());
-            let device = format!("{major}:{minor}");
-            // Nothing works while the root hangs, so that may be waited for.
-            mounts.is_ok_and(|mounts| {
-                let own: Vec<_> = mounts.iter().filter(|it| it.majmin == device).collect();
-                let is_remote = |kind: &str| REMOTE.iter().any(|it| kind.starts_with(it));
-                own.iter().any(|it| it.mount_point.as_os_str() == "/")
-                    || !own.iter().any(|it| is_remote(&it.fs_type))
-            })
-        })
+    /// A handle of what stands at `path`, and whether that is on a local mount.
+    fn find(&mut self, path: &[u8], may_wait: bool) -> Result<(OwnedFd, bool), Errno> {
+        let mut walk = fetch::Walk {
+            root: None,
+            follow: Follow::Nobodys,
+            may_enter: &mut |place| self.mounts.is_local(place),
+            may_block: &mut || may_wait,
+        };
+        let (fd, place) = walk.resolve(path)?;
+        Ok((fd, self.mounts.is_local(place)))
     }
 }

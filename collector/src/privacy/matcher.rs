@@ -9,6 +9,7 @@ use store::trace::Unwanted;
 
 use super::Patterns;
 use super::links::{Links, Reach, Walk};
+use super::mounts::Volumes;
 use super::patterns::ancestors;
 
 const MAX_ALIASES: usize = 1 << 16;
@@ -26,6 +27,7 @@ type Question = (Name, Option<u16>, bool);
 pub struct Matcher {
     patterns: Patterns,
     links: RefCell<Links>,
+    volumes: Volumes,
     /// Names that were seen to lead to covered files. The links may be gone by now.
     aliases: HashSet<Vec<u8>>,
     /// Where the links lead that a pattern calls by their names.
@@ -80,7 +82,7 @@ impl Matcher {
         self.learned.borrow().contains(name)
             || match container::path(name) {
                 Some(path) => self.covers_text(path),
-                None => self.walk(name.as_bytes(), Some(0), false).is_found,
+                None => self.walk(name.as_bytes(), 0, true, false).is_found,
             }
     }
 
@@ -102,7 +104,8 @@ impl Matcher {
             if event.op == Op::Exit {
                 self.comms.remove(&event.pid);
             }
-            if event.flags.contains(Flags::TRUNCATED) {
+            let is_covered = |path: &Name| self.patterns.covers(path);
+            if self.volumes.may_hide(event, is_covered) || event.flags.contains(Flags::TRUNCATED) {
                 return false;
             }
             if !is_unresolved(event) {
@@ -132,25 +135,27 @@ impl Matcher {
             || (event.path_in_container()).is_some_and(|path| self.covers_text(path))
     }
 
-    /// `root` bytes of `path` lead to the root of its process. None if that is out of our sight.
-    fn walk(&self, path: &[u8], root: Option<usize>, with_aliases: bool) -> Walk {
+    /// `root` bytes of `path` lead to the root of its process. Links are followed only in a path
+    /// that `is_reachable` for us.
+    fn walk(&self, path: &[u8], root: usize, is_reachable: bool, with_aliases: bool) -> Walk {
         let is_covered = |path: &[u8]| {
-            let inside = root.filter(|&it| it > 0).and_then(|it| path.get(it..));
+            let inside = path.get(root..).filter(|_| root > 0);
             self.covers_text(path)
                 || with_aliases && holds(&self.aliases, path)
                 || inside.is_some_and(|path| self.covers_text(path))
         };
-        (self.links.borrow_mut()).walk(path, root.unwrap_or(path.len()), is_covered)
+        let done = if is_reachable { root } else { path.len() };
+        self.links.borrow_mut().walk(path, done, is_covered)
     }
 
     fn walk_event(&self, event: &Event) -> Walk {
         let root = event
             .root_length
             .filter(|_| event.path_in_container().is_some());
-        let is_reachable = !event.flags.contains(Flags::UNREACHABLE);
         self.walk(
             event.path.as_bytes(),
-            is_reachable.then_some(root.map_or(0, usize::from)),
+            root.map_or(0, usize::from),
+            !event.flags.contains(Flags::UNREACHABLE),
             is_unresolved(event),
         )
     }

@@ -6,11 +6,13 @@
 
 mod links;
 mod matcher;
+mod mounts;
 mod pattern;
 mod patterns;
 #[cfg(test)]
 mod tests;
 
+pub use self::links::unless_hung;
 pub use self::matcher::Matcher;
 pub use self::pattern::{BadPattern, Pattern};
 pub use self::patterns::Patterns;

@@ -1,6 +1,6 @@
 //! Matching a name against many patterns, without touching a file.
 
-use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::os::unix::ffi::OsStrExt;
 use std::sync::Arc;
 
 use engine::{Name, container};
@@ -30,7 +30,7 @@ struct Index {
 
 impl Patterns {
     /// Recorded paths have their links resolved, so a pattern that leads through a link also
-    /// covers where that leads now.
+    /// covers where that leads now. No server is asked.
     pub fn new(patterns: &[Pattern]) -> Self {
         let (mut index, mut links) = (Index::default(), Links::default());
         for pattern in patterns {
@@ -39,7 +39,7 @@ impl Patterns {
                 index.anywhere.extend(pattern.glob.clone());
                 continue;
             };
-            let real = resolved(folder);
+            let real = links.resolve(folder).path;
             if pattern.last_name().is_some() {
                 let matches = expand(&real, &pattern.rest, &mut links);
                 (index.paths).extend(matches.iter().filter_map(|path| links.target(path)));
@@ -87,27 +87,6 @@ pub(super) fn ancestors(path: &[u8]) -> impl Iterator<Item = &[u8]> {
     ends.chain([path.len()]).map(|end| &path[..end])
 }
 
-/// `path` with its links resolved as far as it exists.
-fn resolved(path: &[u8]) -> Vec<u8> {
-    let mut starts: Vec<&[u8]> = ancestors(path).collect();
-    starts.reverse();
-    let real = starts.into_iter().find_map(|start| {
-        let real = as_path(start)
-            .canonicalize()
-            .ok()?
-            .into_os_string()
-            .into_vec();
-        Some(
-            [
-                real.strip_suffix(b"/").unwrap_or(&real),
-                &path[start.len()..],
-            ]
-            .concat(),
-        )
-    });
-    real.unwrap_or_else(|| path.into())
-}
-
 /// What a shell would make of the components `parts` below `folder`, on local file systems.
 fn expand(folder: &[u8], parts: &[Vec<u8>], links: &mut Links) -> Vec<Vec<u8>> {
     let mut found = vec![folder.to_vec()];
@@ -115,14 +94,8 @@ fn expand(folder: &[u8], parts: &[Vec<u8>], links: &mut Links) -> Vec<Vec<u8>> {
         let Ok(glob) = compile(&[part], true) else {
             return Vec::new();
         };
-        found.retain(|folder| links.is_local(folder));
         let children = found.iter().flat_map(|folder| {
-            let entries = as_path(&[folder, &b"/"[..]].concat()).read_dir();
-            let names = entries
-                .into_iter()
-                .flatten()
-                .flatten()
-                .map(|it| it.file_name());
+            let names = links.list(folder).into_iter();
             let matching = names.filter(|name| glob.is_match(name));
             matching.map(move |name| [folder, &b"/"[..], name.as_bytes()].concat())
         });

@@ -10,6 +10,7 @@ use probe_ebpf::place;
 use procfs::process::Process;
 
 use super::Error;
+use crate::privacy::unless_hung;
 
 /// A key holds the folder, a slash and a NUL, and a longer path must not look like it once cut.
 const LONGEST_UNDER: usize = place::KEY_BYTES - 3;
@@ -76,6 +77,19 @@ fn key(folder: &Path, ending: &[u8]) -> Vec<u8> {
 /// The folder as opens resolve it, and as failed opens and lookups may spell it.
 fn spellings(path: &Path) -> io::Result<[PathBuf; 2]> {
     let given: PathBuf = std::path::absolute(path)?.components().collect();
+    let own = given.clone();
+    let resolved = unless_hung(&given, move || resolve(&own)).unwrap_or_else(|| {
+        log::warn!(
+            "the server of {} does not answer; its links are not followed",
+            given.display()
+        );
+        Ok(given.clone())
+    })?;
+    let goes_up = given.components().any(|it| it == Component::ParentDir);
+    Ok([if goes_up { resolved.clone() } else { given }, resolved])
+}
+
+fn resolve(given: &Path) -> io::Result<PathBuf> {
     let mut resolved = PathBuf::new();
     for component in given.components() {
         resolved.push(component);
@@ -90,8 +104,7 @@ fn spellings(path: &Path) -> io::Result<[PathBuf; 2]> {
             Err(error) => return Err(error),
         }
     }
-    let goes_up = given.components().any(|it| it == Component::ParentDir);
-    Ok([if goes_up { resolved.clone() } else { given }, resolved])
+    Ok(resolved)
 }
 
 fn cgroup_ids(path: &Path) -> Result<(u64, u32), Box<dyn std::error::Error>> {

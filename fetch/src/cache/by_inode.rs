@@ -25,12 +25,12 @@ struct FileHandle {
 const FILEID_INO32_GEN: i32 = 1;
 
 /// Holds the device and the mount open, so it is kept only while there is work.
-pub struct Opener {
+pub(super) struct ByInode {
     tables: InodeTables<CachedFile>,
     mount: OwnedFd,
 }
 
-impl Opener {
+impl ByInode {
     pub fn new(volume: &Volume) -> Option<Self> {
         Some(Self {
             tables: InodeTables::of(volume.open()?)?,

@@ -41,7 +41,7 @@ pub fn prefetch(
     {
         let is_new = |&window: &Pages| seen.missing(window).next().is_some();
         let window = tables.window(inode.number).filter(is_new);
-        let Some(window) = window.filter(|_| !open::is_cached(inode.path.as_bytes())) else {
+        let Some(window) = window.filter(|_| !open::is_cached(&inode.path)) else {
             continue;
         };
         seen.insert(window);

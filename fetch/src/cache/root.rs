@@ -9,15 +9,15 @@ use std::path::Path;
 use std::sync::Arc;
 
 use engine::Name;
-use rustix::fs::{FileType, Mode, OFlags, ResolveFlags, openat, openat2};
+use rustix::fs::{Mode, OFlags, ResolveFlags, openat, openat2};
 use rustix::io::Errno;
 
 use super::open::{READING, Resolved};
+use super::walk::{HANDLE, reversed};
 
 /// As in the kernel.
 const MAX_LINKS: usize = 40;
 const RULES: ResolveFlags = ResolveFlags::IN_ROOT.union(ResolveFlags::NO_MAGICLINKS);
-const HANDLE: OFlags = OFlags::PATH.union(OFlags::CLOEXEC);
 
 #[derive(Clone, Debug)]
 pub struct Root {
@@ -53,8 +53,8 @@ impl Root {
             )
     }
 
-    /// As [`super::open::resolve`].
-    pub(crate) fn resolve(
+    /// If the answer is not in the kernel's caches, `may_block` is asked, and its refusal gives `AGAIN`.
+    pub(super) fn resolve(
         &self,
         path: &[u8],
         may_block: &mut dyn FnMut() -> bool,
@@ -70,14 +70,8 @@ impl Root {
         }?)
     }
 
-    /// Opens what `path` was resolved to, if it is a `kind`, and says whether it is the caller's own.
-    pub(crate) fn reopen(
-        &self,
-        resolved: &Resolved,
-        path: &[u8],
-        kind: FileType,
-    ) -> Option<(OwnedFd, bool)> {
-        (resolved.kind() == kind && !resolved.is_pseudo()).then_some(())?;
+    /// Opens what `path` was resolved to, and says whether it is the caller's own.
+    pub(super) fn reopen(&self, resolved: &Resolved, path: &[u8]) -> Option<(OwnedFd, bool)> {
         let open = |flags| match resolved.open_as(flags) {
             Err(Errno::NOENT) => self.open_path(path, flags | OFlags::NOCTTY).and_then(|fd| {
                 let again = Resolved::new(fd)?;
@@ -105,11 +99,6 @@ impl Root {
 
     /// The kernel is given one name at a time, and never `..` or a link to follow.
     fn by_steps(&self, path: &[u8], flags: OFlags) -> Result<OwnedFd, Errno> {
-        let reversed = |path: &[u8]| -> Vec<Vec<u8>> {
-            let names = path.rsplit(|&byte| byte == b'/');
-            let names = names.filter(|name| !matches!(name, [] | [b'.']));
-            names.map(<[u8]>::to_vec).collect()
-        };
         let (mut names, mut folders, mut links) = (reversed(path), Vec::<OwnedFd>::new(), 0);
         loop {
             let folder = folders.last().unwrap_or(&self.fd);

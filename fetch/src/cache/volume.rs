@@ -5,10 +5,11 @@ use std::path::{Path, PathBuf};
 
 use engine::Name;
 use engine::schedule::DeviceId;
-use rustix::fs::{FileType, Mode, OFlags};
+use rustix::fs::{FileType, Mode, OFlags, ResolveFlags, major, minor};
 
 use super::file::CachedFile;
-use super::open;
+use super::open::Resolved;
+use super::walk::{self, HANDLE, Place};
 use crate::mounts::Mount;
 
 #[derive(Debug)]
@@ -47,10 +48,24 @@ impl Volume {
     }
 
     /// Opens a folder that it is mounted on, and that no other file system covers.
-    pub fn open_mount(&self) -> Option<OwnedFd> {
+    pub(super) fn open_mount(&self) -> Option<OwnedFd> {
         self.points.iter().find_map(|point| {
-            let top = open::resolve(point.as_bytes(), &mut || false).ok()?;
-            (top.identity().device == self.device.0).then(|| top.reopen(FileType::Directory))?
+            let top = walk::cached(point).ok()?;
+            (Place::of(&top).ok()?.device == self.device).then_some(())?;
+            Resolved::new(top).ok()?.reopen(FileType::Directory)
         })
     }
+}
+
+/// The sysfs folder of the block device at `node`. The look-up never leaves the file system of
+/// `/dev`, which is in memory, so it never waits.
+pub fn folder_of_node(node: &Name) -> Option<PathBuf> {
+    let name = node.as_bytes().strip_prefix(b"/dev/")?;
+    let all = rustix::fs::open("/dev", HANDLE, Mode::empty()).ok()?;
+    let rules = ResolveFlags::BENEATH | ResolveFlags::NO_XDEV;
+    let node = rustix::fs::openat2(all, name, HANDLE, Mode::empty(), rules).ok()?;
+    let node = rustix::fs::fstat(node).ok()?;
+    let (major, minor) = (major(node.st_rdev), minor(node.st_rdev));
+    (FileType::from_raw_mode(node.st_mode) == FileType::BlockDevice)
+        .then(|| format!("/sys/dev/block/{major}:{minor}").into())
 }

@@ -4,6 +4,7 @@
 //! sent. One such thread would keep the whole agent from ending, and its probe in the kernel.
 
 use std::ffi::{c_int, c_void};
+use std::time::Duration;
 
 use rustix::process::{Pid, Signal};
 
@@ -44,6 +45,17 @@ pub fn run(work: impl FnOnce()) {
             libc::waitpid(child, std::ptr::null_mut(), libc::__WCLONE);
         }
     }
+}
+
+/// Gives what `work` returns, or leaves it behind after `limit`. It is bound as for [`run`].
+pub fn within<T: Send + 'static>(
+    limit: Duration,
+    work: impl FnOnce() -> T + Send + 'static,
+) -> Option<T> {
+    let (sender, outcome) = std::sync::mpsc::channel();
+    let detached = move || run(move || drop(sender.send(work())));
+    std::thread::Builder::new().spawn(detached).ok()?;
+    outcome.recv_timeout(limit).ok()
 }
 
 extern "C" fn enter(task: *mut c_void) -> c_int {

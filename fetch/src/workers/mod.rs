@@ -1,5 +1,5 @@
 //! The threads and processes that may block on a file system.
 
-mod detached;
+pub mod detached;
 pub mod peer;
 pub mod pool;

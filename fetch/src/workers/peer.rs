@@ -54,6 +54,7 @@ impl Peer {
                     .iter()
                     .map(|&id| Gid::from_raw(id))
                     .collect(),
+                reads_all: credentials.uid.is_root(),
             },
         })
     }

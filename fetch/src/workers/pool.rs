@@ -7,7 +7,6 @@
 use std::io;
 use std::sync::{Arc, Condvar, Mutex, PoisonError};
 
-use engine::Exclusion;
 use engine::budget::{Budget, Grant};
 use engine::schedule::{Command, Completion, DeviceId, Ticket};
 use engine::tuning::runtime::{
@@ -16,9 +15,9 @@ use engine::tuning::runtime::{
 
 use super::detached;
 use super::peer::Peer;
+use crate::cache::gate::{Access, Gate};
 use crate::cache::root::Root;
-use crate::device::SharedSnapshot;
-use crate::executor::{Access, Executor, Handle};
+use crate::executor::{Executor, Handle};
 use crate::sync::lock;
 
 /// The probe reports the events of workers that are processes under this name.
@@ -43,11 +42,7 @@ pub enum Owner {
         quota: Arc<Budget>,
     },
     /// Whatever another process may read, for as many workers as `quota` allows.
-    Peer {
-        peer: Peer,
-        exclude: Option<Exclusion>,
-        quota: Arc<Budget>,
-    },
+    Peer { peer: Peer, quota: Arc<Budget> },
 }
 
 #[derive(Default)]
@@ -66,7 +61,7 @@ struct Shared {
     shortage: Condvar,
     scheduler: Arc<dyn Scheduler>,
     owner: Owner,
-    snapshot: SharedSnapshot,
+    gate: Gate,
 }
 
 /// Dropping it drops the commands that have not begun, and waits for nothing.
@@ -77,7 +72,7 @@ impl Pool {
     pub fn start(
         scheduler: Arc<dyn Scheduler>,
         owner: Owner,
-        snapshot: SharedSnapshot,
+        gate: Gate,
         niceness: i32,
     ) -> io::Result<Self> {
         if let Owner::Peer { peer, .. } = &owner {
@@ -92,7 +87,7 @@ impl Pool {
             shortage: Condvar::new(),
             scheduler,
             owner,
-            snapshot,
+            gate,
         });
         let own = Arc::clone(&shared);
         thread().spawn(move || {
@@ -211,9 +206,9 @@ impl Shared {
             Owner::Device { id, .. } => Access::Device(*id),
             Owner::Root { root, id, .. } => Access::Root(root.clone(), *id),
             // Without its root the peer has gone, and every command comes to nothing.
-            Owner::Peer { peer, exclude, .. } => Access::Peer(peer.assume().ok(), exclude.clone()),
+            Owner::Peer { peer, .. } => Access::Peer(peer.pid, peer.assume().ok()),
         };
-        let mut executor = Executor::new(access, self.snapshot.clone(), !self.needs_processes());
+        let mut executor = Executor::new(access, self.gate.clone(), !self.needs_processes());
         let will_block = || {
             if !lock(&self.state).is_called && self.scheduler.has_command() {
                 self.wake();

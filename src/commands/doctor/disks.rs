@@ -134,12 +134,9 @@ mod tests {
         }
         let mount = Mount {
             point: "/a\nb".into(),
-            device: Default::default(),
             kind: kind.into(),
-            layers: Vec::new(),
-            is_compressed: false,
-            mounter: None,
             source: "/dev/sda".into(),
+            ..Mount::default()
         };
         check(&mount, queue.map(|_| folder.path().into()), measured)
     }
