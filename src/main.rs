@@ -1,5 +1,6 @@
 //! The `forefetch` command: arguments in, one library call, a report out.
 
+mod account;
 mod caller;
 mod child;
 mod commands;

@@ -2,14 +2,15 @@
 
 use std::path::PathBuf;
 use std::thread::JoinHandle;
+use std::time::Duration;
 
 use collector::probe::Probe;
 use engine::Name;
-use engine::account::Status;
+use engine::account::{Status, Stored};
 use engine::table::Table;
 
 use crate::event_loop::{self, Tap};
-use crate::remote::{Message, Remote};
+use crate::remote::{Message, Origin, Remote};
 use crate::settings::Settings;
 use crate::socket;
 
@@ -18,6 +19,8 @@ pub struct Options {
     /// Where to listen for `status`, `push`, `forget` and hints.
     pub socket: Option<PathBuf>,
     pub settings: Settings,
+    /// What an earlier run has learned of costs and gains.
+    pub account: Stored,
     pub tap: Option<Tap>,
     /// Without one, `forget` is refused.
     pub forget: Option<socket::forget::Handler>,
@@ -44,8 +47,13 @@ impl Agent {
     /// Returns once triggers are acted on and the socket is served.
     pub fn start(probe: Probe, table: Table, options: Options) -> Result<Self, Error> {
         let listener = options.socket.map(socket::Listener::bind).transpose()?;
-        let (remote, thread) =
-            event_loop::start(probe, table, options.settings, options.tap).map_err(Error::Start)?;
+        let (remote, thread) = event_loop::start(
+            probe,
+            (table, options.account),
+            options.settings,
+            options.tap,
+        )
+        .map_err(Error::Start)?;
         let mut agent = Self {
             remote,
             thread: Some(thread),
@@ -56,10 +64,10 @@ impl Agent {
         Ok(agent)
     }
 
-    /// Returns once `table` is in force. Launches under way finish with the table they began with,
-    /// unless the new one is empty: that stops all prefetching.
-    pub fn set_table(&self, table: Table) {
-        self.remote.set_table(table);
+    /// Returns once `table` is in force, or with false if a pushed one stays. Launches under way
+    /// finish with the table they began with, unless the new one is empty: that stops all prefetching.
+    pub fn set_table(&self, table: Table) -> bool {
+        self.remote.set_table(table, Origin::Trained)
     }
 
     /// Takes the `unwanted` names out of the table in force and out of the status. Returns how many
@@ -72,9 +80,19 @@ impl Agent {
         self.remote.send(Message::Settings(settings));
     }
 
-    /// Fetches what the table expects after a boot, while the disk has nothing else to do.
-    pub fn warm_up(&self) {
-        self.remote.send(Message::WarmUp);
+    /// Takes in the processor time of training on what was recorded last.
+    pub fn record_training(&self, time: Duration) {
+        self.remote.send(Message::Trained(time));
+    }
+
+    /// What may be stored of the account. With `only_news`, nothing unless a verdict has changed.
+    pub fn account(&self, only_news: bool) -> Option<Stored> {
+        let (mut account, table) = self.remote.call(move |engine, _| {
+            let is_wanted = engine.take_account_news() || !only_news;
+            is_wanted.then(|| (engine.stored_account(), engine.table().clone()))
+        })??;
+        account.keep_known(&table);
+        Some(account)
     }
 
     /// The figures so far, or `None` if the event loop has failed.

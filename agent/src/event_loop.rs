@@ -8,7 +8,7 @@ use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 use collector::probe::{Probe, Wake};
-use engine::account::Status;
+use engine::account::{Status, Stored};
 use engine::event::{Comm, Event, Flags};
 use engine::plan::IndexedTable;
 use engine::table::Table;
@@ -26,7 +26,7 @@ use rustix::event::{PollFd, PollFlags, Timespec};
 
 use crate::hints::Hints;
 use crate::pools::Pools;
-use crate::remote::{Message, Remote};
+use crate::remote::{Message, Origin, Remote};
 use crate::settings::Settings;
 use crate::shared::Shared;
 
@@ -48,6 +48,9 @@ struct EventLoop {
     events: Vec<Event>,
     /// The probe holds more events than the last round took.
     has_backlog: bool,
+    has_pushed_table: bool,
+    /// This thread's processor time that the watch has been told of.
+    charged: Duration,
     refreshed: Instant,
     /// When a program last waited for a device.
     waited: Instant,
@@ -55,12 +58,13 @@ struct EventLoop {
 
 pub fn start(
     probe: Probe,
-    table: Table,
+    (table, account): (Table, Stored),
     settings: Settings,
     tap: Option<Tap>,
 ) -> io::Result<(Remote, JoinHandle<()>)> {
     let shared = Arc::new(Shared::new(probe.now_ns()));
     (shared.engine()).set_table(Arc::new(IndexedTable::new(table)), probe.now_ns());
+    shared.engine().restore_account(account);
     shared.gate.set_exclusion(settings.exclusion());
     shared.gate.set_lease_marks(probe.lease_marks());
     let hints = Arc::new(Hints::new(Arc::clone(&shared), probe.scope()));
@@ -77,6 +81,8 @@ pub fn start(
         hints,
         events: Vec::new(),
         has_backlog: false,
+        has_pushed_table: false,
+        charged: Duration::ZERO,
         refreshed: shared.started,
         waited: shared.started,
         shared,
@@ -214,6 +220,8 @@ impl EventLoop {
 
     fn tick(&mut self, needs_probe: bool) {
         let needs_probe = needs_probe || self.hints.is_following();
+        let time = usage::thread_time();
+        (self.watch).spend(time.saturating_sub(std::mem::replace(&mut self.charged, time)));
         let (mut engine, now_ns) = (self.shared.engine(), self.shared.now_ns());
         engine.tick(now_ns);
         self.watch.tick(&mut engine, needs_probe, now_ns);
@@ -284,6 +292,8 @@ impl EventLoop {
         let conditions = Conditions {
             memory_budget: self.settings.memory_budget,
             anticipate: self.settings.anticipate,
+            holds_back: self.settings.hold_back,
+            without: self.settings.without.clone(),
             exclude: self.settings.exclusion(),
             battery: Some(self.settings.on_battery).filter(on_battery),
             is_under_pressure: memory::is_under_pressure(Path::new("/")),
@@ -299,11 +309,16 @@ impl EventLoop {
     fn receive(&mut self, message: Message) -> bool {
         let now_ns = self.shared.now_ns();
         match message {
-            Message::Table(table, reply) => {
+            Message::Table(table, Origin::Trained, reply) if self.has_pushed_table => {
+                let _has_gone = reply.send(table);
+            }
+            Message::Table(table, origin, reply) => {
+                self.has_pushed_table = origin == Origin::Pushed;
                 let old = self.shared.engine().set_table(table, now_ns);
                 let _has_gone = reply.send(old);
             }
             Message::Settings(settings) => {
+                self.has_pushed_table = false;
                 self.watch.set_mode(settings.watch);
                 self.shared.gate.set_exclusion(settings.exclusion());
                 self.settings = settings;
@@ -311,7 +326,10 @@ impl EventLoop {
                 self.refresh();
             }
             Message::Call(work) => work(&mut self.shared.engine(), now_ns),
-            Message::WarmUp => self.shared.engine().warm_up(now_ns),
+            Message::Trained(time) => {
+                self.watch
+                    .spend_on_learning(&mut self.shared.engine(), time, now_ns)
+            }
             Message::Watch(reply) => {
                 self.take_events();
                 self.tick(true);
@@ -331,7 +349,7 @@ impl EventLoop {
     }
 
     fn status(&self) -> Status {
-        let status = self.shared.engine().status();
+        let status = self.shared.engine().status(self.shared.now_ns());
         let asleep = self.pools.waits_for_disk.then(|| "a disk is asleep".into());
         Status {
             paused: status.paused.or(asleep),

@@ -3,6 +3,7 @@
 use std::io;
 use std::os::fd::OwnedFd;
 use std::sync::{Arc, mpsc};
+use std::time::Duration;
 
 use engine::Engine;
 use engine::account::Status;
@@ -14,15 +15,25 @@ use rustix::event::EventfdFlags;
 use crate::hints::Hints;
 use crate::settings::Settings;
 
+/// Where a table comes from.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Origin {
+    /// It is refused while a pushed one is in force: `push --empty` promises to stop prefetching.
+    Trained,
+    /// It stays in force until the settings change, or another is pushed.
+    Pushed,
+}
+
 type Call = Box<dyn FnOnce(&mut Engine<Handle>, i64) + Send>;
 
 pub enum Message {
-    /// Answered with the table that it replaces.
-    Table(Arc<IndexedTable>, mpsc::Sender<Arc<IndexedTable>>),
+    /// Answered with the table that is no longer needed: the old one, or the new if that is refused.
+    Table(Arc<IndexedTable>, Origin, mpsc::Sender<Arc<IndexedTable>>),
     Settings(Settings),
     /// Something brief to do with the engine, at the time that it is given.
     Call(Call),
-    WarmUp,
+    /// The processor time of training on what was recorded last.
+    Trained(Duration),
     /// Answered when the whole probe is attached, and its events so far have been passed on.
     Watch(mpsc::Sender<()>),
     Status(mpsc::Sender<Status>),
@@ -63,10 +74,14 @@ impl Remote {
 
     /// Indexing the new table and freeing the old happen here, so that no trigger waits for them.
     /// Returns whether the engine took it.
-    pub fn set_table(&self, table: Table) -> bool {
+    pub fn set_table(&self, table: Table, origin: Origin) -> bool {
         let (done, obsolete) = mpsc::channel();
-        self.send(Message::Table(Arc::new(IndexedTable::new(table)), done));
-        let taken = obsolete.recv().is_ok();
+        let table = Arc::new(IndexedTable::new(table));
+        let new = Arc::downgrade(&table);
+        self.send(Message::Table(table, origin, done));
+        let taken = obsolete
+            .recv()
+            .is_ok_and(|it| Arc::as_ptr(&it) != new.as_ptr());
         collector::release_freed_memory();
         taken
     }

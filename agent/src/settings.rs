@@ -5,7 +5,7 @@ use std::sync::Arc;
 use collector::privacy::Patterns;
 use engine::profile::Profile;
 use engine::watch::WatchMode;
-use engine::{Battery, Exclusion, Name};
+use engine::{Battery, Exclusion, Name, Source};
 
 #[derive(Clone, Debug)]
 pub struct Settings {
@@ -13,6 +13,9 @@ pub struct Settings {
     pub memory_budget: Option<u64>,
     /// Whether to fetch for programs that are expected to start.
     pub anticipate: bool,
+    /// Whether a launch may be left unaided now and then, to measure what helping it gains.
+    pub hold_back: bool,
+    pub without: Vec<Source>,
     pub on_battery: Battery,
     /// Anything but `Always` needs a probe that was attached for the service.
     pub watch: WatchMode,
@@ -27,12 +30,21 @@ impl Default for Settings {
         Self {
             memory_budget: None,
             anticipate: true,
+            hold_back: false,
+            without: switched_off(),
             on_battery: Battery::default(),
             watch: WatchMode::Always,
             exclude: Patterns::default(),
             profiles: Vec::new(),
         }
     }
+}
+
+/// The sources that `cargo xtask bench ablation` has switched off.
+fn switched_off() -> Vec<Source> {
+    let names = std::env::var("FOREFETCH_WITHOUT").unwrap_or_default();
+    let is_named = |source: &Source| names.split(',').any(|it| it == source.name());
+    Source::ALL.into_iter().filter(is_named).collect()
 }
 
 impl Settings {

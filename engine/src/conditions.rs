@@ -4,9 +4,8 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use crate::Name;
-use crate::plan::Cause;
 use crate::tuning::memory::BUDGET_DIVISOR;
+use crate::{Name, Source};
 
 /// What to fetch while the machine runs on its battery.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -43,6 +42,10 @@ pub struct Conditions {
     pub memory_budget: Option<u64>,
     /// Whether to fetch for programs that are expected to start.
     pub anticipate: bool,
+    /// Whether a launch may be left unaided now and then, to measure what helping it gains.
+    pub holds_back: bool,
+    /// The sources that a benchmark has switched off.
+    pub without: Vec<Source>,
     pub exclude: Option<Exclusion>,
     /// The policy that applies, if the machine is on its battery.
     pub battery: Option<Battery>,
@@ -61,11 +64,12 @@ impl Conditions {
         }
     }
 
-    pub(crate) fn allow(&self, cause: Cause) -> bool {
+    pub(crate) fn allow(&self, source: Source) -> bool {
+        let may_anticipate =
+            self.anticipate && !self.is_under_pressure && self.battery != Some(Battery::Launches);
         self.budget_bytes() > 0
-            && (self.anticipate || cause != Cause::Follower)
-            && !(cause.is_early()
-                && (self.is_under_pressure || self.battery == Some(Battery::Launches)))
+            && (may_anticipate || !source.is_early())
+            && !self.without.contains(&source)
     }
 
     /// Why nothing is fetched, if that is so.
@@ -92,7 +96,7 @@ mod tests {
                 is_under_pressure,
                 ..Conditions::default()
             };
-            [Cause::Episode, Cause::Follower].map(|cause| conditions.allow(cause))
+            [Source::Launches, Source::Followers].map(|it| conditions.allow(it))
         };
         assert_eq!(
             [allowed(false), allowed(true)],

@@ -8,6 +8,7 @@ use crate::budget::Budget;
 use crate::filter::below;
 use crate::mount::Mount;
 use crate::schedule::{Device, DeviceId, Estimator, Queue, Shaper};
+use crate::tuning::schedule::FIRST_LATENCY_S;
 
 #[derive(Debug)]
 pub struct Devices<H> {
@@ -59,6 +60,19 @@ impl<H> Devices<H> {
             mount.point.is_empty() || below(path.as_bytes(), mount.point.as_bytes()).is_some()
         };
         inside.iter().chain(&self.mounts).find(holds)?.device
+    }
+
+    /// A name for the device `id` that outlasts its number: the highest point at which it is mounted.
+    pub fn point_of(&self, id: DeviceId) -> Name {
+        let is_its = |it: &&Mount| it.device.is_some_and(|it| it.id.disk() == id.disk());
+        (self.mounts.iter().rfind(is_its)).map_or_else(Name::default, |it| it.point.clone())
+    }
+
+    /// What one request to the device of `path` is taken to wait.
+    pub fn latency_s(&self, path: &Name) -> f64 {
+        let device = self.holding(path, &self.container_mounts);
+        let measured = device.and_then(|it| Some(self.queues.get(&it.id)?.estimator.cost()));
+        (measured.or(device.and_then(|it| it.profile))).map_or(FIRST_LATENCY_S, |it| it.latency_s)
     }
 
     /// The queue for `path`, if its device has one.

@@ -3,6 +3,8 @@
 use std::borrow::Cow;
 use std::fmt;
 
+use serde::{Deserialize, Serialize};
+
 use crate::{Name, Pages, container};
 
 /// What a process did.
@@ -112,7 +114,8 @@ bitflags::bitflags! {
 }
 
 /// A process's short name, of at most 15 bytes.
-#[derive(Clone, Copy, Default, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(from = "Name", into = "Name")]
 pub struct Comm([u8; 16]);
 
 impl Comm {
@@ -126,6 +129,18 @@ impl Comm {
 
     pub fn as_bytes(&self) -> &[u8] {
         &self.0[..self.0.iter().position(|&byte| byte == 0).unwrap_or(15)]
+    }
+}
+
+impl From<Name> for Comm {
+    fn from(name: Name) -> Self {
+        Self::new(name.as_bytes())
+    }
+}
+
+impl From<Comm> for Name {
+    fn from(comm: Comm) -> Self {
+        Self::new(comm.as_bytes())
     }
 }
 
@@ -207,6 +222,11 @@ impl Event {
     /// Whether this is what the papers call a reference: a successful open or exec.
     pub fn is_reference(&self) -> bool {
         matches!(self.op, Op::Open | Op::Exec) && self.errno == 0
+    }
+
+    /// For how long the call waited for a device.
+    pub fn waited_s(&self) -> f64 {
+        self.latency_ns as f64 * 1e-9 * f64::from(self.flags.contains(Flags::WAITED))
     }
 
     /// The cached pages of `path` that this event used or could have used, if any.

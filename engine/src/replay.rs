@@ -6,18 +6,19 @@ use std::sync::Arc;
 use crate::budget::{Budget, Grant};
 use crate::devices::Devices;
 use crate::mount::Mount;
-use crate::plan::{Cause, Prediction, PredictionId, Predictions};
-use crate::schedule::{Command, Completion, Device, DeviceId, Report, Ticket, Want};
+use crate::schedule::{
+    Command, Completion, Device, DeviceId, Policy, PredictionId, Report, Ticket, Want,
+};
 use crate::table::{Step, Table};
 use crate::time::after;
 use crate::tuning::memory::REPLAY_DIVISOR;
 use crate::tuning::schedule::MAX_REPLAYED_BYTES;
-use crate::user::User;
 
 /// The queues of one replay. `H` is the executor's handle of an open file.
 pub struct Replay<H> {
     devices: Devices<H>,
-    predictions: Predictions,
+    lists: u64,
+    has_early_steps: bool,
     /// Nothing shows when a page has been used, so all that was fetched stays on the budget.
     fetched: Grant,
     fetched_bytes: u64,
@@ -37,7 +38,8 @@ impl<H: Clone> Replay<H> {
         devices.set_mounts(mounts);
         Self {
             devices,
-            predictions: Predictions::default(),
+            lists: 0,
+            has_early_steps: false,
             fetched: budget.empty_grant(),
             fetched_bytes: 0,
         }
@@ -46,13 +48,15 @@ impl<H: Clone> Replay<H> {
     /// Adds `steps`, which are in order of need. If they are `early`, nobody is waiting for them
     /// yet: they come last, and give way to [other reads](Self::record_wait).
     pub fn add(&mut self, table: &Table, steps: &[Step], is_early: bool) {
-        let id = PredictionId(self.predictions.len() as u64);
-        let cause = if is_early {
-            Cause::Startup
-        } else {
-            Cause::Rule
-        };
-        let prediction = Prediction::new(cause, "(replay)".into(), User::default(), 0);
+        let (id, policy) = (
+            PredictionId(self.lists),
+            Policy {
+                is_early,
+                ..Policy::LIST
+            },
+        );
+        self.lists += 1;
+        self.has_early_steps |= is_early;
         let mut routed: BTreeMap<DeviceId, (Device, Vec<Want>)> = BTreeMap::new();
         let (mut due_ns, mut bytes) = (0_i64, 0);
         for step in steps {
@@ -73,9 +77,10 @@ impl<H: Clone> Replay<H> {
             });
         }
         for (device, wants) in routed.into_values() {
-            self.devices.queue(device).add(id, &prediction, wants, 0);
+            let queue = self.devices.queue(device);
+            queue.set_policy(id, policy);
+            queue.add(id, wants, 0);
         }
-        self.predictions.insert(id, Box::new(prediction));
     }
 
     /// The devices that have been given work.
@@ -84,36 +89,35 @@ impl<H: Clone> Replay<H> {
     }
 
     pub fn has_early_steps(&self) -> bool {
-        self.predictions.values().any(|it| it.cause.is_early())
+        self.has_early_steps
     }
 
     /// Takes in that some program has read from a device.
     pub fn record_wait(&mut self, now_ns: i64) {
-        (self.devices.queues.values_mut())
-            .for_each(|queue| queue.record_wait(None, &self.predictions, now_ns));
+        (self.devices.queues.values_mut()).for_each(|queue| queue.record_wait(None, now_ns));
     }
 
     /// Takes in that the process `pid` waits for something on `device` that no list has.
     pub fn give_way(&mut self, device: DeviceId, pid: u32, now_ns: i64) {
         if let Some(queue) = self.devices.queues.get_mut(&device) {
-            queue.record_wait(Some(pid), &self.predictions, now_ns);
+            queue.record_wait(Some(pid), now_ns);
         }
     }
 
     pub fn has_command(&mut self, device: DeviceId, now_ns: i64) -> bool {
         let queue = self.devices.queues.get_mut(&device);
-        queue.is_some_and(|queue| queue.has_command(&self.predictions, now_ns))
+        queue.is_some_and(|queue| queue.has_command(now_ns))
     }
 
     pub fn next_command(&mut self, device: DeviceId, now_ns: i64) -> Option<Command<H>> {
-        (self.devices.queues.get_mut(&device)?).next_command(&self.predictions, now_ns)
+        (self.devices.queues.get_mut(&device)?).next_command(now_ns)
     }
 
     pub fn complete(&mut self, device: DeviceId, ticket: Ticket, completion: Completion<H>) {
         let Some(queue) = self.devices.queues.get_mut(&device) else {
             return;
         };
-        for report in queue.complete(ticket, completion, &mut self.predictions) {
+        for report in queue.complete(ticket, completion) {
             if let Report::Fetched(fetched) = report {
                 self.fetched_bytes += fetched.pages.bytes();
                 self.fetched.absorb(fetched.grant);
@@ -128,9 +132,7 @@ impl<H: Clone> Replay<H> {
     /// Whether all has arrived that the budget has room for.
     pub fn is_over(&mut self, now_ns: i64) -> bool {
         self.devices.queues.values_mut().all(|queue| {
-            queue.is_idle()
-                && !queue.has_command(&self.predictions, now_ns)
-                && queue.deadline_ns(&self.predictions).is_none()
+            queue.is_idle() && !queue.has_command(now_ns) && queue.deadline_ns().is_none()
         })
     }
 }

@@ -4,18 +4,39 @@ use std::time::Duration;
 
 use crate::conditions::Exclusion;
 use crate::devices::Devices;
-use crate::plan::{Cause, Prediction};
-use crate::schedule::{Device, Want};
-use crate::table::{File, Step};
+use crate::plan::Prediction;
+use crate::scan::Request;
+use crate::schedule::{Device, Inquiry, Want};
+use crate::table::{File, FileId, Micros, Step};
 use crate::time::after;
 use crate::tuning::plan::HEAD_STEPS;
+use crate::tuning::readahead::READAHEAD_PROBABILITY;
 use crate::user::{ROOT, View};
 
 /// Steps in order of need, with the files that they refer to.
 pub struct Steps<'a> {
     pub files: &'a [File],
     pub steps: &'a [Step],
+    /// For each file, or for none.
+    pub inquiries: &'a [Option<Inquiry>],
     pub is_sample: bool,
+}
+
+/// What readahead asks for, as the parts of [`Steps`].
+pub fn steps_of(
+    requests: Vec<Request>,
+    due: Micros,
+) -> (Vec<File>, Vec<Step>, Vec<Option<Inquiry>>) {
+    let parts = |((file, action, inquiry), number): (Request, u32)| {
+        let step = Step {
+            file: FileId(number),
+            action,
+            probability: READAHEAD_PROBABILITY,
+            due,
+        };
+        (file, step, inquiry)
+    };
+    requests.into_iter().zip(0..).map(parts).collect()
 }
 
 impl Steps<'_> {
@@ -29,7 +50,7 @@ impl Steps<'_> {
             files, is_sample, ..
         } = *self;
         let is_trigger =
-            |file: &File| prediction.cause == Cause::Episode && file.path == prediction.trigger;
+            |file: &File| prediction.source.is_episode() && file.path == prediction.trigger;
         let mut steps: Vec<&Step> = self.steps.iter().collect();
         // The program itself goes before the links that lead to it, which the kernel is following.
         let is_program = |step: &&Step| {
@@ -65,6 +86,7 @@ impl Steps<'_> {
                     is_reachable: was_observed || prediction.user.uid == ROOT,
                 },
                 is_sample,
+                inquiry: self.inquiries.get(step.file.index()).copied().flatten(),
                 ..Want::of_step(file, step, due_ns)
             };
             match routed.iter_mut().find(|(other, _)| other.id == device.id) {

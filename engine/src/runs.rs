@@ -51,6 +51,11 @@ impl Process {
     fn runs(self) -> impl DoubleEndedIterator<Item = RunId> {
         self.runs.into_iter().take(self.depth)
     }
+
+    fn set_runs(&mut self, runs: &[RunId]) {
+        self.runs[..runs.len()].copy_from_slice(runs);
+        self.depth = runs.len();
+    }
 }
 
 /// The episodes under way on one host, each with a `T` of the caller's.
@@ -99,6 +104,9 @@ impl<T> Runs<T> {
         if event.op == Op::Exit {
             return false;
         }
+        if event.op == Op::Exec && event.errno == 0 {
+            self.leave_burst(event);
+        }
         let process = match self.processes.get_mut(&event.pid) {
             Some(process) => process,
             None => self.adopt(event),
@@ -141,9 +149,10 @@ impl<T> Runs<T> {
             self.leave(chain.remove(usize::from(self.lasts_until_exit)));
         }
         chain.push(id);
-        let process = self.processes.entry(event.pid).or_default();
-        process.runs[..chain.len()].copy_from_slice(&chain);
-        process.depth = chain.len();
+        self.processes
+            .entry(event.pid)
+            .or_default()
+            .set_runs(&chain);
         let (pid, began_ns) = (event.pid, event.time_ns);
         let run = Run {
             state,
@@ -226,6 +235,18 @@ impl<T> Runs<T> {
             self.runs.entry(id).and_modify(|run| run.members += 1);
         }
         self.processes.entry(event.pid).or_insert(process)
+    }
+
+    /// What a process read before it became another program says nothing of that one.
+    fn leave_burst(&mut self, exec: &Event) {
+        let known = self.processes.get(&exec.pid).copied();
+        let process = known.unwrap_or_else(|| *self.adopt(exec));
+        let is_burst = |&id: &RunId| self.get(id).is_some_and(|it| it.start == Start::Burst);
+        if let Some(burst) = process.runs().find(is_burst) {
+            let kept: Vec<RunId> = process.runs().filter(|&id| id != burst).collect();
+            (self.processes.entry(exec.pid)).and_modify(|it| it.set_runs(&kept));
+            self.leave(burst);
+        }
     }
 
     fn forget_idle_half(&mut self) {

@@ -1,7 +1,7 @@
 //! What one worker does for each of the engine's commands.
 
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use engine::listing::{Entry, Listing};
 use engine::schedule::{
@@ -103,6 +103,7 @@ impl Executor {
         complete: &dyn Fn(Completion<Handle>),
     ) -> Completion<Handle> {
         let (mut began, processor_time) = (None, thread_time());
+        let asked_server = (!self.keeps_files).then(Instant::now);
         let mut before_blocking = || {
             will_block();
             began.get_or_insert_with(|| (bytes_read(), Instant::now()));
@@ -118,11 +119,18 @@ impl Executor {
                 true
             }),
         };
-        if let (true, Ok(folder)) = (open.list, &resolved) {
+        if let (Some(Inquiry::Entries(most_bytes)), Ok(folder)) = (open.inquiry, &resolved)
+            && folder.resolved.version().size > most_bytes
+        {
+            complete(Completion::Answered(Answer::Entries(
+                open.file.path.clone(),
+                None,
+            )));
+        } else if let (true, Ok(folder)) = (open.list, &resolved) {
             before_blocking();
             let entries = self.list(folder, open);
             if open.inquiry.is_some() {
-                let listing = Box::new(Listing::new(entries));
+                let listing = Some(Box::new(Listing::new(entries)));
                 complete(Completion::Answered(Answer::Entries(
                     open.file.path.clone(),
                     listing,
@@ -148,6 +156,9 @@ impl Executor {
                 bytes,
                 elapsed,
                 processor_time,
+                server_time: asked_server.map_or(Duration::ZERO, |it| {
+                    it.elapsed().saturating_sub(processor_time)
+                }),
             },
         )
     }

@@ -60,12 +60,6 @@ pub mod silence {
     pub const ALWAYS: u64 = u64::MAX;
     pub const PROCESS: u64 = 1 << 32;
 
-    /// In the `CHECKS` map: when a learned file last lost a page.
-    pub const EVICTED_NS: u32 = 0;
-    /// And the processor time of programs that no check has been charged to. An exec is not
-    /// checked again unless that is above zero.
-    pub const CREDIT_NS: u32 = 1;
-
     /// The value of the `LEARNED` map: a Bloom filter of the inode numbers of the learned files.
     pub type Inodes = [u64; 1 << 13];
 

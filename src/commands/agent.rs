@@ -80,6 +80,7 @@ async fn serve(args: Args) -> Result<ExitCode> {
         on_battery: args.on_battery,
         exclude,
         profiles: Settings::load_profiles(&args.profiles),
+        ..Settings::default()
     };
 
     let files = table.files.len();

@@ -7,8 +7,11 @@ use agent::Status;
 use anyhow::Result;
 use engine::Name;
 
+use crate::account;
 use crate::output::{self, bytes, duration, percent};
 use crate::socket::SocketArg;
+
+const SHOWN_RESTRICTIONS: usize = 10;
 
 /// Show what the running agent has fetched and saved; fails if none is serving
 #[derive(Debug, clap::Args)]
@@ -29,6 +32,21 @@ pub fn run(args: Args) -> Result<ExitCode> {
         rows(&status)
             .iter()
             .try_for_each(|(label, value)| output::line(format_args!("{label:<10}{value}")))?;
+        if !status.sources.is_empty() {
+            output::line("")?;
+            output::table(
+                &account::COLUMNS,
+                status.sources.iter().map(|it| account::cells(it).into()),
+            )?;
+        }
+        if !status.restrictions.is_empty() {
+            output::line("")?;
+        }
+        let mut shown = status.restrictions.iter().take(SHOWN_RESTRICTIONS);
+        shown.try_for_each(|it| output::line(account::sentence(it)))?;
+        if let Some(rest @ 1..) = status.restrictions.len().checked_sub(SHOWN_RESTRICTIONS) {
+            output::line(format_args!("and {rest} more, which --json lists"))?;
+        }
     }
     Ok(ExitCode::SUCCESS)
 }
@@ -124,7 +142,17 @@ fn rows(status: &Status) -> Vec<(&'static str, String)> {
         (
             "skipped",
             status.suppressed_triggers,
-            "triggers whose predictions kept going unused",
+            "triggers of sources that were stopped",
+        ),
+        (
+            "unaided",
+            status.held_back_launches,
+            "cold launches, to measure the gain",
+        ),
+        (
+            "dropped",
+            status.dropped_files,
+            "predicted files found a queue full",
         ),
         (
             "lost",

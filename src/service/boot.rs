@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 
 use agent::Battery;
 use collector::probe::Scope;
+use engine::event::{Event, Flags, Op};
 use engine::table::{Step, Table};
 use engine::tuning::learn::{
     BOOT_PAUSE, BOOT_TIME, CALM_IDLE_SHARE, CALM_TIME, FIRST_TRACED_BOOTS, LONGEST_BOOT_WAIT,
@@ -35,6 +36,14 @@ pub fn has_just_booted() -> bool {
 
 pub fn boot_id() -> String {
     procfs::sys::kernel::random::boot_id().unwrap_or_default()
+}
+
+/// Whether a person starts a program on the host. Below their ids are system accounts; in the gap,
+/// systemd's dynamic users and `nobody`. A container's users are its image's.
+pub fn is_login(event: &Event) -> bool {
+    event.op == Op::Exec
+        && matches!(event.uid, 1000..61_184 | 65_536..)
+        && !event.flags.contains(Flags::CONTAINER)
 }
 
 impl Boot {
@@ -125,6 +134,7 @@ fn ticks() -> (f64, f64) {
 
 #[cfg(test)]
 mod tests {
+    use engine::event::{Event, Flags, Op};
     use engine::table::{Action, FileId, Micros};
 
     use super::*;
@@ -138,6 +148,20 @@ mod tests {
         assert_eq!(traced(true, true), [1, 2, 10, 20]);
         assert_eq!(traced(true, false).len(), 25);
         assert!(traced(false, false).is_empty());
+    }
+
+    #[test]
+    fn a_containers_user_1000_does_not_log_in() {
+        let exec = |uid, flags| {
+            is_login(&Event {
+                op: Op::Exec,
+                uid,
+                flags,
+                ..Event::default()
+            })
+        };
+        assert!(exec(1000, Flags::empty()));
+        assert!(!exec(1000, Flags::CONTAINER) && !exec(0, Flags::empty()));
     }
 
     #[test]

@@ -39,6 +39,7 @@ struct Written {
     memory_budget: Option<Spanned<Value>>,
     anticipate: Option<bool>,
     warm_up: Option<bool>,
+    hold_back: Option<bool>,
     on_battery: Option<Battery>,
     watch: Option<WatchMode>,
     predictor: Option<Spanned<Value>>,
@@ -139,6 +140,7 @@ impl Config {
             agent: agent::Settings {
                 memory_budget: source.one(&written.memory_budget, budget)?,
                 anticipate: written.anticipate.unwrap_or(usual.anticipate),
+                hold_back: written.hold_back.unwrap_or(true),
                 on_battery: written.on_battery.unwrap_or(usual.on_battery),
                 watch: written.watch.unwrap_or_default(),
                 exclude: exclusions.paths.clone(),

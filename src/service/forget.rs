@@ -73,9 +73,10 @@ fn from_unused_state(state: &State, mut matcher: Matcher) -> Result<Removed> {
 }
 
 /// Once the trace and the table are clean, removes the ways by which a name could come back: the
-/// packs, and the damaged files, which may hold any name. Returns the events forgotten.
+/// packs, the account, and the damaged files, which may hold any name. Returns the events forgotten.
 pub fn finish(state: &State, forgotten: Forgotten) -> Result<u64> {
     state.make_packs_final()?;
+    state::delete(&state.account())?;
     for damaged in forgotten.unreadable {
         state::delete(&damaged.path).context(MAY_HOLD_NAMES)?;
         log::warn!("deleted {}: {}", damaged.path.display(), damaged.problem);

@@ -15,6 +15,7 @@ type Metric = (&'static str, &'static str, f64);
 /// The figures that change only when the service has done something.
 fn work(status: &Status, recorded: Progress, tables: u64) -> String {
     let total = &status.total;
+    let stopped = status.restrictions.iter().filter(|it| it.is_stopped);
     let flag = |set: bool| f64::from(u8::from(set));
     #[rustfmt::skip]
     let metrics = [
@@ -32,6 +33,7 @@ fn work(status: &Status, recorded: Progress, tables: u64) -> String {
         ("pending_bytes", "Prefetched bytes that await their use.", status.pending_bytes as f64),
         ("saved_seconds_total", "Estimated waiting that programs were spared.", total.saved_s),
         ("waited_seconds_total", "Waiting for devices that programs still did.", total.waited_s),
+        ("stopped_sources", "Sources that are stopped for some program.", stopped.count() as f64),
         ("prefetching_paused", "1 while the agent holds back.", flag(status.paused.is_some())),
         ("watching", "1 while every file access is traced.", flag(status.watching)),
     ];

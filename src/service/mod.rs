@@ -10,7 +10,6 @@ mod boot;
 mod config;
 pub mod forget;
 pub mod links;
-mod logins;
 mod metrics;
 mod packs;
 pub mod state;
@@ -18,10 +17,10 @@ mod training;
 mod training_thread;
 
 use std::path::PathBuf;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use agent::forget::{FolderId, Handler, Removed};
-use agent::{Agent, TableSummary, WatchMode};
+use agent::{Agent, WatchMode};
 use anyhow::Result;
 use collector::privacy::{Pattern, Patterns};
 use collector::probe::{Probe, Scope};
@@ -45,8 +44,6 @@ const RING_BYTES: u32 = 2 << 20;
 const TICK: Duration = Duration::from_secs(15);
 /// How often an excluded user who is unknown is asked for again.
 const USER_RETRY: Duration = Duration::from_secs(2);
-/// A user's cron job looks like a login, and must not have the disk read everything each time.
-const MIN_WARM_UP_INTERVAL: Duration = Duration::from_secs(600);
 
 /// The service has failed while it ran. Unlike an error at its start, that may not happen again.
 #[derive(Debug, thiserror::Error)]
@@ -78,11 +75,9 @@ struct Service {
     agent: Agent,
     recorder: Recorder,
     training: TrainingThread,
-    /// The table that we gave the agent last, by which we notice one that was pushed.
-    last_table: TableSummary,
+    /// The agent has refused the latest table.
     has_pushed_table: bool,
     tables: u64,
-    warmed: Option<Instant>,
     /// The disk space that the traces must leave to the rest of the state.
     reserved: u64,
     metrics: metrics::TextFile,
@@ -126,6 +121,7 @@ pub async fn run(options: Options) -> Result<()> {
     let (training, thread) =
         TrainingThread::start(&state, &config, (&table, bookmark), boot, sender)?;
     let (handler, mut forget_requests) = forget_handler(&state)?;
+    let episodes = table.episodes.len();
     let mut service = Service::start(options, config, probe, table, training, handler)?;
     let links = Links::create(&state, &service.options.socket);
     let files = [
@@ -135,14 +131,11 @@ pub async fn run(options: Options) -> Result<()> {
     let folders = files.into_iter().flatten().filter_map(|file| file.parent());
     privileges::keep(privileges::storing(folders.chain([state.folder()])));
     log::info!(
-        "ready, with {} learned episodes in {}",
-        service.last_table.episodes,
+        "ready, with {episodes} learned episodes in {}",
         state.folder().display()
     );
     notify(&[NotifyState::Ready]);
     fetch::memory::release_code();
-    // The startup list has just been fetched, or is being learned.
-    service.warmed = (boot != Boot::Over).then(Instant::now);
 
     let mut tick = tokio::time::interval(TICK);
     tick.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
@@ -209,13 +202,13 @@ impl Service {
             Recorder::start(&state.trace(), &state.host(), settings, Some(listener))
         })?;
         let sink = recorder.sink();
-        let last_table = TableSummary::from(&table);
         let agent = Agent::start(
             probe,
             table,
             agent::Options {
                 socket: Some(options.socket.clone()),
                 settings: config.agent.clone(),
+                account: state.load_account(),
                 forget: Some(forget),
                 tap: Some(Box::new(move |unrecorded, recorded| {
                     sink.skip(unrecorded);
@@ -229,10 +222,8 @@ impl Service {
             agent,
             recorder,
             training,
-            last_table,
             has_pushed_table: false,
             tables: 0,
-            warmed: None,
             reserved,
             metrics: metrics::TextFile::default(),
         })
@@ -241,11 +232,9 @@ impl Service {
     fn handle(&mut self, notice: Notice) {
         match notice {
             Notice::Table(table) => self.swap(table),
-            Notice::Login => self.warm_up(),
+            Notice::Trained(time) => self.agent.record_training(time),
             Notice::Forgot(table, matcher, reply, files) => {
-                self.notice_pushed_table();
                 let in_force = self.agent.forget(|name| matcher.covers(name));
-                self.last_table = self.agent.status().unwrap_or_default().table;
                 self.swap(table);
                 let pushed = if self.has_pushed_table { in_force } else { 0 };
                 drop(reply.send(files.map(|own| own + pushed)));
@@ -253,42 +242,22 @@ impl Service {
         }
     }
 
-    fn notice_pushed_table(&mut self) {
-        if !self.has_pushed_table
-            && self
-                .agent
-                .status()
-                .is_some_and(|status| status.table != self.last_table)
-        {
-            log::info!("a pushed table stays in force until the service is reloaded");
-            self.has_pushed_table = true;
-        }
-    }
-
     fn swap(&mut self, table: Table) {
-        // `push --empty` promises to stop prefetching, so the next table must not undo it.
-        self.notice_pushed_table();
-        if !self.has_pushed_table {
-            self.last_table = TableSummary::from(&table);
-            self.agent.set_table(table);
+        let (episodes, rules) = (table.episodes.len(), table.rules.len());
+        let is_taken = self.agent.set_table(table);
+        let was_refused = std::mem::replace(&mut self.has_pushed_table, !is_taken);
+        if is_taken {
             self.tables += 1;
-            log::debug!(
-                "learned {} episodes and {} rules",
-                self.last_table.episodes,
-                self.last_table.rules
-            );
+            log::debug!("learned {episodes} episodes and {rules} rules");
+        } else if !was_refused {
+            log::info!("a pushed table stays in force until the service is reloaded");
         }
     }
 
-    fn warm_up(&mut self) {
-        if self.config.warm_up
-            && self
-                .warmed
-                .is_none_or(|last| last.elapsed() >= MIN_WARM_UP_INTERVAL)
-        {
-            log::info!("warming up");
-            self.warmed = Some(Instant::now());
-            self.agent.warm_up();
+    fn save_account(&self, only_news: bool) {
+        let account = self.agent.account(only_news);
+        if let Some(Err(error)) = account.map(|it| self.options.state.save_account(it)) {
+            log::warn!("{error:#}");
         }
     }
 
@@ -301,7 +270,6 @@ impl Service {
                 self.training.configure(&config);
                 self.config = config;
                 self.has_pushed_table = false;
-                self.last_table = self.agent.status().unwrap_or_default().table;
                 self.metrics = metrics::TextFile::default();
                 self.write_metrics();
                 log::info!("reloaded the settings");
@@ -339,6 +307,7 @@ impl Service {
         if std::mem::replace(&mut self.reserved, reserved) != reserved {
             self.recorder.set_settings(self.config.recorder(reserved));
         }
+        self.save_account(true);
         if self.write_metrics() {
             collector::release_freed_memory();
         }
@@ -364,6 +333,7 @@ impl Service {
     /// Each part hands its last work to the next.
     fn stop(mut self) {
         self.write_metrics();
+        self.save_account(false);
         self.agent.stop();
         if let Err(error) = self.recorder.finish() {
             log::warn!("{error}");

@@ -19,12 +19,10 @@ use tokio::sync::oneshot;
 
 use super::boot::{self, Boot};
 use super::config::Config;
-use super::logins::Logins;
 use super::packs;
 use super::state::{Bookmark, State, nanoseconds};
 
 const NICENESS: i32 = 10;
-const LOGOUT_CHECK: Duration = Duration::from_secs(60);
 
 pub enum Instruction {
     /// The events from this time on. The token counts the backlog.
@@ -39,7 +37,8 @@ pub type Reply = oneshot::Sender<Result<usize>>;
 
 pub enum Notice {
     Table(Table),
-    Login,
+    /// The processor time of learning from a segment, or of making a table.
+    Trained(Duration),
     /// The table that has forgotten, which must be in force when the answer is given.
     Forgot(Table, Box<Matcher>, Reply, Result<usize>),
 }
@@ -50,7 +49,6 @@ pub struct Training {
     spec: Spec,
     trainer: Trainer,
     startup: StartupLearner,
-    logins: Logins,
     /// Whether this boot's first login is still to be learned.
     awaits_login: bool,
     /// Older events come from an earlier run, and their logins are over.
@@ -116,7 +114,6 @@ impl Training {
             spec: config.predictor.clone(),
             trainer: resumed(&config.predictor, table),
             startup,
-            logins: Logins::new(),
             awaits_login,
             started_ns,
             bookmark,
@@ -130,10 +127,17 @@ impl Training {
         // On Linux this lowers only the calling thread.
         let _best_effort = rustix::process::nice(NICENESS);
         let is_late = || stop_by.get().is_some_and(|&by| by < Instant::now());
-        let mut logout_check = Instant::now() + LOGOUT_CHECK;
+        let mut charged = thread_time();
         loop {
-            let wake = self.due().map_or(logout_check, |due| due.min(logout_check));
-            match instructions.recv_timeout(wake.saturating_duration_since(Instant::now())) {
+            let wait = self
+                .due()
+                .map(|due| due.saturating_duration_since(Instant::now()));
+            match instructions.recv_timeout(wait.unwrap_or(Duration::MAX)) {
+                // What an earlier run has left is not this one's to pay for.
+                Ok(Instruction::Learn(trace, from_ns, _)) if from_ns != i64::MIN => {
+                    self.learn(&trace, from_ns, is_late);
+                    charged = thread_time();
+                }
                 Ok(Instruction::Learn(trace, from_ns, _counted)) => {
                     self.learn(&trace, from_ns, is_late)
                 }
@@ -145,10 +149,10 @@ impl Training {
             if stop_by.get().is_none() && self.due().is_some_and(|due| due <= Instant::now()) {
                 self.publish();
             }
-            if logout_check <= Instant::now() {
-                self.logins.refresh();
-                logout_check = Instant::now() + LOGOUT_CHECK;
-            }
+            let spent = thread_time() - charged;
+            charged += spent;
+            self.trigger.note_cpu_time(spent, self.started.elapsed());
+            self.notify(Notice::Trained(spent));
         }
         if !is_late() {
             self.bookmark.pass_all();
@@ -171,11 +175,11 @@ impl Training {
             let Ok(event) = event.inspect_err(|error| log::warn!("{error}")) else {
                 continue;
             };
-            if event.time_ns >= self.started_ns && self.logins.is_login(&event) {
-                if std::mem::take(&mut self.awaits_login) {
-                    self.startup.open_window(event.time_ns);
-                }
-                self.notify(Notice::Login);
+            if event.time_ns >= self.started_ns
+                && boot::is_login(&event)
+                && std::mem::take(&mut self.awaits_login)
+            {
+                self.startup.open_window(event.time_ns);
             }
             self.trainer.observe(&event);
             self.startup.observe(&event);
@@ -215,7 +219,6 @@ impl Training {
     }
 
     fn publish(&mut self) {
-        let before = thread_time();
         let mut table = self.table();
         self.trigger.note_table(&table);
         if self.trainer.references() >= MAX_TRAINER_REFERENCES {
@@ -232,8 +235,6 @@ impl Training {
             self.save(&table)
                 .unwrap_or_else(|error| log::warn!("{error:#}"));
         }
-        self.trigger
-            .note_cpu_time(thread_time() - before, self.started.elapsed());
     }
 
     fn save(&mut self, table: &Table) -> Result<()> {

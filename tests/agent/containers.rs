@@ -261,3 +261,34 @@ fn a_volumes_file_is_not_recorded_if_its_path_inside_is_excluded() {
     record.wait();
     assert!(!has(&secret));
 }
+
+#[test]
+fn readahead_works_in_the_first_folder_that_a_container_reads() {
+    let Some(host) = Host::new() else { return };
+    host.image("image", MIB);
+    let cold = |number| {
+        host.setup
+            .cold_file(&format!("image/set/f{number}"), 16 << 10)
+    };
+    let files: Vec<PathBuf> = (10..50).map(cold).collect();
+    let fifo = host.setup.path("image/stop");
+    succeeds(Command::new("mkfifo").arg(&fifo));
+    let predictor = engine::table::AUTO.into();
+    let _agent = host.agent(&host.setup.save(
+        "table",
+        &engine::table::Table {
+            predictor,
+            ..Default::default()
+        },
+    ));
+    let mut command = host.cgroup.command("unshare");
+    // It never gets past the FIFO.
+    let _mount = host.start(
+        &mut command,
+        "image",
+        Layout::Private,
+        "exec /bin/cat /set/f1? /stop",
+    );
+    let _container = Running::start(command.stdin(Stdio::null()).stdout(Stdio::null()));
+    wait_until_loaded(&files[12]);
+}

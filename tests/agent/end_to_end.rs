@@ -140,11 +140,17 @@ fn a_table_outlives_a_remount_and_the_idle_agent_does_not_prevent_it() {
         .collect();
     record(&setup, "cat disk/d/* >/dev/null");
     let _agent = setup.agent(&train(&setup, "auto"));
-    for round in 1..=2 {
+    for _ in 0..2 {
         disk.remount();
-        let _launch = setup.launch("");
-        setup.status_when_idle(round);
-        assert!(files.iter().all(|file| loaded_bytes(file) >= 10_000));
+        let launch = setup.launch("cat disk/d/* >/dev/null");
+        wait_until("the files", || {
+            files.iter().all(|file| loaded_bytes(file) >= 10_000)
+        });
+        launch.finish();
+        wait_until("nothing to be pending", || {
+            setup.counter("pending_bytes") == 0
+        });
+        setup.status_when_idle(1);
     }
 }
 

@@ -111,14 +111,14 @@ fn fetching_stops_when_the_program_departs_from_the_prediction() {
 }
 
 #[test]
-fn a_trigger_whose_predictions_keep_going_unused_is_ignored() {
+fn a_launch_whose_predictions_go_unused_shrinks_and_then_stops() {
     if !needs_root() {
         return;
     }
     let setup = Setup::new();
-    let data = setup.cold_file("data", MIB);
+    let data = setup.cold_file("data", 64 * MIB);
     let _agent = setup.agent(&setup.table("table", &[&data]));
-    let fetched = [1, 2, 3, 4].map(|round| {
+    let [first, second, third] = [1, 2, 3].map(|round| {
         evict(&data);
         let launch = setup.launch("");
         setup.status_when_idle(round);
@@ -128,7 +128,8 @@ fn a_trigger_whose_predictions_keep_going_unused_is_ignored() {
         });
         loaded_bytes(&data)
     });
-    assert_eq!(fetched, [MIB, MIB, MIB, 0]);
+    assert_eq!((first, third), (64 * MIB, 0));
+    assert!((1..first / 4).contains(&second), "{second}");
     assert_eq!(setup.counter("suppressed_triggers"), 1);
 }
 

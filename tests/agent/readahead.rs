@@ -109,6 +109,26 @@ fn a_walk_gets_nothing_of_a_mount_that_it_has_not_entered() {
 }
 
 #[test]
+fn a_few_files_in_a_row_do_not_have_a_huge_folder_listed() {
+    if !needs_root() {
+        return;
+    }
+    let setup = Setup::new();
+    let name = |number: usize| format!("huge/{number:0>200}");
+    let files: Vec<_> = (0..24)
+        .map(|it| setup.cold_file(&name(it), FILE_BYTES))
+        .collect();
+    (24..4000).for_each(|it| drop(File::create(setup.path(&name(it))).unwrap()));
+    assert!(setup.path("huge").metadata().unwrap().len() > MIB as u64 / 2);
+    let _agent = agent(&setup, Table::default());
+    for file in &files[..12] {
+        read(file);
+        setup.status_when_idle(0);
+    }
+    assert_eq!(setup.status_when_idle(1)["fetched_bytes"], 0);
+}
+
+#[test]
 fn an_empty_table_that_was_pushed_stops_readahead_too() {
     if !needs_root() {
         return;

@@ -5,9 +5,7 @@ use std::os::unix::fs::PermissionsExt;
 use std::os::unix::net::UnixDatagram;
 use std::time::Duration;
 
-use crate::common::{
-    Mount, Running, evict, fails, json, needs_root, succeeds, wait_until, wait_until_loaded,
-};
+use crate::common::{Mount, Running, fails, json, needs_root, succeeds, wait_until};
 use crate::setup::Setup;
 
 #[test]
@@ -113,7 +111,7 @@ fn an_empty_table_that_was_pushed_is_not_trained_away() {
 }
 
 #[test]
-fn what_follows_a_login_is_warmed_at_the_next() {
+fn what_follows_the_first_login_joins_the_startup_list() {
     if !needs_root() {
         return;
     }
@@ -134,11 +132,6 @@ fn what_follows_a_login_is_warmed_at_the_next() {
             .iter()
             .any(|step| table.file(step.file).path.as_path() == setup.data())
     );
-
-    evict(&setup.data());
-    let _service = setup.start();
-    log_in(54_322);
-    wait_until_loaded(&setup.data());
 }
 
 #[test]

@@ -1,5 +1,6 @@
 //! `forefetch run` and `forefetch forget` against the real kernel.
 
+mod account;
 #[path = "../common/mod.rs"]
 mod common;
 mod exclusions;

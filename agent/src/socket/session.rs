@@ -12,7 +12,7 @@ use store::table;
 
 use super::forget::{FolderId, Handler};
 use super::protocol::{Envelope, Reply, Request, VERSION};
-use crate::remote::Remote;
+use crate::remote::{Origin, Remote};
 
 const MAX_LINE_BYTES: usize = 4096;
 /// Room for all the arguments that a command can have.
@@ -69,6 +69,7 @@ fn status(peer: UCred, remote: &Remote) -> Result<Reply, String> {
     let mut status = remote.status().ok_or(STOPPING)?;
     if !peer.uid.is_root() {
         status.programs.clear();
+        status.restrictions.clear();
     }
     Ok(Reply {
         ok: true,
@@ -90,7 +91,10 @@ fn push(stream: &UnixStream, length: u64, peer: UCred, remote: &Remote) -> Resul
     let table = store::table::decode(&bytes).map_err(rejected)?;
     drop(bytes);
     let (predictor, files) = (table.predictor.clone(), table.files.len());
-    remote.set_table(table).then_some(()).ok_or(STOPPING)?;
+    remote
+        .set_table(table, Origin::Pushed)
+        .then_some(())
+        .ok_or(STOPPING)?;
     log::debug!("took a table of {files} files ({predictor})");
     Ok(Reply {
         ok: true,

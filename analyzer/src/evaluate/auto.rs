@@ -7,7 +7,9 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use engine::event::{Event, Op};
-use engine::plan::{Advice, IndexedTable, MissKind, Planner, PredictionId};
+use engine::plan::{Advice, IndexedTable, Planner};
+use engine::schedule::{Check, PredictionId};
+use engine::steps_of;
 use engine::table::{File, Micros, Step, Stream};
 use foldhash::HashMap;
 
@@ -64,7 +66,8 @@ impl Auto {
 
     fn refer(&mut self, event: &Event, file: Key) {
         *self.latest.entry(event.pid, || file) = file;
-        self.planner.record_wait(event.pid, true, event.time_ns);
+        self.planner
+            .record_wait(event.pid, 0.0, true, event.time_ns);
         self.follow(event);
         for asked in self.asked.values_mut() {
             if let Some(own) = asked.next.get(&file).and_then(|next| next.checked_sub(1)) {
@@ -73,20 +76,23 @@ impl Auto {
         }
     }
 
-    fn take_advice(&mut self, pid: u32) {
-        let latest = self.latest.get(&pid).copied();
-        for advice in std::mem::take(&mut self.planner.registry.advice) {
+    /// Returns whether there was any.
+    fn take_advice(&mut self, pid: u32) -> bool {
+        let (latest, all) = (self.latest.get(&pid).copied(), self.planner.take_advice());
+        let has_any = !all.is_empty();
+        for advice in all {
             match advice {
-                Advice::Begin(id) => {
-                    (self.planner.registry).change(id, |it| it.record_miss(MissKind::Data));
-                    self.planner.plan(id);
-                }
+                Advice::Begin(id) => self.planner.record_check(id, Check::COLD),
                 Advice::Fetch(id, table, steps) => self.add(id, latest, &table.files, &steps),
-                Advice::Read(id, files, steps) => self.add(id, latest, &files, &steps),
-                Advice::Cancel(id) | Advice::End(id, _) => drop(self.asked.remove(&id)),
-                Advice::Repeat(_) | Advice::Sample(..) | Advice::Hold(_) => {}
+                Advice::Read(id, requests, due) => {
+                    let (files, steps, _) = steps_of(requests, due);
+                    self.add(id, latest, &files, &steps)
+                }
+                Advice::Cancel(id) | Advice::End(id) => drop(self.asked.remove(&id)),
+                Advice::Repeat(_) | Advice::Sample(..) | Advice::Change(_) => {}
             }
         }
+        has_any
     }
 
     fn add(&mut self, id: PredictionId, after: Option<Key>, files: &[File], steps: &[Step]) {
@@ -95,7 +101,7 @@ impl Auto {
         let mut previous = Micros(0);
         for step in steps.iter().filter(|step| step.action.reads()) {
             let file = &files[step.file.index()];
-            let prediction = self.planner.registry.predictions.get(&id);
+            let prediction = self.planner.prediction(id);
             let file = Key::of(
                 &prediction
                     .map_or_else(|| file.clone(), |it| it.bind(file))
@@ -153,9 +159,7 @@ impl Model for Auto {
         }
         self.planner.observe(event);
         self.planner.tick(event.time_ns);
-        while !self.planner.registry.advice.is_empty() {
-            self.take_advice(event.pid);
-        }
+        while self.take_advice(event.pid) {}
     }
 
     fn take_prefetched(&mut self, files: &mut Vec<Key>) {

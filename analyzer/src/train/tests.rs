@@ -3,8 +3,9 @@
 use std::sync::Arc;
 
 use engine::Pages;
+use engine::Source;
 use engine::event::Op;
-use engine::plan::{Advice, Cause, IndexedTable, Planner};
+use engine::plan::{Advice, IndexedTable, Planner};
 use engine::table::Action;
 
 use super::*;
@@ -22,21 +23,16 @@ pub(crate) fn fetched(table: &Table, text: &str) -> String {
     let mut planner = Planner::default();
     planner.set_table(Arc::new(IndexedTable::new(table)));
     for event in letters(text) {
-        planner.registry.advice.clear();
+        planner.take_advice();
         planner.observe(&event);
     }
-    let steps = planner
-        .registry
-        .advice
-        .iter()
-        .flat_map(|advice| match advice {
-            Advice::Fetch(id, _, steps)
-                if planner.registry.predictions[id].cause == Cause::Rule =>
-            {
-                &steps[..]
-            }
-            _ => &[],
-        });
+    let advice = planner.take_advice();
+    let steps = advice.iter().flat_map(|advice| match advice {
+        Advice::Fetch(id, _, steps) if planner.prediction(*id).unwrap().source == Source::Rules => {
+            &steps[..]
+        }
+        _ => &[],
+    });
     let table = planner.table();
     steps
         .map(|it| table.file(it.file).path.to_string())

@@ -150,7 +150,7 @@ fn take_maps(mut programs: Programs, token: u64, scope: &Scope) -> Result<Loaded
         control: take("CONTROL")?.try_into()?,
         silences: Silences {
             silent: take("SILENT")?.try_into()?,
-            checks: take("CHECKS")?.try_into()?,
+            evicted_ns: take("EVICTED_NS")?.try_into()?,
             learned: take("LEARNED")?.try_into()?,
         },
         leases: LeaseMarks::map(take("LEASES")?)?.into(),

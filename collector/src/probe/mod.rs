@@ -171,8 +171,6 @@ impl Probe {
             Control::SilenceExecs(key, silence) => silences.set_execs(key, silence)?,
             Control::SilenceMisses(pid, is_silent) => silences.set_misses(pid, is_silent)?,
             Control::Learned(ref inodes) => silences.set_learned(inodes)?,
-            Control::Charge(time) => silences.charge(Some(time))?,
-            Control::RestoreCredit => silences.charge(None)?,
         }
         Ok(())
     }

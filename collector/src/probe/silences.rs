@@ -1,17 +1,14 @@
 //! The maps that tell a resting probe what not to wake the collector for.
 
-use std::time::Duration;
-
 use aya::maps::{Array, HashMap, MapData, MapError};
-use engine::tuning::watch::MAX_CHECK_CREDIT;
 use engine::watch::Silence;
-use probe_ebpf::silence::{self, ALWAYS, CREDIT_NS, EVICTED_NS, Inodes, PROCESS};
+use probe_ebpf::silence::{self, ALWAYS, Inodes, PROCESS};
 
 use super::clock::since_boot_ns;
 
 pub(super) struct Silences {
     pub(super) silent: HashMap<MapData, u64, u64>,
-    pub(super) checks: Array<MapData, i64>,
+    pub(super) evicted_ns: Array<MapData, u64>,
     pub(super) learned: Array<MapData, Inodes>,
 }
 
@@ -36,17 +33,7 @@ impl Silences {
             filter[word] |= bits;
         }
         self.learned.set(0, filter, 0)?;
-        self.checks.set(EVICTED_NS, since_boot_ns() as i64, 0)
-    }
-
-    /// `None` restores the credit in full.
-    pub(super) fn charge(&mut self, time: Option<Duration>) -> Result<(), MapError> {
-        let most = MAX_CHECK_CREDIT.as_nanos() as i64;
-        let credit = match time {
-            Some(time) => self.checks.get(&CREDIT_NS, 0)?.min(most) - time.as_nanos() as i64,
-            None => most,
-        };
-        self.checks.set(CREDIT_NS, credit, 0)
+        self.evicted_ns.set(0, since_boot_ns(), 0)
     }
 
     fn set(&mut self, key: u64, value: Option<u64>) -> Result<(), MapError> {

@@ -33,6 +33,36 @@ pub struct Program {
     pub recent_files: Vec<String>,
 }
 
+/// What one [source](crate::Source) has gained and cost, in seconds.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct SourceAccount {
+    pub name: String,
+    /// An estimate of the waiting that it has saved.
+    pub gain_s: f64,
+    /// The device's time for what went unused, metadata included.
+    pub device_s: f64,
+    pub processor_s: f64,
+    pub fetched_bytes: u64,
+}
+
+/// A source that does not pay for one program on one mount. Names have control characters escaped.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Restriction {
+    pub source: String,
+    pub program: String,
+    /// Empty for a source that fetches nothing.
+    pub mount: String,
+    /// If not, it has shrunk.
+    #[serde(rename = "stopped")]
+    pub is_stopped: bool,
+    pub reason: String,
+    /// Of late.
+    pub cost_s: f64,
+    pub gain_s: f64,
+}
+
 /// Over the latest triggers that led to a fetch; zero before the first.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
@@ -97,8 +127,14 @@ pub struct Status {
     pub queued: u64,
     /// Predicted files that had gone, changed, or become something else.
     pub stale_files: u64,
-    /// Triggers that were ignored because their earlier predictions went unused.
+    /// Triggers of sources that were stopped.
     pub suppressed_triggers: u64,
+    /// Cold launches that were left unaided, to measure the gain.
+    pub held_back_launches: u64,
+    /// Predicted files for which a queue had no room.
+    pub dropped_files: u64,
+    /// Those that have done anything.
+    pub sources: Vec<SourceAccount>,
     pub lost_events: u64,
     /// From the kernel's event to the first prefetch.
     pub trigger_latency_us: Latency,
@@ -107,4 +143,6 @@ pub struct Status {
     pub paused: Option<String>,
     /// The programs that wait or gain most. Only root is told.
     pub programs: Vec<Program>,
+    /// The greatest losses first. Only root is told.
+    pub restrictions: Vec<Restriction>,
 }

@@ -5,12 +5,12 @@ use std::time::Duration;
 
 use foldhash::{HashMap, HashSet};
 
-use super::status::{Account, Latency, Program, Status};
-use crate::Name;
+use super::status::{Account, Latency, Program, SourceAccount, Status};
 use crate::event::Comm;
+use crate::{Name, Source};
 
 const MAX_PROGRAMS: usize = 512;
-const REPORTED_PROGRAMS: usize = 100;
+pub const REPORTED_PROGRAMS: usize = 100;
 const RECENT_FILES: usize = 8;
 const LATENCY_SAMPLES: usize = 1024;
 
@@ -33,7 +33,9 @@ pub struct Totals {
     most_saved_s: f64,
     programs: HashMap<Comm, Entry>,
     latencies: VecDeque<Duration>,
+    sources: [SourceAccount; Source::ALL.len()],
     pub stale_files: u64,
+    pub dropped_files: u64,
     pub suppressed_triggers: u64,
     pub lost_events: u64,
 }
@@ -51,8 +53,8 @@ impl Totals {
         self.total.saved_s += seconds;
     }
 
-    pub fn fetched_bytes(&self) -> u64 {
-        self.total.fetched_bytes
+    pub fn source(&mut self, source: Source) -> &mut SourceAccount {
+        &mut self.sources[source as usize]
     }
 
     pub fn fetched_for(&mut self, program: Comm, path: &Name) {
@@ -115,6 +117,14 @@ impl Totals {
                 - self.total.used_bytes
                 - self.total.wasted_bytes,
             stale_files: self.stale_files,
+            dropped_files: self.dropped_files,
+            sources: (self.sources.iter().zip(Source::ALL))
+                .filter(|(it, _)| **it != SourceAccount::default())
+                .map(|(it, source)| SourceAccount {
+                    name: source.name(),
+                    ..it.clone()
+                })
+                .collect(),
             suppressed_triggers: self.suppressed_triggers,
             lost_events: self.lost_events,
             trigger_latency_us: Latency {

@@ -334,3 +334,22 @@ fn a_packs_step_gets_no_exact_version_from_another_users_reads() {
         assert_eq!((exact.len(), closed(&exact), closed(&vague)), (2, 0, 2));
     }
 }
+
+#[test]
+fn a_burst_learns_nothing_of_the_program_that_its_process_becomes() {
+    let mut day = Day {
+        pid: 1,
+        ..Day::default()
+    };
+    for path in ["/passwd", "/group", "/hosts", "/shadow"] {
+        day.push(Op::Open, path);
+    }
+    day.push(Op::Exec, "/command");
+    day.read("/data", 0..1);
+    let table = day.train_from(Learner::default());
+    let burst = table
+        .episodes
+        .iter()
+        .find(|it| it.start == crate::table::Start::Burst);
+    assert_eq!(burst.unwrap().variants[0].steps.len(), 4);
+}

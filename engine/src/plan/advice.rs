@@ -3,8 +3,9 @@
 use std::sync::Arc;
 
 use super::index::IndexedTable;
-use super::prediction::{Prediction, PredictionId};
-use crate::table::{File, Step};
+use crate::scan::Request;
+use crate::schedule::PredictionId;
+use crate::table::{Micros, Step};
 
 /// What has changed about a prediction.
 #[derive(Debug)]
@@ -15,14 +16,14 @@ pub enum Advice {
     Repeat(PredictionId),
     /// It wants these steps, whose probabilities are as they stand after the events so far.
     Fetch(PredictionId, Arc<IndexedTable>, Vec<Step>),
-    /// The same for steps that refer to these files in place of a table's.
-    Read(PredictionId, Vec<File>, Vec<Step>),
+    /// The same for files that need not be in a table, due so long after the trigger.
+    Read(PredictionId, Vec<Request>, Micros),
     /// It wants to know whether these are cached.
     Sample(PredictionId, Arc<IndexedTable>, Vec<Step>),
-    /// Its program has left it, and may come back.
-    Hold(PredictionId),
+    /// Its policy has changed.
+    Change(PredictionId),
     /// It takes back the steps that have not reached the device.
     Cancel(PredictionId),
     /// It is over: cancelled, and what has not been used by now was wasted.
-    End(PredictionId, Box<Prediction>),
+    End(PredictionId),
 }

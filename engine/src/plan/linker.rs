@@ -8,7 +8,7 @@ use crate::Name;
 use crate::event::{Event, Flags, Op};
 use crate::pack::normalized;
 use crate::scan::Request;
-use crate::schedule::Linkage;
+use crate::schedule::{Inquiry, Linkage};
 use crate::table::{Action, File};
 use crate::tuning::readahead::MAX_LIBRARIES;
 
@@ -58,13 +58,16 @@ impl Linker {
         }
         let action = Action::Read(linkage.pages.runs().into());
         self.requests
-            .push((File::unversioned(linkage.path), action));
+            .push((File::unversioned(linkage.path), action, None));
     }
 
     fn inspect(&mut self, path: Name) {
         if self.asked.len() < MAX_LIBRARIES && self.asked.insert(path.clone()) {
-            self.requests
-                .push((File::unversioned(path), Action::LookUp));
+            self.requests.push((
+                File::unversioned(path),
+                Action::LookUp,
+                Some(Inquiry::Linkage),
+            ));
         }
     }
 }

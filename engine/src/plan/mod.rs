@@ -1,9 +1,10 @@
 //! Planning: events and a table in; predictions, and the steps that they want, out.
 //!
-//! The [`Planner`] owns every [`Prediction`]. It knows nothing of devices.
+//! The [`Planner`] owns every [`Prediction`]. It knows nothing of devices or of accounts. A prediction
+//! is a fixed list, as for a rule or a follower, or has a cursor that asks for more as its program
+//! confirms it: an episode's `Progress`, a segment or a scan.
 
 mod advice;
-mod backoff;
 mod belief;
 mod coverage;
 mod followers;
@@ -23,7 +24,6 @@ mod segments;
 mod tests;
 
 pub use self::advice::Advice;
-pub(crate) use self::backoff::Backoff;
 pub use self::index::IndexedTable;
 pub use self::planner::Planner;
-pub use self::prediction::{Cause, MissKind, Prediction, PredictionId, Predictions};
+pub use self::prediction::Prediction;

@@ -57,7 +57,7 @@ pub struct Progress {
     /// variant. What comes before that, and has not been opened, was passed over.
     latest: Option<FileId>,
     anchor: Option<FileId>,
-    /// Memory has kept it from asking for more.
+    /// Memory keeps it from asking for more.
     is_window_short: bool,
     stalls: u8,
     unpredicted: HashSet<Name>,
@@ -133,6 +133,11 @@ impl Progress {
     pub fn has_opened(&self, file: &File) -> bool {
         self.find(&file.path)
             .is_some_and(|it| self.coverage.is_opened(it))
+    }
+
+    pub fn has_asked(&self, path: &Name) -> bool {
+        let learned = self.bindings.learned(path);
+        (self.find(learned.as_ref().unwrap_or(path))).is_some_and(|it| self.coverage.is_asked(it))
     }
 
     /// Takes in an event of a member process.
@@ -346,7 +351,7 @@ impl Progress {
             let from = self.due_in(variant, self.anchor);
             for step in &variants[variant].steps[self.cursors[rank]..] {
                 let is_full = self.coverage.ahead_bytes() >= ahead_bytes;
-                self.is_window_short |= is_full;
+                self.is_window_short = is_full;
                 if asked.len() >= most || is_full || step.due > reach {
                     return asked;
                 }

@@ -6,20 +6,18 @@ use std::sync::Arc;
 use super::advice::Advice;
 use super::index::IndexedTable;
 use super::linker::Linker;
-use super::prediction::{Cause, PredictionId};
+use super::prediction::Prediction;
 use super::registry::Registry;
 use super::segments::Segments;
-use crate::Name;
 use crate::event::{Comm, Event, Flags};
 use crate::mount::Container;
 use crate::scan::{Request, Scan};
-use crate::schedule::Answer;
-use crate::table::{FileId, Step};
+use crate::schedule::{Answer, PredictionId};
+use crate::table::Step;
 use crate::time::since;
-use crate::tuning::readahead::{
-    CACHED_FILES, MAX_READERS, READAHEAD_LIFE, READAHEAD_PROBABILITY, UNEARNED_BYTES,
-};
+use crate::tuning::readahead::{CACHED_FILES, MAX_READERS, READAHEAD_LIFE};
 use crate::user::{ROOT, User};
+use crate::{Name, Source};
 
 #[derive(Debug)]
 struct Reader {
@@ -95,7 +93,9 @@ impl Readers {
             .find(|it| it.predictions.contains(&Some(id)))
         {
             match answer {
-                Answer::Entries(folder, listing) => reader.scan.add_listing(folder, *listing),
+                Answer::Entries(folder, listing) => {
+                    reader.scan.add_listing(folder, listing.map(|it| *it))
+                }
                 Answer::Linkage(linkage) => reader.linker.add(linkage),
             }
             reader.has_news = true;
@@ -149,13 +149,13 @@ impl Reader {
     fn advance(&mut self, pid: u32, registry: &mut Registry, now_ns: i64) {
         let steps = self.segments.advance();
         let table = &self.segments.table;
-        let request = |step: Step| (table.file(step.file).clone(), step.action);
-        let all: [(Cause, Vec<Request>); 3] = [
-            (Cause::Segment, steps.into_iter().map(request).collect()),
-            (Cause::Scan, self.scan.advance()),
-            (Cause::Linker, std::mem::take(&mut self.linker.requests)),
+        let request = |step: Step| (table.file(step.file).clone(), step.action, None);
+        let all: [(Source, Vec<Request>); 3] = [
+            (Source::Segments, steps.into_iter().map(request).collect()),
+            (Source::Scans, self.scan.advance()),
+            (Source::Linker, std::mem::take(&mut self.linker.requests)),
         ];
-        for (kind, (cause, requests)) in all.into_iter().enumerate() {
+        for (kind, (source, requests)) in all.into_iter().enumerate() {
             // What was asked for with one user's rights ends when the process becomes another.
             let is_former = |id: &mut PredictionId| {
                 (registry.predictions.get(id)).is_some_and(|it| it.user.uid != self.uid)
@@ -165,20 +165,25 @@ impl Reader {
             }
             if !requests.is_empty() {
                 let id = self.predictions[kind]
-                    .unwrap_or_else(|| self.begin(cause, pid, registry, now_ns));
+                    .unwrap_or_else(|| self.begin(source, pid, registry, now_ns));
                 self.predictions[kind] = Some(id);
                 self.ask(id, requests, registry, now_ns);
             }
         }
     }
 
-    fn begin(&self, cause: Cause, pid: u32, registry: &mut Registry, now_ns: i64) -> PredictionId {
-        let user = User { uid: self.uid, pid };
-        let id = registry.begin(cause, Name::new(self.program.as_bytes()), user, now_ns);
-        let mounts = Vec::new();
-        let container = self.is_in_container.then_some(Container { pid, mounts });
-        registry.change(id, |it| it.container = container);
-        id
+    fn begin(
+        &self,
+        source: Source,
+        pid: u32,
+        registry: &mut Registry,
+        now_ns: i64,
+    ) -> PredictionId {
+        let (trigger, mounts) = (Name::new(self.program.as_bytes()), Vec::new());
+        registry.begin(Prediction {
+            container: self.is_in_container.then_some(Container { pid, mounts }),
+            ..Prediction::new(source, trigger, User { uid: self.uid, pid }, now_ns)
+        })
     }
 
     fn ask(
@@ -191,26 +196,10 @@ impl Reader {
         let Some(prediction) = registry.predictions.get_mut(&id) else {
             return;
         };
-        let is_scan = prediction.cause == Cause::Scan;
-        prediction.window_bytes = match prediction.cause {
-            Cause::Scan => Some(self.scan.window_bytes()),
-            Cause::Segment => Some(UNEARNED_BYTES + prediction.used_bytes),
-            _ => None,
-        };
+        let is_scan = prediction.source == Source::Scans;
+        prediction.window_bytes = is_scan.then(|| self.scan.window_bytes());
         self.asked_since += requests.iter().filter(|it| is_scan || it.1.reads()).count();
         let due = since(prediction.triggered_ns, now_ns).into();
-        let step = |((file, action), number): (Request, u32)| {
-            (
-                file,
-                Step {
-                    file: FileId(number),
-                    action,
-                    probability: READAHEAD_PROBABILITY,
-                    due,
-                },
-            )
-        };
-        let (files, steps) = requests.into_iter().zip(0..).map(step).unzip();
-        registry.advice.push(Advice::Read(id, files, steps));
+        registry.advice.push(Advice::Read(id, requests, due));
     }
 }

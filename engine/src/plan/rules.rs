@@ -3,8 +3,8 @@
 use foldhash::HashMap;
 
 use super::index::IndexedTable;
-use super::prediction::PredictionId;
 use crate::event::Event;
+use crate::schedule::PredictionId;
 use crate::table::{FileId, Stream};
 use crate::tuning::plan::MAX_PROCESSES;
 

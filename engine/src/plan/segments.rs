@@ -13,7 +13,7 @@ use super::places::Place;
 use crate::event::{Event, Flags};
 use crate::table::{FileId, Micros, Step};
 use crate::tuning::learn::{BYTES_PER_REQUEST, USUAL_STEP};
-use crate::tuning::readahead::{FIRST_SEGMENT_WINDOW, MAX_SEGMENT_WINDOW, MAX_SEGMENTS};
+use crate::tuning::readahead::{MAX_SEGMENTS, SEGMENT_WINDOW};
 use crate::{Name, Pages};
 
 /// One segment under way. Distances along it are in requests.
@@ -102,7 +102,7 @@ impl Segments {
             return Vec::new();
         };
         let (segment, table) = (&mut self.all[number], &self.table);
-        let window = (FIRST_SEGMENT_WINDOW + 2.0 * segment.reached).min(MAX_SEGMENT_WINDOW);
+        let window = SEGMENT_WINDOW.after(segment.reached.into()) as f32;
         let steps = table.steps_from(segment.place);
         for step in steps {
             if segment.asked >= segment.reached + window {

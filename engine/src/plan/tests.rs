@@ -3,6 +3,7 @@ use std::sync::Arc;
 use super::*;
 use crate::Pages;
 use crate::event::{Event, Op};
+use crate::schedule::{Check, PredictionId};
 use crate::table::{
     Action, Builder, Episode, Follower, Micros, Rule, Start, Step, Stream, Table, Variant,
 };
@@ -13,13 +14,24 @@ const MIB: u32 = 256;
 struct Driver {
     planner: Planner,
     now_ns: i64,
+    held: foldhash::HashSet<PredictionId>,
 }
 
 impl Driver {
     fn new(table: Table) -> Self {
         let mut planner = Planner::default();
         planner.set_table(Arc::new(IndexedTable::new(table)));
-        Self { planner, now_ns: 0 }
+        Self {
+            planner,
+            now_ns: 0,
+            held: Default::default(),
+        }
+    }
+
+    fn is_held(&self, id: PredictionId) -> bool {
+        self.planner
+            .prediction(id)
+            .is_some_and(|it| it.policy().depth == 0)
     }
 
     fn feed(&mut self, event: Event) -> String {
@@ -46,33 +58,20 @@ impl Driver {
         // Nothing is cached here, so samples find something missing.
         for _ in 0..2 {
             self.planner.tick(self.now_ns);
-            let cached = self
-                .planner
-                .registry
-                .predictions
-                .iter()
-                .filter(|it| it.1.miss == MissKind::None);
-            for id in cached.map(|it| *it.0).collect::<Vec<_>>() {
-                self.planner
-                    .registry
-                    .predictions
-                    .get_mut(&id)
-                    .unwrap()
-                    .record_miss(MissKind::Data);
-                self.planner.plan(id);
-            }
+            let ids: Vec<_> = self.planner.predictions().map(|it| it.0).collect();
+            (ids.into_iter()).for_each(|id| self.planner.record_check(id, Check::COLD));
         }
-        let advice = std::mem::take(&mut self.planner.registry.advice);
+        let advice = self.planner.take_advice();
         let words = advice.into_iter().flat_map(|advice| match advice {
             Advice::Fetch(id, table, steps) => {
-                let prediction = &self.planner.registry.predictions[&id];
+                let prediction = self.planner.prediction(id).unwrap();
                 let name = |step: &Step| prediction.bind(table.file(step.file)).path.to_string();
                 steps.iter().map(name).collect()
             }
-            Advice::Read(_, files, _) => files.iter().map(|it| it.path.to_string()).collect(),
-            Advice::Hold(_) => vec!["HOLD".into()],
+            Advice::Read(_, files, _) => files.iter().map(|it| it.0.path.to_string()).collect(),
+            Advice::Change(id) if self.is_held(id) && self.held.insert(id) => vec!["HOLD".into()],
             Advice::Cancel(_) | Advice::End(..) => vec!["CANCEL".into()],
-            Advice::Begin(_) | Advice::Repeat(_) | Advice::Sample(..) => vec![],
+            Advice::Change(_) | Advice::Begin(_) | Advice::Repeat(_) | Advice::Sample(..) => vec![],
         });
         words.collect::<Vec<_>>().join(" ")
     }
@@ -147,7 +146,7 @@ fn a_program_that_departs_is_held_until_it_returns() {
     let said = ["x", "x", "y", "z"].map(|path| driver.does(1, Op::Open, path));
     assert_eq!(said, ["", "", "", "HOLD"]);
     driver.does(1, Op::Open, "a");
-    assert!(!driver.planner.registry.predictions[&PredictionId(1)].is_held());
+    assert!(!driver.is_held(PredictionId(1)));
 }
 
 #[test]
@@ -223,6 +222,17 @@ fn a_burst_needs_silence_before_it() {
     assert_eq!(driver.does(1, Op::Open, "menu"), "");
     driver.wait(2000);
     assert_eq!(driver.does(1, Op::Open, "menu"), "menu icon");
+}
+
+#[test]
+fn a_burst_ends_when_its_process_becomes_another_program() {
+    let mut builder = Builder::default();
+    launch(&mut builder, &[(2.0, "passwd group")], 1);
+    builder.table.episodes[0].start = Start::Burst;
+    let mut driver = Driver::new(builder.table);
+    assert_eq!(driver.does(1, Op::Open, "passwd"), "passwd group");
+    assert_eq!(driver.does(11, Op::Exec, "child"), "");
+    assert_eq!(driver.does(1, Op::Exec, "command"), "CANCEL");
 }
 
 #[test]
@@ -312,8 +322,8 @@ fn a_burst_or_a_rule_is_accounted_to_the_process_and_not_to_the_folder_that_it_o
         path: "/photos".into(),
         ..Event::default()
     });
-    let predictions = driver.planner.registry.predictions.values();
-    let programs: Vec<String> = predictions.map(|it| it.program().to_string()).collect();
+    let predictions = driver.planner.predictions();
+    let programs: Vec<String> = predictions.map(|it| it.1.program.to_string()).collect();
     assert_eq!(programs, ["viewer", "viewer"]);
 }
 

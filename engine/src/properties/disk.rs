@@ -55,6 +55,9 @@ pub struct Disk {
     pub commanded: HashMap<Name, PageSet>,
     /// In place of a random time for each command.
     pub latency: Option<Duration>,
+    /// If not, any look-up may need the device.
+    pub has_all_metadata: bool,
+    pub server_time: Duration,
     /// For hints.
     pub device: Option<Device>,
 }
@@ -76,6 +79,7 @@ impl Disk {
         let completions = match operation {
             Operation::Open(open) => {
                 let bytes = random.choice([0, 0, 4096, 200_000]).unwrap();
+                let bytes = bytes * u64::from(!self.has_all_metadata);
                 let found = self.open(&open, random);
                 (
                     None,
@@ -84,6 +88,7 @@ impl Disk {
                         OpenCost {
                             bytes,
                             elapsed,
+                            server_time: self.server_time,
                             ..OpenCost::default()
                         },
                     ),
@@ -125,7 +130,9 @@ impl Disk {
 
     fn open(&mut self, open: &Open, random: &mut Rng) -> Result<Found<Handle>, Failure> {
         match open.lookup {
-            Lookup::Cached if random.u8(..8) == 0 => return Err(Failure::Uncached),
+            Lookup::Cached if random.u8(..8) == 0 && !self.has_all_metadata => {
+                return Err(Failure::Uncached);
+            }
             Lookup::Inode if random.u8(..8) == 0 => return Err(Failure::NotFound),
             _ => {}
         }

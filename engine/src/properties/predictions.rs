@@ -68,7 +68,10 @@ fn the_budget_is_never_exceeded() {
     for seed in SEEDS {
         let mut most = 0;
         let host = run_at_random(seed, false, |host, _| {
-            let (status, granted) = (host.engine.status(), host.engine.budget().granted());
+            let (status, granted) = (
+                host.engine.status(host.now_ns),
+                host.engine.budget().granted(),
+            );
             assert!(status.pending_bytes <= granted, "seed {seed}");
             assert!(granted <= status.budget_bytes, "seed {seed}");
             most = status.pending_bytes.max(most);
@@ -98,7 +101,7 @@ fn nothing_is_fetched_twice_or_after_its_program_has_gone() {
 fn every_grant_and_every_descriptor_comes_back() {
     for seed in SEEDS {
         let host = run_at_random(seed, true, |_, _| {});
-        let status = host.engine.status();
+        let status = host.engine.status(host.now_ns);
         assert_eq!(host.engine.budget().granted(), 0, "seed {seed}");
         assert_eq!((status.pending_bytes, status.queued), (0, 0), "seed {seed}");
         assert_eq!(
@@ -173,11 +176,11 @@ fn a_follower_that_never_starts_keeps_no_launch_from_its_memory() {
             host.wait(1000);
             host.drain(&[0, 1]);
         }
-        let held_bytes = host.engine.status().pending_bytes;
+        let held_bytes = host.engine.status(host.now_ns).pending_bytes;
         assert!(held_bytes > 0, "seed {seed}");
         assert_all_is_fetched(&mut host, &[0], &[0, 1], seed);
         assert!(
-            host.engine.status().pending_bytes <= held_bytes,
+            host.engine.status(host.now_ns).pending_bytes <= held_bytes,
             "seed {seed}"
         );
     }

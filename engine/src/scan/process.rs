@@ -6,12 +6,14 @@ use super::cursor::Cursor;
 use super::folders::Folders;
 use crate::event::{Event, Flags, Op};
 use crate::listing::{Entry, Listing};
+use crate::schedule::Inquiry;
 use crate::table::{Action, File};
-use crate::tuning::readahead::{FIRST_WINDOW_BYTES, MAX_CURSORS, MAX_WINDOW_BYTES, SAMPLED_FILES};
+use crate::tuning::readahead::{MAX_CURSORS, SAMPLED_FILES, SCAN_BYTES};
 use crate::tuning::schedule::READAHEAD_PAGES;
 use crate::{Name, Pages};
 
-pub type Request = (File, Action);
+/// What to fetch of a file, and what to report of it.
+pub type Request = (File, Action, Option<Inquiry>);
 
 /// A thread may list and examine entries in one order, and read them in another, as rsync does.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
@@ -44,7 +46,7 @@ impl Scan {
 
     /// The most that may have been fetched and not yet read.
     pub fn window_bytes(&self) -> u64 {
-        (FIRST_WINDOW_BYTES + 2 * self.read_bytes).min(MAX_WINDOW_BYTES)
+        SCAN_BYTES.after(self.read_bytes as f64) as u64
     }
 
     pub fn observe(&mut self, event: &Event) {
@@ -55,6 +57,7 @@ impl Scan {
             Op::Lookup | Op::List => Use::Visit,
             _ => return self.observe_pages(event),
         };
+        self.folders.count_use(&event.path);
         if event.op == Op::List {
             self.folders.visited.insert(event.path.fingerprint());
         } else if kind == Use::Read && self.latest.last().is_none_or(|it| it.0 != event.path) {
@@ -81,7 +84,7 @@ impl Scan {
         }
     }
 
-    pub fn add_listing(&mut self, folder: Name, listing: Listing) {
+    pub fn add_listing(&mut self, folder: Name, listing: Option<Listing>) {
         self.folders.insert(folder, listing);
         self.cursors.values_mut().for_each(Cursor::note_listing);
     }
@@ -98,13 +101,14 @@ impl Scan {
         for ((kind, _), cursor) in cursors {
             let entries = cursor.advance(&mut self.folders).into_iter();
             files.extend(entries.filter(|it| !it.is_folder).map(|entry| match kind {
-                Use::Read => (file(entry), content.clone()),
-                Use::Visit => (file(entry), Action::LookUp),
+                Use::Read => (file(entry), content.clone(), None),
+                Use::Visit => (file(entry), Action::LookUp, None),
             }));
         }
         // What lies in them can be asked for only a request later, so they go first.
         let folders = self.folders.wanted.drain(..);
-        (folders.map(|it| (file(it), Action::List)).chain(files)).collect()
+        let list = |(it, bytes)| (file(it), Action::List, Some(Inquiry::Entries(bytes)));
+        folders.map(list).chain(files).collect()
     }
 
     /// What the process reads of each file: all, its beginning, or nothing. The file that is being

@@ -4,6 +4,7 @@ use super::*;
 use crate::Name;
 use crate::event::{Event, Op};
 use crate::listing::{Entry, Listing};
+use crate::schedule::Inquiry;
 use crate::table::Action;
 
 const FILE_BYTES: u64 = 40 << 10;
@@ -11,6 +12,7 @@ const FILE_BYTES: u64 = 40 << 10;
 /// A tree whose folders list in the order of `files`, and a scan that is told what it asks.
 struct Tree {
     files: Vec<String>,
+    entry_bytes: u64,
     scan: Scan,
     asked: Vec<(String, Action)>,
 }
@@ -20,6 +22,7 @@ impl Tree {
         fastrand::Rng::with_seed(1).shuffle(&mut files);
         Self {
             files,
+            entry_bytes: 32,
             scan: Scan::default(),
             asked: Vec::new(),
         }
@@ -59,9 +62,13 @@ impl Tree {
         while let requests = self.scan.advance()
             && !requests.is_empty()
         {
-            for (file, action) in requests {
-                if action == Action::List && !file.path.is_empty() {
-                    let listing = Listing::new(self.entries(&file.path.to_string()));
+            for (file, action, inquiry) in requests {
+                if let Some(Inquiry::Entries(most_bytes)) =
+                    inquiry.filter(|_| !file.path.is_empty())
+                {
+                    let entries = self.entries(&file.path.to_string());
+                    let fits = entries.len() as u64 * self.entry_bytes <= most_bytes;
+                    let listing = fits.then(|| Listing::new(entries));
                     self.scan.add_listing(file.path.clone(), listing);
                 }
                 self.asked.push((file.path.to_string(), action));
@@ -166,6 +173,24 @@ fn a_listing_that_never_comes_holds_nothing_up_for_long() {
     tree.read(&"/usr/script".into(), FILE_BYTES);
     let missed = (0..200).filter(|&n| !tree.read(&name(n).as_str().into(), FILE_BYTES));
     assert!(missed.count() <= 10);
+}
+
+#[test]
+fn a_large_folder_is_listed_only_once_its_files_have_cost_about_as_much_or_by_the_program() {
+    let name = |n: u32| format!("/t/{n:04}");
+    let missed = |is_listed| {
+        let mut tree = Tree::new((0..1000).map(name).collect());
+        // That makes 250 blocks.
+        tree.entry_bytes = 1024;
+        if is_listed {
+            tree.does(Op::List, &"/t".into(), 0);
+        }
+        (0..700)
+            .filter(|&n| !tree.read(&name(n).as_str().into(), FILE_BYTES))
+            .count()
+    };
+    assert!((250..600).contains(&missed(false)));
+    assert!(missed(true) < 5);
 }
 
 #[test]

@@ -5,9 +5,9 @@ use std::time::Duration;
 use foldhash::HashSet;
 
 use super::command::Inode;
+use super::job::MissKind;
 use super::want::{Folder, Want, Wanted};
 use super::wants::Wants;
-use crate::plan::MissKind;
 
 #[derive(Debug, Default)]
 pub struct Backlog {

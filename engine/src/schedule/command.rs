@@ -59,14 +59,16 @@ pub struct Open {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Inquiry {
-    Entries,
+    /// Those of a folder, unless it is larger than so many bytes.
+    Entries(u64),
     /// Follows a link at the path's end, as a library's name is.
     Linkage,
 }
 
 #[derive(Debug)]
 pub enum Answer {
-    Entries(Name, Box<Listing>),
+    /// There is no listing of a folder that was too large.
+    Entries(Name, Option<Box<Listing>>),
     Linkage(Linkage),
 }
 
@@ -178,6 +180,8 @@ pub struct OpenCost {
     pub bytes: u64,
     pub elapsed: Duration,
     pub processor_time: Duration,
+    /// What it waited for a server, which may have downloaded the whole file meanwhile.
+    pub server_time: Duration,
 }
 
 impl<H> Found<H> {

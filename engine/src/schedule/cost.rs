@@ -84,6 +84,11 @@ impl Cost {
         chance * saved_s - (1.0 - chance) * delay_s - ISSUE_S
     }
 
+    /// How long so many `requests` for `bytes` in all keep the device from others.
+    pub(crate) fn device_s(&self, requests: f64, bytes: u64) -> f64 {
+        requests * self.occupancy_s + bytes as f64 / self.bytes_per_s
+    }
+
     /// The widest gap that is cheaper to read than to skip.
     pub(crate) fn widest_gap_bytes(&self) -> f64 {
         self.occupancy_s * self.bytes_per_s

@@ -6,10 +6,10 @@ use std::ops::Range;
 use foldhash::HashMap;
 
 use super::command::Part;
+use super::job::PredictionId;
 use super::want::{Folder, Rank, Want};
 use crate::Pages;
 use crate::budget::Grant;
-use crate::plan::PredictionId;
 use crate::tuning::schedule::{MAX_OPEN_PIECES, MAX_PIECES, READAHEAD_PAGES, WIDEST_BRIDGE_BYTES};
 
 /// Up to one request's worth of an open file.

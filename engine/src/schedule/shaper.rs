@@ -14,7 +14,7 @@ pub struct Shaper {
     gap_credit: f64,
     bridge_credit: f64,
     /// Hinted reads can be so sparse that no credit would pay for a gap. They need none.
-    is_for_hints: bool,
+    pub(super) is_for_hints: bool,
 }
 
 impl Shaper {

@@ -2,6 +2,7 @@
 
 use std::hash::BuildHasher;
 
+use super::command::Inquiry;
 use crate::table::{Action, File, Step};
 use crate::tuning::schedule::WHOLE_FILE_BYTES;
 use crate::user::View;
@@ -49,6 +50,7 @@ pub struct Want {
     /// With none, the file is only looked up.
     pub ranges: Vec<Wanted>,
     pub list: bool,
+    pub inquiry: Option<Inquiry>,
     /// It is for the very program that is starting.
     pub is_trigger: bool,
     /// It only asks whether its pages are cached.
@@ -69,6 +71,7 @@ impl Want {
             },
             ranges,
             list: false,
+            inquiry: None,
             is_trigger: false,
             is_sample: false,
             leads_folder: false,
@@ -108,6 +111,7 @@ impl Want {
             file: self.file.clone(),
             ranges,
             list: false,
+            inquiry: None,
             leads_folder: false,
             ..*self
         }
@@ -148,5 +152,6 @@ impl Want {
     pub fn absorb(&mut self, later: Self) {
         self.ranges.extend(later.ranges);
         self.list |= later.list;
+        self.inquiry = self.inquiry.or(later.inquiry);
     }
 }

@@ -1,5 +1,6 @@
 //! Every threshold, with its reason. Constants of the kernel and of formats stay with their code.
 
+pub mod account;
 pub mod hints;
 pub mod learn;
 pub mod memory;

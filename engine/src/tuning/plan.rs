@@ -21,8 +21,8 @@ pub const HEAD_STEPS: usize = 8;
 pub const SAMPLES: usize = 8;
 /// And one in each of so many folders. Together they take about half a millisecond.
 pub const SAMPLED_FOLDERS: usize = 16;
-/// The samples can miss something, so this many waits of its program also prove a prediction cold.
-/// One may be a stray.
+/// The samples can miss something, so this many waits of its program also prove a prediction cold,
+/// if they are worth checking all of it. So many missing samples do in any case. One may be a stray.
 pub const COLD_WAITS: u8 = 2;
 /// The most that a prediction asks for beyond what its program has used. It bounds the loss if
 /// the program stops early.
@@ -70,13 +70,6 @@ pub const RULE_LIFE: Duration = Duration::from_secs(5);
 pub const EARLY_LIFE: Duration = Duration::from_secs(20 * 60);
 /// Replaced tables that stay in memory for the launches that began with them.
 pub const OLD_TABLES: usize = 2;
-
-/// A prediction that used less than this share of what was fetched for it has failed.
-pub const USEFUL_SHARE: f64 = 0.25;
-/// After this many failures in a row a trigger is skipped: one or two may be chance.
-pub const TOLERATED_FAILURES: u32 = 3;
-/// It is skipped so often at first. Each further failure doubles that, up to the second number.
-pub const SKIPPED_TRIGGERS: [u32; 2] = [4, 64];
 
 /// So many learned files of about the same name are compared with one that was not predicted.
 pub const SEARCHED_NAMESAKES: usize = 256;

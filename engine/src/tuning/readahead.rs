@@ -2,21 +2,20 @@
 
 use std::time::Duration;
 
+use crate::window::Window;
+
 /// A process is followed until this long after its last wait, or the last prefetch for it.
 pub const READAHEAD_LIFE: Duration = Duration::from_secs(10);
 /// Or until so many files in a row have proved to be cached.
 pub const CACHED_FILES: usize = 1024;
 /// Each holds listings, so only so many are followed at once.
 pub const MAX_READERS: usize = 32;
-/// Beyond this much, it must have used half of what was fetched for it to get more.
-pub const UNEARNED_BYTES: u64 = 2 << 20;
 /// What is in a window counts as this likely: the window itself bounds the loss.
 pub const READAHEAD_PROBABILITY: f32 = 0.9;
 
 /// A segment's window, in requests. It grows with what has been used, and is what a library's end
 /// can cost.
-pub const FIRST_SEGMENT_WINDOW: f32 = 12.0;
-pub const MAX_SEGMENT_WINDOW: f32 = 96.0;
+pub const SEGMENT_WINDOW: Window = Window::new(12.0, 2.0, 96.0);
 /// A process that has begun so many has gained little by them.
 pub const MAX_SEGMENTS: usize = 4096;
 
@@ -28,8 +27,10 @@ pub const FILES_PER_HIT: usize = 4;
 pub const MAX_WINDOW_FILES: usize = 512;
 /// The window's bytes grow with those that were read. The first bound what a scan that stops at
 /// once can waste.
-pub const FIRST_WINDOW_BYTES: u64 = 512 << 10;
-pub const MAX_WINDOW_BYTES: u64 = 32 << 20;
+pub const SCAN_BYTES: Window = Window::new((512 << 10) as f64, 2.0, (32 << 20) as f64);
+/// The largest folder that is listed for a process which has not listed it. Each entry that it uses
+/// has cost it a request, and allows half a block more.
+pub const LISTING_BYTES: Window = Window::new((128 << 10) as f64, 2048.0, f64::MAX);
 /// The room that a folder takes in the window until it is listed.
 pub const UNLISTED_FILES: usize = 4;
 /// A program that takes only some files, such as `*.h`, is followed over gaps up to this wide.

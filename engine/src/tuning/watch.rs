@@ -1,4 +1,4 @@
-//! When the service watches closely, and what it may spend on checks that find everything cached.
+//! When the service watches closely.
 
 use std::time::Duration;
 
@@ -25,26 +25,15 @@ pub const COLD_MISSES: u32 = 3;
 pub const STRAY_WAIT: Duration = Duration::from_millis(30);
 /// And this long after a launch, since attaching again at once has to wait for the kernel.
 pub const LINGER: Duration = Duration::from_millis(100);
-/// A process whose misses lead to no prefetch may be watched for this long, and then for this
-/// share of the time. That is enough to learn its bursts, and bounds what a database costs.
-pub const PROCESS_WATCH_S: f64 = 20.0;
-pub const PROCESS_WATCH_SHARE: f64 = 0.01;
+/// The misses of a running program are worth no more than this. It is enough to learn a burst, and
+/// bounds what a database costs.
+pub const MAX_BURST_WORTH_S: f64 = 0.5;
+/// A process that wakes the agent so often in a row, and is not worth watching, is silenced for a while.
+pub const MAX_SIGNALS: u32 = 128;
+pub const SILENCE: Duration = Duration::from_secs(120);
 /// Forks, execs and exits that are kept during a rest, for launches that turn cold later.
 pub const RECENT_EVENTS: usize = 2048;
 /// Events that are held back while it is open whether they are worth recording.
 pub const MAX_HELD_EVENTS: usize = 16_384;
 /// The files of one launch that are remembered, to tell when it uses something new.
 pub const MAX_SEEN_FILES: usize = 50_000;
-
-/// During a rest, checks that find nothing missing may take one part in this many of the processor
-/// time that programs use. Each wake-up is taken to cost this much besides its checks.
-pub const CHECK_DIVISOR: u32 = 300;
-pub const WAKE_UP_COST: Duration = Duration::from_millis(1);
-/// What counts of the programs' time so far: enough for five checks in a row.
-pub const MAX_CHECK_CREDIT: Duration = Duration::from_secs(2);
-
-/// Checks that find nothing missing may take this much processor time at once, and this share of
-/// a processor. Each wait of a program earns this much more, since checks pay where there are waits.
-pub const CHECK_BURST_S: f64 = 0.05;
-pub const CHECK_SHARE: f64 = 0.002;
-pub const CHECK_PER_WAIT_S: f64 = 1e-3;

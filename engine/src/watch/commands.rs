@@ -26,8 +26,8 @@ pub struct Commands {
     programs: HashMap<u32, Program>,
     /// How often each command has been watched.
     launches: HashMap<u32, u8>,
-    /// The keys that the probe has been told of, with their programs' paths.
-    silenced: HashMap<u32, (Name, Silence)>,
+    /// The keys that the probe has been told of, with their programs' paths and users.
+    silenced: HashMap<u32, (Name, u32, Silence)>,
 }
 
 impl Commands {
@@ -76,10 +76,12 @@ impl Commands {
             false => exec.keys.program,
         };
         if self.silenced.len() >= MAX_COMMANDS {
-            self.review(|_| Silence::No, exec.time_ns, controls);
+            self.review(|_, _| Silence::No, exec.time_ns, controls);
         }
-        let before = self.silenced.insert(key, (exec.path.clone(), silence));
-        if before.is_none_or(|(_, before)| before != silence) {
+        let before = self
+            .silenced
+            .insert(key, (exec.path.clone(), exec.uid, silence));
+        if before.is_none_or(|(.., before)| before != silence) {
             controls.push(Control::SilenceExecs(key, silence));
         }
     }
@@ -87,15 +89,15 @@ impl Commands {
     /// Asks `silence_of` again for each silenced program.
     pub fn review(
         &mut self,
-        silence_of: impl Fn(&Name) -> Silence,
+        silence_of: impl Fn(&Name, u32) -> Silence,
         now_ns: i64,
         controls: &mut Vec<Control>,
     ) {
-        self.silenced.retain(|&key, (path, silence)| {
+        self.silenced.retain(|&key, (path, uid, silence)| {
             let program = self.programs.get(&key);
             let new = match program.is_some_and(|it| it.new_commands.tokens(now_ns) >= 1.0) {
                 true => Silence::No,
-                false => silence_of(path),
+                false => silence_of(path, *uid),
             };
             if std::mem::replace(silence, new) != new {
                 controls.push(Control::SilenceExecs(key, new));

@@ -1,7 +1,5 @@
 //! What the probe is told.
 
-use std::time::Duration;
-
 use serde::Deserialize;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
@@ -17,7 +15,7 @@ pub enum WatchMode {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Silence {
     No,
-    /// It is checked again once a learned file has lost a page, if there is credit for that.
+    /// It is checked again once a learned file has lost a page.
     UntilEviction,
     Always,
 }
@@ -33,7 +31,4 @@ pub enum Control {
     SilenceMisses(u32, bool),
     /// The inode numbers of the table's files.
     Learned(Vec<u32>),
-    /// Takes this off the credit for checks, which programs earn with their processor time.
-    Charge(Duration),
-    RestoreCredit,
 }

@@ -8,16 +8,17 @@ use foldhash::HashSet;
 
 use super::commands::Commands;
 use super::control::{Control, Silence, WatchMode};
-use super::launches::Launches;
+use super::launches::{Launches, Need};
+use crate::account::Owner;
 use crate::event::{Event, Flags, Op};
 use crate::plan::IndexedTable;
 use crate::time::{after, since};
+use crate::tuning::account::{PROBE_EVENT_S, PROBE_SHARE};
 use crate::tuning::plan::LAUNCH_QUIET;
 use crate::tuning::watch::{
-    CACHED_QUIET, CHECK_DIVISOR, LINGER, MAX_HELD_EVENTS, MISSED_LAUNCH_WAIT, RECENT_EVENTS,
-    STRAY_WAIT, WAKE_UP_COST,
+    CACHED_QUIET, LINGER, MAX_HELD_EVENTS, MISSED_LAUNCH_WAIT, RECENT_EVENTS, STRAY_WAIT,
 };
-use crate::{Engine, Name};
+use crate::{Engine, Name, Source};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum State {
@@ -47,15 +48,12 @@ pub struct Watch {
     /// The probe stays until then, whatever else happens.
     stays_until_ns: i64,
     watched: Duration,
-    /// What checks have cost besides the engine's own time, since the last charge.
-    wake_up_time: Duration,
-    /// Something has been fetched or learned since the credit was last restored.
-    has_paid: bool,
+    /// The processor time since the last tick, and what [`Self::watched`] was then.
+    spent_s: f64,
+    charged: Duration,
     /// The table that it has been told of.
     table: Weak<IndexedTable>,
-    /// The engine's figures when they were last acted on.
-    fetched_bytes: u64,
-    check_time: Duration,
+    /// The engine's, when it was last acted on.
     revision: u64,
 }
 
@@ -79,11 +77,9 @@ impl Watch {
             attached_ns: now_ns,
             stays_until_ns: after(now_ns, CACHED_QUIET),
             watched: Duration::ZERO,
-            wake_up_time: Duration::ZERO,
-            has_paid: false,
+            spent_s: 0.0,
+            charged: Duration::ZERO,
             table: Weak::new(),
-            fetched_bytes: 0,
-            check_time: Duration::ZERO,
             revision: 0,
         }
     }
@@ -112,78 +108,99 @@ impl Watch {
         self.pass_on(marker(Op::Watch, now_ns));
     }
 
+    /// Takes in processor time that the caller has spent on events.
+    pub fn spend(&mut self, time: Duration) {
+        self.spent_s += time.as_secs_f64();
+    }
+
+    /// Takes in the processor time of training on what was recorded last.
+    pub fn spend_on_learning<H>(&mut self, engine: &mut Engine<H>, time: Duration, now_ns: i64) {
+        engine.count_time(Source::Learning, time.as_secs_f64());
+        (self.launches).charge_learning(engine, time.as_secs_f64(), now_ns);
+    }
+
     pub fn observe<H: Clone>(&mut self, engine: &mut Engine<H>, event: Event, now_ns: i64) {
+        self.spent_s += PROBE_EVENT_S;
         if self.mode == WatchMode::Always && self.state == State::Recording && event.op != Op::Miss
         {
             engine.observe(&event, now_ns);
             return self.recorded.push(event);
         }
         let is_exec = event.op == Op::Exec && event.errno == 0;
-        let is_unknown = is_exec
-            && self
-                .commands
-                .is_unknown(&event.as_learned(), engine.table());
-        let is_awaited = is_exec && engine.awaits(&event.as_learned().path);
-        let has_waited = event.flags.contains(Flags::WAITED);
-        let is_cold =
-            event.op == Op::Miss || has_waited && matches!(event.op, Op::Launch | Op::Exec);
+        let is_unknown = is_exec && (self.commands).is_unknown(&event.as_learned(), engine.table());
+        let has_missed = event.op == Op::Miss
+            || event.flags.contains(Flags::WAITED) && matches!(event.op, Op::Launch | Op::Exec);
         if self.is_resting() {
-            if !(is_unknown || is_awaited || is_cold) {
-                return self.rest(engine, event, now_ns);
+            // It will prove to be unknown, and attaching takes a while.
+            let is_new = has_missed
+                && event.op == Op::Launch
+                && engine.table().launch_of(&event.as_learned().path).is_none();
+            let is_awaited = is_exec && engine.awaited_s(&event.as_learned().path, now_ns) > 0.0;
+            match () {
+                () if is_unknown || is_new || is_awaited => self.attach(engine, now_ns),
+                () if has_missed => self.catch_up(engine, now_ns),
+                () => return self.rest(engine, event, now_ns),
             }
-            self.attach(engine, now_ns);
         }
         if event.op == Op::Miss {
             return self.record_miss(engine, event, now_ns);
         }
-        // A launch is flagged only as the signal of a miss.
-        let event = match event.op {
-            Op::Launch => Event {
-                flags: event.flags - Flags::WAITED,
-                ..event
-            },
-            _ => event,
-        };
-        engine.observe(&event, now_ns);
-        self.launches.observe(&event, is_unknown || is_awaited);
-        self.pass_on(event);
-        if is_unknown || is_awaited {
+        self.follow(engine, event, is_unknown, now_ns);
+        if is_unknown {
             self.record();
         }
     }
 
+    /// Gives an event to the engine, and then passes it on.
+    fn follow<H: Clone>(
+        &mut self,
+        engine: &mut Engine<H>,
+        mut event: Event,
+        is_unknown: bool,
+        now_ns: i64,
+    ) {
+        let gain_s = engine.observe(&event, now_ns);
+        (self.launches).observe(engine, &event, (is_unknown, gain_s), now_ns);
+        // A launch is flagged only as the signal of a miss.
+        if event.op == Op::Launch {
+            event.flags -= Flags::WAITED;
+        }
+        self.pass_on(event);
+    }
+
     /// Attaches or detaches as things stand. `is_needed` says that something else wants the probe.
     pub fn tick<H: Clone>(&mut self, engine: &mut Engine<H>, is_needed: bool, now_ns: i64) {
-        let fetched_bytes = engine.fetched_bytes();
-        let has_paid = std::mem::replace(&mut self.fetched_bytes, fetched_bytes) < fetched_bytes;
-        let is_wanted = engine.has_fetching_episode() || self.mode == WatchMode::Always;
-        if self.is_resting() && (is_needed || is_wanted) {
-            self.attach(engine, now_ns);
-        }
-        for keys in self.launches.end(self.attached_ns, now_ns) {
+        let watched = self.watched(now_ns);
+        let attached = watched.saturating_sub(std::mem::replace(&mut self.charged, watched));
+        let spent_s = std::mem::take(&mut self.spent_s) + PROBE_SHARE * attached.as_secs_f64();
+        engine.count_time(Source::Watching, spent_s);
+        self.launches
+            .charge(spent_s, self.state == State::Recording);
+        for keys in self.launches.end(engine, self.attached_ns, now_ns) {
             if self.commands.retry(keys) {
                 self.stays_until_ns = after(now_ns, MISSED_LAUNCH_WAIT);
             }
         }
-        self.launches.charge(has_paid, now_ns, &mut self.controls);
-        let before = std::mem::replace(&mut self.check_time, engine.check_time());
-        let checks =
-            self.check_time.saturating_sub(before) + std::mem::take(&mut self.wake_up_time);
-        self.has_paid |= has_paid;
-        if self.is_resting() && !checks.is_zero() {
-            self.controls.push(Control::Charge(checks * CHECK_DIVISOR));
+        let need = (self.launches).review(engine, self.is_resting(), now_ns, &mut self.controls);
+        let need = if self.mode == WatchMode::Always {
+            Need::Recording
+        } else {
+            need
+        };
+        if self.is_resting() && (is_needed || need > Need::None) {
+            self.attach(engine, now_ns);
         }
         if !self.is_resting() {
-            let pays = self.launches.pay_until_ns().is_some_and(|it| it > now_ns) || is_wanted;
-            if pays {
+            if need == Need::Recording {
                 self.record();
             }
-            if pays || is_needed {
+            if need == Need::Recording || is_needed {
                 self.stays_until_ns = self.stays_until_ns.max(after(now_ns, LINGER));
-            } else if self.deadline_ns().is_some_and(|it| it <= now_ns) {
+            } else if need == Need::None && self.stays_until_ns <= now_ns {
                 self.detach(now_ns);
             }
         }
+        engine.set_resting(self.is_resting());
         if self.is_resting() {
             self.review(engine, now_ns);
         }
@@ -196,48 +213,52 @@ impl Watch {
 
     /// When [`Self::tick`] should next be called if no event comes first.
     pub fn deadline_ns(&self) -> Option<i64> {
-        let stray_ns = self.launches.stray_until_ns().unwrap_or(0);
+        let needed_ns = self.launches.needed_until_ns();
         (!self.is_resting() && self.mode == WatchMode::Auto)
-            .then(|| self.stays_until_ns.max(stray_ns))
+            .then(|| self.stays_until_ns.max(needed_ns))
     }
 
     /// Brings the probe up to date with the engine.
     fn review<H: Clone>(&mut self, engine: &Engine<H>, now_ns: i64) {
         if std::mem::replace(&mut self.revision, engine.revision()) != self.revision {
-            (self.commands).review(|path| silence_of(engine, path), now_ns, &mut self.controls);
+            (self.commands).review(
+                |path, uid| silence_of(engine, path, uid, now_ns),
+                now_ns,
+                &mut self.controls,
+            );
         }
         let table = Arc::downgrade(engine.table());
         if !std::mem::replace(&mut self.table, table).ptr_eq(&self.table) {
             let inodes = engine.table().files.iter().filter_map(|it| it.inode);
             self.controls.push(Control::Learned(inodes.collect()));
-            self.has_paid = true;
-        }
-        if std::mem::take(&mut self.has_paid) {
-            self.controls.push(Control::RestoreCredit);
         }
     }
 
     /// Takes an event that does not end the rest.
     fn rest<H: Clone>(&mut self, engine: &mut Engine<H>, event: Event, now_ns: i64) {
-        let mut is_due_a_check = false;
+        let mut woken_for = None;
         match event.op {
             Op::Exec => {
                 let exec = event.as_learned();
-                let silence = silence_of(engine, &exec.path);
+                let silence = silence_of(engine, &exec.path, exec.uid, now_ns);
                 self.commands.silence(&exec, silence, &mut self.controls);
                 // The probe woke us for it, if it reported the launch too.
                 let latest = self.recent.iter().rev().take(4);
                 let mut own = latest.filter(|it| it.pid == event.pid);
-                is_due_a_check = own.next().is_some_and(|it| it.op == Op::Launch);
+                let has_woken = own.next().is_some_and(|it| it.op == Op::Launch);
+                woken_for = has_woken.then(|| Owner::of(&exec.path, exec.uid));
             }
             Op::Fork | Op::Exit | Op::Launch => {}
-            Op::Lost => return engine.observe(&event, now_ns),
+            Op::Lost => {
+                engine.observe(&event, now_ns);
+                return;
+            }
             _ => return,
         }
         self.recent.push_back(event);
         self.unplanned += 1;
-        if is_due_a_check {
-            self.wake_up_time += WAKE_UP_COST;
+        if let Some(owner) = woken_for {
+            engine.record_wake_up(owner, now_ns);
             self.catch_up(engine, now_ns);
         }
         if self.recent.len() > RECENT_EVENTS {
@@ -253,7 +274,7 @@ impl Watch {
             self.unplanned -= 1;
             if event.op == Op::Exit {
                 engine.observe(&event, now_ns);
-                self.launches.observe(&event, false);
+                self.launches.observe(engine, &event, (false, 0.0), now_ns);
             }
         }
         self.unrecorded.push(event);
@@ -262,6 +283,7 @@ impl Watch {
     fn attach<H: Clone>(&mut self, engine: &mut Engine<H>, now_ns: i64) {
         self.controls.push(Control::Attach);
         (self.state, self.attached_ns) = (State::Checking, now_ns);
+        engine.set_resting(false);
         self.catch_up(engine, now_ns);
     }
 
@@ -285,7 +307,7 @@ impl Watch {
             .collect();
         for event in current.into_iter().rev() {
             engine.observe(event, now_ns);
-            self.launches.observe(event, false);
+            self.launches.observe(engine, event, (false, 0.0), now_ns);
         }
     }
 
@@ -349,8 +371,8 @@ impl Watch {
             ..miss.clone()
         };
         if miss.length == 0 || miss.flags.contains(Flags::DIRECTORY) {
-            engine.record_wait(miss.pid, &miss.as_learned().path, now_ns);
-            return self.launches.observe(&waited, false);
+            engine.record_wait(&waited.as_learned(), now_ns);
+            return self.launches.observe(engine, &waited, (false, 0.0), now_ns);
         }
         let open = Event {
             op: Op::Open,
@@ -360,15 +382,18 @@ impl Watch {
             ..miss
         };
         for event in [open, waited] {
-            self.observe(engine, event, now_ns);
+            self.follow(engine, event, false, now_ns);
         }
     }
 }
 
-fn silence_of<H: Clone>(engine: &Engine<H>, program: &Name) -> Silence {
+fn silence_of<H>(engine: &Engine<H>, program: &Name, uid: u32, now_ns: i64) -> Silence {
+    let is_worth_checking = || engine.may_check(Owner::of(program, uid), now_ns);
     match () {
-        () if engine.awaits(program) => Silence::No,
-        () if engine.table().launch_of(program).is_some() => Silence::UntilEviction,
+        () if engine.awaited_s(program, now_ns) > 0.0 => Silence::No,
+        () if engine.table().launch_of(program).is_some() && is_worth_checking() => {
+            Silence::UntilEviction
+        }
         () => Silence::Always,
     }
 }

@@ -9,7 +9,7 @@ use crate::learn::Learner;
 use crate::plan::IndexedTable;
 use crate::table::Builder;
 use crate::tuning::watch::{
-    LINGER, MAX_HELD_EVENTS, NEW_COMMANDS, PROCESS_WATCH_S, STRAY_WAIT, WATCHED_LAUNCHES,
+    LINGER, MAX_BURST_WORTH_S, MAX_HELD_EVENTS, NEW_COMMANDS, STRAY_WAIT, WATCHED_LAUNCHES,
 };
 use crate::{Engine, Name};
 
@@ -58,7 +58,7 @@ impl Host {
                 }
                 Control::SilenceExecs(key, silence) => drop(self.silent_execs.insert(key, silence)),
                 Control::SilenceMisses(pid, on) => drop(self.silent_processes.insert(pid, on)),
-                Control::Learned(_) | Control::Charge(_) | Control::RestoreCredit => {}
+                Control::Learned(_) => {}
             }
         }
         self.watch
@@ -255,19 +255,39 @@ fn a_flood_between_misses_is_not_held_and_does_not_displace_them() {
 }
 
 #[test]
-fn a_process_that_misses_for_ever_is_watched_for_a_small_share_of_the_time() {
+fn a_process_that_misses_for_ever_is_watched_only_until_that_has_cost_what_a_burst_is_worth() {
     let mut host = Host::new(WatchMode::Auto);
-    let before = host.watched();
-    for file in 0..10_000 {
-        host.read(7, &format!("/{file}"), true);
-        host.wait(20);
-    }
-    let watched_s = (host.watched() - before).as_secs_f64();
-    assert!(
-        (PROCESS_WATCH_S..PROCESS_WATCH_S * 1.25).contains(&watched_s),
-        "{watched_s}"
-    );
+    let mut watched_s = |files: std::ops::Range<u32>| {
+        let before = host.watched();
+        for file in files {
+            host.read(7, &format!("/{file}"), true);
+            // The event loop's time, and a prefetch for somebody else.
+            host.watch
+                .spend(Duration::from_micros(400 * u64::from(host.is_attached)));
+            host.wait(20);
+        }
+        (host.watched() - before).as_secs_f64()
+    };
+    let most_s = MAX_BURST_WORTH_S / 0.02;
+    assert!((most_s / 2.0..most_s).contains(&watched_s(0..2000)));
+    assert!(watched_s(2000..10_000) < most_s / 4.0);
+    assert!(host.silent_processes.contains_key(&7));
     assert!(host.records(0, 0), "others are silenced with it");
+}
+
+#[test]
+fn stray_misses_are_watched_until_that_has_cost_what_they_are_worth_and_a_cold_launch_still_is() {
+    let mut host = taught();
+    (host.watch).spend_on_learning(&mut host.engine, Duration::from_secs(1), host.now_ns);
+    let mut is_recorded = |cold| {
+        let is_recorded = host.records(0, cold);
+        let training = Duration::from_millis(20 * u64::from(is_recorded));
+        (host.watch).spend_on_learning(&mut host.engine, training, host.now_ns);
+        is_recorded
+    };
+    let strays: Vec<bool> = (0..20).map(|_| is_recorded(CACHED - 4)).collect();
+    assert_eq!(strays, [vec![true], vec![false; 19]].concat());
+    assert!(is_recorded(0));
 }
 
 #[test]

@@ -35,8 +35,9 @@ static CONTROL: Array<Control> = Array::with_max_entries(1, 0);
 #[map]
 pub static SILENT: HashMap<u64, u64> = HashMap::with_max_entries(1 << 14, BPF_F_NO_PREALLOC);
 
+/// When a learned file last lost a page.
 #[map]
-pub static CHECKS: Array<i64> = Array::with_max_entries(2, 0);
+pub static EVICTED_NS: Array<u64> = Array::with_max_entries(1, 0);
 
 #[map]
 pub static LEARNED: Array<silence::Inodes> = Array::with_max_entries(1, 0);

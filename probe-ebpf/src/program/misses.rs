@@ -23,8 +23,12 @@ const NO_CALL: u32 = u32::MAX;
 const OPERATION: u32 = 0xff;
 /// Stands for the mapping of all metadata.
 const METADATA: u64 = 1;
-/// Misses of one file that are closer than this are one stream, which is signalled once.
+/// Misses of one file that are closer than this are one stream, of which only the first few
+/// waits are signalled.
 const STREAM_GAP_NS: u64 = 1_000_000_000;
+const SIGNALLED_WAITS: u64 = 16;
+/// And those closer than this are one wait, as for the pages of one readahead.
+const SAME_WAIT_NS: u64 = 50_000;
 /// An exec brings many pages at once, and is reported once for those.
 const SAME_EXEC_NS: u64 = 1_000_000;
 
@@ -85,7 +89,12 @@ fn signal(hook: Hook, mapping: u64, page: u64) -> Option<()> {
         }
         return None;
     }
-    if (last == mapping && now - last_ns < STREAM_GAP_NS) || silence::covers_process(task) {
+    if last == mapping && now - last_ns < SAME_WAIT_NS {
+        return None;
+    }
+    let is_stream = last == mapping && mapping != METADATA && now - last_ns < STREAM_GAP_NS;
+    thread.waits = if is_stream { thread.waits + 1 } else { 0 };
+    if thread.waits >= SIGNALLED_WAITS || silence::covers_process(task) {
         return None;
     }
     let Some(call) = call.filter(|call| !matches!(call.kind, Kind::Exec | Kind::Map)) else {

@@ -4,11 +4,11 @@ use forefetch_probe::{kind, request};
 
 use crate::identity::{remember, upid};
 use crate::kernel::{Task, now, read};
-use crate::maps::{Hook, KNOWN, is_resting, shared, thread_of};
+use crate::maps::{Hook, KNOWN, shared, thread_of};
+use crate::names;
 use crate::objects::Location;
 use crate::report::{Report, wake_collector};
 use crate::thread::{candidate, watched};
-use crate::{names, silence};
 
 /// Carries out a [`request`] of the collector, or of a child that it is starting.
 #[inline(always)]
@@ -74,9 +74,6 @@ pub fn forked(child: Task) -> Option<()> {
 #[inline(always)]
 pub fn exited() -> Option<()> {
     let task = Task::current();
-    if is_resting() {
-        silence::pay(task);
-    }
     if read::<u32>(task.address(at!(task_signal)), at!(signal_live)) != 0 {
         return None;
     }

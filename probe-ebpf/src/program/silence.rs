@@ -5,7 +5,7 @@ use forefetch_probe::silence;
 use crate::identity::process_id;
 use crate::kernel::{Task, Text, mix, now, read, read_once, repeat};
 use crate::machine::bytes_of;
-use crate::maps::{CHECKS, Hook, LEARNED, SILENT};
+use crate::maps::{EVICTED_NS, Hook, LEARNED, SILENT};
 use crate::objects::File;
 
 /// How much of an argument counts, in words.
@@ -71,8 +71,7 @@ pub extern "C" fn covers_exec(keys: u64) -> u32 {
     };
     // SAFETY: the value is a number, and stays valid while the program runs.
     let checked_ns = unsafe { &mut *checked_ns };
-    let figure = |index: u32| CHECKS.get(index).copied().unwrap_or(0);
-    if *checked_ns > figure(silence::EVICTED_NS) as u64 || figure(silence::CREDIT_NS) <= 0 {
+    if *checked_ns > EVICTED_NS.get(0).copied().unwrap_or(0) {
         return 1;
     }
     *checked_ns = now();
@@ -84,15 +83,6 @@ pub fn covers_process(task: Task) -> bool {
     (SILENT.get_ptr(silence::PROCESS | u64::from(process_id(task)))).is_some()
 }
 
-/// Adds the processor time of a thread that is ending to the credit.
-#[inline(always)]
-pub fn pay(task: Task) {
-    if let Some(credit) = CHECKS.get_ptr_mut(silence::CREDIT_NS) {
-        // SAFETY: the value is a number, and an update that is lost in a race costs little.
-        unsafe { *credit += task.get::<i64>(at!(task_runtime)) };
-    }
-}
-
 /// Takes in that a folio leaves the cache. Those of a file that is deleted or cut short are no loss.
 #[inline(always)]
 pub fn removed(folio: u64) -> Option<()> {
@@ -101,7 +91,7 @@ pub fn removed(folio: u64) -> Option<()> {
     let is_loss = LEARNED.get(0)?.get(word)? & bits == bits
         && read::<u32>(inode, at!(inode_links)) > 0
         && bytes_of(read(folio, at!(folio_index))) < read(inode, at!(inode_size));
-    let evicted_ns = CHECKS.get_ptr_mut(silence::EVICTED_NS)?;
+    let evicted_ns = EVICTED_NS.get_ptr_mut(0)?;
     // SAFETY: the value is a number.
-    is_loss.then(|| unsafe { *evicted_ns = now() as i64 })
+    is_loss.then(|| unsafe { *evicted_ns = now() })
 }

@@ -31,6 +31,8 @@ pub struct Thread {
     pub membership: Membership,
     /// The file, by its mapping, that it last needed the device for, and when.
     pub missed: (u64, u64),
+    /// How often in a row it has waited for that file.
+    pub waits: u64,
     /// The program and the loader that an exec replaces.
     pub old_image: [File; 2],
 }

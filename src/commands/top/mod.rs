@@ -24,7 +24,7 @@ use crate::socket::SocketArg;
 
 /// Watch which programs wait for the disk, what is fetched for them, and the time saved
 ///
-/// The arrows choose a program, s changes the order, and q quits. Only root is told of programs
+/// The arrows choose a program, s changes the order, c shows costs and gains, and q quits. Only root is told of programs
 /// and files. If the output is not a terminal, the programs are printed once.
 #[derive(Debug, clap::Args)]
 pub struct Args {

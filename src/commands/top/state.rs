@@ -43,6 +43,8 @@ pub struct State {
     pub trouble: Option<String>,
     pub order: Order,
     pub is_root: bool,
+    /// In place of the programs.
+    pub shows_sources: bool,
     /// By name, so that it stays chosen when the order changes. Until a key is pressed, the first.
     chosen: Option<String>,
 }
@@ -56,6 +58,7 @@ impl State {
             trouble: None,
             order: Order::Waiting,
             is_root,
+            shows_sources: false,
             chosen: None,
         };
         state.update(Ok(status));
@@ -121,6 +124,7 @@ impl State {
             KeyCode::Home => 0,
             KeyCode::End => last,
             KeyCode::Char('s') | KeyCode::Tab => return self.change_order(),
+            KeyCode::Char('c') => return self.shows_sources = !self.shows_sources,
             _ => return,
         };
         self.chosen = self

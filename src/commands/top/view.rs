@@ -1,6 +1,5 @@
 //! The screen, laid out for 80 by 24 and stretched or squeezed from there.
 
-use engine::Name;
 use ratatui::Frame;
 use ratatui::layout::Constraint::{Fill, Length};
 use ratatui::layout::{Layout, Rect};
@@ -11,28 +10,14 @@ use ratatui::widgets::{
 };
 
 use super::state::{Order, Program, Rates, State};
-use crate::output::{bytes, percent, seconds};
+use crate::account::{self, safe, span};
+use crate::output::{bytes, percent};
 
 pub const COLUMNS: [&str; 7] = [
     "program", "waiting", "waited", "saved", "fetched", "used", "triggers",
 ];
 const WAITING: Color = Color::Yellow;
 const SAVING: Color = Color::Green;
-
-/// The agent escapes names, but what answers on a socket need not be the agent.
-fn safe(text: &str) -> String {
-    Name::from(text).to_string()
-}
-
-/// Hours of waiting still have to fit a column.
-fn span(span: f64) -> String {
-    match span {
-        ..1e-6 => "-".into(),
-        7200.0.. => format!("{:.1} h", span / 3600.0),
-        120.0.. => format!("{:.1} min", span / 60.0),
-        _ => seconds(span),
-    }
-}
 
 fn share(part: f64, whole: f64) -> String {
     if part > 0.0 && whole > 0.0 {
@@ -73,9 +58,16 @@ pub fn draw(frame: &mut Frame, state: &State) {
     draw_history(frame, saving, state, ("saving", SAVING), |rates| {
         rates.saving
     });
-    draw_programs(frame, programs, state);
-    draw_files(frame, files, state);
-    frame.render_widget(Line::from("↑↓ choose   s order   q quit").dim(), keys);
+    if state.shows_sources {
+        draw_sources(frame, programs.union(files), state);
+    } else {
+        draw_programs(frame, programs, state);
+        draw_files(frame, files, state);
+    }
+    frame.render_widget(
+        Line::from("↑↓ choose   s order   c costs and gains   q quit").dim(),
+        keys,
+    );
 }
 
 fn pane(title: String) -> Block<'static> {
@@ -147,6 +139,34 @@ fn draw_history(
     frame.render_widget(chart, area);
 }
 
+fn row<const N: usize>(cells: [String; N]) -> Row<'static> {
+    let align = |(at, cell)| match at {
+        0 => Line::from(cell),
+        _ => Line::from(cell).right_aligned(),
+    };
+    Row::new(cells.into_iter().enumerate().map(align))
+}
+
+fn draw_sources(frame: &mut Frame, area: Rect, state: &State) {
+    let (sources, restrictions) = (&state.status.sources, &state.status.restrictions);
+    let [above, below] = Layout::vertical([Length(sources.len() as u16 + 2), Fill(1)]).areas(area);
+    let widths = [Fill(1), Length(12), Length(12), Length(12), Length(12)];
+    let table = Table::new(sources.iter().map(account::cells).map(row), widths)
+        .header(row(account::COLUMNS.map(String::from)).bold())
+        .block(pane("costs and gains ".into()));
+    frame.render_widget(table, above);
+    let lines: Vec<Line> = match (restrictions.is_empty(), state.is_root) {
+        (true, true) => vec!["nothing".dim().into()],
+        (true, false) => vec!["Only root is told: try sudo.".into()],
+        _ => restrictions
+            .iter()
+            .map(|it| account::sentence(it).into())
+            .collect(),
+    };
+    let text = Paragraph::new(lines).wrap(Wrap { trim: true });
+    frame.render_widget(text.block(pane("what does not pay ".into())), below);
+}
+
 fn draw_programs(frame: &mut Frame, area: Rect, state: &State) {
     let block = pane("programs ".into());
     if state.programs.is_empty() {
@@ -156,16 +176,6 @@ fn draw_programs(frame: &mut Frame, area: Rect, state: &State) {
         };
         return frame.render_widget(Paragraph::new(why).block(block), area);
     }
-    let row = |cells: [String; 7]| {
-        let align = |(at, cell)| {
-            if at == 0 {
-                Line::from(cell)
-            } else {
-                Line::from(cell).right_aligned()
-            }
-        };
-        Row::new(cells.into_iter().enumerate().map(align))
-    };
     let mut header = COLUMNS.map(String::from);
     let ordered_by = match state.order {
         Order::Waiting => 1,

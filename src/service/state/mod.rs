@@ -1,5 +1,6 @@
 //! The state folder. Whatever is damaged in it is set aside, so that the service always starts.
 
+mod account;
 mod bookmark;
 mod marks;
 #[cfg(test)]
@@ -257,7 +258,8 @@ impl State {
     /// The space that the table takes while it is being replaced, with the small files.
     pub fn table_room(&self) -> u64 {
         let bytes = self.table().metadata().map_or(0, |status| status.len());
-        (2 * bytes + 1).next_multiple_of(64 << 10)
+        let account = self.account().metadata().map_or(0, |status| status.len());
+        (2 * (bytes + account) + 1).next_multiple_of(64 << 10)
     }
 }
 

@@ -1,6 +1,6 @@
 //! The machine's clock, its waiting threads, and its requests.
 
-use engine::event::{Comm, Flags, Op};
+use engine::event::{Comm, Event, Flags, Op};
 use engine::{Conditions, Name};
 
 use super::agent::Agent;
@@ -262,9 +262,13 @@ impl<'a> Machine<'a> {
                 self.counts.metadata_wait += wait;
             }
             if let Some(agent) = &mut self.agent {
-                agent
-                    .engine
-                    .record_wait(waiter.thread.0, &waiter.path, self.now.ns());
+                let miss = Event {
+                    op: Op::Miss,
+                    pid: waiter.thread.0,
+                    path: waiter.path.clone(),
+                    ..Event::default()
+                };
+                agent.engine.record_wait(&miss, self.now.ns());
             }
             self.shift = self.shift.max(self.now - waiter.at);
             false

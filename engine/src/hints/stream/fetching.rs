@@ -31,7 +31,7 @@ impl<H: Clone> Stream<H> {
     pub fn update(&mut self, streams: usize, now_ns: i64) -> Option<Result<(), Refusal>> {
         self.memory.streams = streams;
         self.retire(self.cursors.rear().hint.saturating_sub(HINTS_BEHIND));
-        self.queue.update(&self.predictions, now_ns);
+        self.queue.update(now_ns);
         let loaded = self.go_on_loading(now_ns);
         let surely_helps = self.has_found_missing && self.queue.cost().latency_s >= LONG_WAIT_S;
         let window = match self.governor.suspends(now_ns, surely_helps) {
@@ -50,23 +50,20 @@ impl<H: Clone> Stream<H> {
     }
 
     pub fn has_command(&mut self, now_ns: i64) -> bool {
-        self.queue.has_command(&self.predictions, now_ns)
+        self.queue.has_command(now_ns)
     }
 
     pub fn next_command(&mut self, now_ns: i64) -> Option<Command<H>> {
-        self.queue.next_command(&self.predictions, now_ns)
+        self.queue.next_command(now_ns)
     }
 
     pub fn complete(&mut self, ticket: Ticket, completion: Completion<H>) {
         if let Completion::Opened(found, _) = &completion
-            && let Some(name) = self.queue.opening(ticket).map(|(name, _)| name.clone())
+            && let Some(name) = self.queue.opening(ticket).cloned()
         {
             self.opened(&name, found.as_ref().ok());
         }
-        for report in self
-            .queue
-            .complete(ticket, completion, &mut self.predictions)
-        {
+        for report in self.queue.complete(ticket, completion) {
             if let Report::Fetched(fetched) = report {
                 self.fetched(fetched);
             }
@@ -115,7 +112,7 @@ impl<H: Clone> Stream<H> {
                 wants.push(Want::new(file, ranges, self.next_due_ns));
             }
         }
-        (self.queue).add(HINTS, &self.predictions[&HINTS], wants, now_ns);
+        (self.queue).add(HINTS, wants, now_ns);
     }
 
     fn release(&mut self, window: &[Segment], now_ns: i64) {

@@ -59,7 +59,7 @@ impl<H> Stream<H> {
         let next = self.list.ahead(self.cursors.rear()).next();
         let next_bytes =
             next.map(|(_, hint, rest)| if hint.is_sized() { length(&rest) } else { 0 });
-        let is_starved = self.queue.load(&self.predictions) == 0 && !is_drained;
+        let is_starved = self.queue.load() == 0 && !is_drained;
         let is_full = || self.held_bytes > self.memory.bytes() || self.window().is_empty();
         let outcome = match next_bytes {
             _ if bytes + next_bytes.unwrap_or(0) > QUOTA_AHEAD_BYTES => Err(Refusal::AheadBytes),

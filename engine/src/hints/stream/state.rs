@@ -13,10 +13,8 @@ use crate::hints::governor::Governor;
 use crate::hints::list::{List, Position, length};
 use crate::hints::quota::Quotas;
 use crate::hints::window::{self, Segment};
-use crate::plan::{Cause, Prediction, PredictionId, Predictions};
-use crate::schedule::{Device, DeviceId, Estimator, Queue, Shaper};
+use crate::schedule::{Device, DeviceId, Estimator, MissKind, Policy, PredictionId, Queue, Shaper};
 use crate::tuning::hints::{MARGIN_DIVISOR, WINDOW_DIVISOR};
-use crate::user::User;
 
 /// The stream's one prediction.
 pub(super) const HINTS: PredictionId = PredictionId(0);
@@ -65,7 +63,6 @@ pub struct Stream<H> {
     pub(super) governor: Governor,
     pub(super) coverage: Coverage,
     pub(super) memory: Memory,
-    pub(super) predictions: Predictions,
     pub(super) queue: Queue<H>,
     /// Of the devices that it has been on before the queue's current one.
     pub(super) estimators: HashMap<DeviceId, Estimator>,
@@ -90,21 +87,28 @@ pub struct Stream<H> {
 
 impl<H> Stream<H> {
     pub fn new(quotas: &Quotas, coverage: Coverage, processors: usize, now_ns: i64) -> Self {
-        let prediction = Prediction::new(Cause::Hint, Name::default(), User::default(), now_ns);
         let (estimator, budget) = (Estimator::new(Device::default()), &quotas.ahead_bytes);
+        let mut queue = Queue::new(
+            estimator,
+            Shaper::for_hints(),
+            Arc::clone(budget),
+            processors,
+        );
+        let miss = MissKind::Metadata;
+        queue.set_policy(
+            HINTS,
+            Policy {
+                miss,
+                ..Policy::LIST
+            },
+        );
         Self {
             list: List::default(),
             cursors: Cursors::new(Position::default()),
             governor: Governor::default(),
             coverage,
             memory: Memory::default(),
-            predictions: [(HINTS, Box::new(prediction))].into_iter().collect(),
-            queue: Queue::new(
-                estimator,
-                Shaper::for_hints(),
-                Arc::clone(budget),
-                processors,
-            ),
+            queue,
             estimators: HashMap::default(),
             served: Vec::new(),
             next_due_ns: now_ns,

@@ -3,18 +3,19 @@
 use std::sync::Arc;
 
 use super::state::{Planner, Predecessor};
-use crate::event::{Event, Flags, Op};
+use crate::event::{Comm, Event, Flags, Op};
 use crate::mount::Container;
 use crate::plan::advice::Advice;
 use crate::plan::followers;
 use crate::plan::index::IndexedTable;
-use crate::plan::prediction::{Cause, MissKind, Prediction, PredictionId};
+use crate::plan::prediction::Prediction;
 use crate::plan::progress::Progress;
 use crate::runs::RunId;
+use crate::schedule::PredictionId;
 use crate::table::{FileId, Start};
 use crate::time::after;
 use crate::tuning::plan::{AHEAD_BYTES, FOLLOWER_DELAY, HEAD_STEPS};
-use crate::{Mount, Name};
+use crate::{Mount, Name, Source};
 
 impl Planner {
     pub(super) fn begin_episode(&mut self, event: &Event, may_burst: bool) {
@@ -48,7 +49,7 @@ impl Planner {
             .filter_map(|id| self.registry.predictions.get(id));
         let program = table.episodes[episode as usize].triggers[0];
         let is_cold = outers.any(|it| {
-            it.has_found_missing
+            it.missing_files > 0
                 && it
                     .progress
                     .as_ref()
@@ -64,20 +65,23 @@ impl Planner {
             }
         });
         let trigger = moved.map_or(trigger, |_| event.path.clone());
-        let id = self.begin(Cause::Episode, trigger, event.into(), event.time_ns);
-        let opener = (start == Start::Burst).then_some(event.comm);
-        let is_own = table.episodes[episode as usize].user == event.uid;
-        (self.registry).change(id, |it| (it.opener, it.is_own) = (opener, is_own));
         let mut progress = Progress::new(&table, episode);
         progress.entering = event.op == Op::Launch;
         moved.inspect(|&file| progress.relocate(file, &event.path));
-        (self.registry.predictions.entry(id)).and_modify(|it| {
-            (it.progress, it.outer, it.container) = (Some(progress), outer, container)
+        let (source, program) = match start {
+            Start::Launch => (Source::Launches, Comm::new(trigger.file_name())),
+            Start::Burst => (Source::Bursts, event.comm),
+        };
+        let id = self.registry.begin(Prediction {
+            program,
+            is_own: table.episodes[episode as usize].user == event.uid,
+            container,
+            progress: Some(progress),
+            outer,
+            is_cold,
+            ..Prediction::new(source, trigger, event.into(), event.time_ns)
         });
         self.runs.begin(event, start, id);
-        if is_cold {
-            (self.registry.predictions.entry(id)).and_modify(|it| it.record_miss(MissKind::Data));
-        }
         self.ask(id, HEAD_STEPS);
         self.changed.insert(id);
     }
@@ -95,7 +99,7 @@ impl Planner {
             let Some(progress) = prediction.and_then(|it| it.progress.as_mut()) else {
                 continue;
             };
-            let was_held = progress.is_held();
+            let before = (progress.is_held(), progress.hits, progress.is_in_doubt);
             let outcome = progress.observe(event);
             is_foreseen |= outcome.is_foreseen;
             if outcome.is_new {
@@ -120,8 +124,10 @@ impl Planner {
             if progress.has_more() {
                 self.changed.insert(id);
             }
-            if progress.is_held() && !was_held {
-                self.registry.advice.push(Advice::Hold(id));
+            if before != (progress.is_held(), progress.hits, progress.is_in_doubt) {
+                self.registry.advice.push(Advice::Change(id));
+            }
+            if progress.is_held() && !before.0 {
                 self.replan_within(id);
             }
         }
@@ -147,7 +153,7 @@ impl Planner {
                 .filter(|outer| Arc::ptr_eq(&outer.table, &progress.table) && !outer.is_held())
                 .filter(|outer| outer.bindings == progress.bindings)
                 .collect();
-            let is_cached = prediction.miss == MissKind::None && most > HEAD_STEPS;
+            let is_cached = !prediction.is_cold && most > HEAD_STEPS;
             if let Some(samples) = is_cached.then(|| progress.new_samples()).flatten() {
                 (self.registry.advice).push(Advice::Sample(
                     id,
@@ -167,7 +173,7 @@ impl Planner {
                     .push(Advice::Fetch(id, Arc::clone(table), steps));
             }
         }
-        let is_cold = prediction.miss > MissKind::None;
+        let is_cold = prediction.is_cold;
         if let Some((table, follower)) = prediction.unplanned.take_if(|_| is_cold) {
             let steps = followers::steps(&table, &follower).collect();
             self.registry.advice.push(Advice::Fetch(id, table, steps));

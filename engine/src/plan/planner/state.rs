@@ -4,16 +4,16 @@ use std::cmp::Reverse;
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use crate::Name;
+use crate::Source;
 use crate::event::{Event, Flags, Op};
 use crate::plan::advice::Advice;
 use crate::plan::index::IndexedTable;
-use crate::plan::prediction::{Cause, MissKind, PredictionId};
+use crate::plan::prediction::Prediction;
 use crate::plan::readers::Readers;
 use crate::plan::registry::Registry;
 use crate::plan::rules::Contexts;
 use crate::runs::Runs;
-use crate::schedule::Answer;
+use crate::schedule::{Answer, Check, PredictionId};
 use crate::table::FileId;
 use crate::time::{after, since};
 use crate::tuning::plan::{COLD_WAITS, EARLY_LIFE, OLD_TABLES, RULE_LIFE};
@@ -33,9 +33,11 @@ pub(super) struct Predecessor {
 /// Follows the processes of one host.
 #[derive(Debug, Default)]
 pub struct Planner {
-    pub registry: Registry,
+    pub(super) registry: Registry,
     /// How far all episodes together may ask beyond their programs.
     pub ahead_bytes: Option<u64>,
+    /// Only some events are seen, so no readahead begins: nothing would move it on.
+    pub is_resting: bool,
     pub(super) table: Arc<IndexedTable>,
     readers: Readers,
     pub(super) runs: Runs<PredictionId>,
@@ -52,6 +54,29 @@ pub struct Planner {
 impl Planner {
     pub fn table(&self) -> &Arc<IndexedTable> {
         &self.table
+    }
+
+    pub fn prediction(&self, id: PredictionId) -> Option<&Prediction> {
+        self.registry.predictions.get(&id).map(Box::as_ref)
+    }
+
+    pub fn predictions(&self) -> impl Iterator<Item = (PredictionId, &Prediction)> {
+        (self.registry.predictions.iter()).map(|(&id, it)| (id, &**it))
+    }
+
+    /// The predictions that follow the process `pid`: its episodes, outermost first, and its readahead.
+    pub fn predictions_for(&self, pid: u32) -> impl Iterator<Item = PredictionId> {
+        let episodes = self.runs.live(pid).map(|run| run.state);
+        episodes.chain(self.readers.predictions(pid))
+    }
+
+    /// What has changed since the last call.
+    pub fn take_advice(&mut self) -> Vec<Advice> {
+        std::mem::take(&mut self.registry.advice)
+    }
+
+    pub fn end(&mut self, id: PredictionId) {
+        self.registry.end(id);
     }
 
     /// Returns the old table. Episodes go on with theirs, unless the new one is empty.
@@ -98,9 +123,8 @@ impl Planner {
         if !event.path.is_empty() && (!self.table.filtered || crate::filter::keeps(event)) {
             self.begin_episode(event, may_burst);
             if !self.follow(event) {
-                if event.flags.contains(Flags::WAITED) && self.table.is_auto() {
-                    self.readers
-                        .record_wait(event.pid, &self.table, event.time_ns);
+                if event.flags.contains(Flags::WAITED) {
+                    self.begin_readahead(event.pid, event.time_ns);
                 }
                 self.readers.observe(event);
             }
@@ -126,9 +150,9 @@ impl Planner {
                 .registry
                 .predictions
                 .get(&id)
-                .filter(|it| it.cause.is_early());
+                .filter(|it| it.source.is_early());
             match early
-                .filter(|it| it.has_found_missing && since(it.triggered_ns, now_ns) < EARLY_LIFE)
+                .filter(|it| it.missing_files > 0 && since(it.triggered_ns, now_ns) < EARLY_LIFE)
             {
                 Some(it) => drop(
                     self.expiries
@@ -153,39 +177,43 @@ impl Planner {
             .min()
     }
 
-    /// Asks for all that a prediction wants, now that something has been found missing.
-    pub fn plan(&mut self, id: PredictionId) {
-        self.ask(id, usize::MAX);
+    /// Takes in what an open has shown. A prediction that proves cold asks for all that it wants.
+    pub fn record_check(&mut self, id: PredictionId, check: Check) {
+        let mut has_turned_cold = false;
+        self.registry.change(id, |it| {
+            it.missing_files += u64::from(check.missing_s > 0.0);
+            it.worth_s += check.missing_s;
+            it.is_verified |= check.is_verified;
+            let is_sure = it.missing_files >= COLD_WAITS.into() || it.is_worth_checking();
+            has_turned_cold = check.is_cold && is_sure && !std::mem::replace(&mut it.is_cold, true);
+        });
+        if has_turned_cold {
+            self.ask(id, usize::MAX);
+        }
     }
 
-    /// Takes in that the process `pid` has had to wait for a device, which `is_busy` with prefetches
-    /// or not.
-    pub fn record_wait(&mut self, pid: u32, is_busy: bool, now_ns: i64) {
-        if self.table.is_auto() {
-            self.readers.record_wait(pid, &self.table, now_ns);
-        }
+    /// Takes in that the process `pid` has had to wait `seconds` for a device, which `is_busy` with
+    /// prefetches or not.
+    pub fn record_wait(&mut self, pid: u32, seconds: f64, is_busy: bool, now_ns: i64) {
+        self.begin_readahead(pid, now_ns);
         for run in self.runs.live(pid) {
-            if let Some(prediction) = self.registry.predictions.get_mut(&run.state) {
-                prediction.may_sample = true;
+            self.registry.change(run.state, |prediction| {
                 prediction.waits = prediction.waits.saturating_add(1);
-                if prediction.waits == COLD_WAITS {
-                    prediction.record_miss(MissKind::Data);
-                }
+                prediction.worth_s += seconds;
+                prediction.is_cold |=
+                    prediction.waits >= COLD_WAITS && prediction.is_worth_checking();
                 if let Some(progress) = prediction.progress.as_mut().filter(|_| !is_busy) {
                     progress.record_stall();
                 }
-                self.changed.insert(run.state);
-            }
+            });
+            self.changed.insert(run.state);
         }
     }
 
-    /// Whether any prediction is at work for the process `pid`.
-    pub fn fetches_for(&self, pid: u32) -> bool {
-        let episodes = self.runs.live(pid).map(|run| run.state);
-        let mut own = episodes.chain(self.readers.predictions(pid));
-        own.any(|id| {
-            (self.registry.predictions.get(&id)).is_some_and(|it| !it.is_held() && !it.is_ignored)
-        })
+    fn begin_readahead(&mut self, pid: u32, now_ns: i64) {
+        if self.table.is_auto() && !self.is_resting {
+            self.readers.record_wait(pid, &self.table, now_ns);
+        }
     }
 
     /// Acts on it at once, since the program may be quiet and cause no tick.
@@ -194,17 +222,11 @@ impl Planner {
         self.readers.tick(&mut self.registry, now_ns);
     }
 
-    pub(super) fn begin(
-        &mut self,
-        cause: Cause,
-        trigger: Name,
-        user: User,
-        now_ns: i64,
-    ) -> PredictionId {
-        let id = self.registry.begin(cause, trigger, user, now_ns);
-        if cause != Cause::Episode {
-            self.expiries.insert((after(now_ns, RULE_LIFE), id));
-        }
+    /// Begins a prediction that no run's end settles.
+    pub(super) fn begin_list(&mut self, prediction: Prediction) -> PredictionId {
+        let ends_ns = after(prediction.triggered_ns, RULE_LIFE);
+        let id = self.registry.begin(prediction);
+        self.expiries.insert((ends_ns, id));
         id
     }
 
@@ -219,9 +241,16 @@ impl Planner {
                     self.registry.advice.push(Advice::Repeat(id));
                     id
                 }
-                _ => self.begin(Cause::Rule, event.path.clone(), event.into(), event.time_ns),
+                _ => self.begin_list(Prediction {
+                    program: event.comm,
+                    ..Prediction::new(
+                        Source::Rules,
+                        event.path.clone(),
+                        event.into(),
+                        event.time_ns,
+                    )
+                }),
             };
-            (self.registry).change(id, |it| it.opener = Some(event.comm));
             self.contexts.of(&table, event).predictions.insert(rule, id);
             let steps = table.rules[rule as usize].steps.clone();
             self.registry

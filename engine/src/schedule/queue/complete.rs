@@ -1,14 +1,18 @@
 //! What a queue makes of a command's outcome.
 
+use std::time::Duration;
+
 use super::state::{OpenTask, Queue, ReadTask, Task};
 use crate::budget::Grant;
-use crate::plan::{MissKind, Prediction, PredictionId, Predictions};
 use crate::schedule::command::{
     Answer, Completion, Failure, Found, Lookup, OpenCost, Part, Ticket,
 };
+use crate::schedule::cost::Cost;
+use crate::schedule::job::{Job, MissKind, PredictionId};
 use crate::schedule::pieces::Piece;
 use crate::schedule::rescale::rescale;
 use crate::schedule::want::{Want, Wanted};
+use crate::tuning::schedule::READAHEAD_PAGES;
 use crate::{Name, PAGE_BYTES, PageSet, Pages};
 
 /// The kernel reads inodes in windows of this size, each in about two requests.
@@ -23,6 +27,31 @@ pub struct Fetched {
     pub pages: PageSet,
     pub due_ns: i64,
     pub grant: Grant,
+    /// Their share of the device's time for the request, and its time for each of their bytes.
+    pub request_s: f64,
+    pub byte_s: f64,
+}
+
+/// What one open has shown.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Check {
+    /// About how long a program would wait for what was found missing.
+    pub missing_s: f64,
+    /// So much was missing that the rest of the prediction probably is too.
+    pub is_cold: bool,
+    /// The file is the trigger, and as it was learned.
+    pub is_verified: bool,
+    pub processor_time: Duration,
+}
+
+impl Check {
+    /// For a planner that runs without a queue, and takes every file to be missing.
+    pub const COLD: Self = Self {
+        missing_s: f64::INFINITY,
+        is_cold: true,
+        is_verified: false,
+        processor_time: Duration::ZERO,
+    };
 }
 
 /// What the queue's owner has to account for.
@@ -31,8 +60,10 @@ pub enum Report {
     Fetched(Fetched),
     /// The pages of this file that the command fetched have arrived.
     Arrived(Name),
-    /// Looking this path up would have taken a program about so many requests.
-    LookedUp(PredictionId, Name, u64),
+    Checked(PredictionId, Check),
+    /// Looking this path up would have taken a program about so many requests, and has taken so
+    /// many seconds of the device.
+    LookedUp(PredictionId, Name, u64, f64),
     Answered(PredictionId, Answer),
     /// So many bytes between files were read, to make one request of both.
     Bridged(PredictionId, u64),
@@ -45,19 +76,21 @@ pub enum Report {
 }
 
 impl<H: Clone> Queue<H> {
-    pub fn complete(
-        &mut self,
-        ticket: Ticket,
-        completion: Completion<H>,
-        predictions: &mut Predictions,
-    ) -> Vec<Report> {
-        let mut reports = Vec::new();
+    pub fn complete(&mut self, ticket: Ticket, completion: Completion<H>) -> Vec<Report> {
+        let (mut reports, cost) = (Vec::new(), self.cost());
         match (self.tasks.remove(&ticket), completion) {
             (Some(Task::Open(task)), Completion::Opened(mut found, metadata)) => {
                 self.time_lookup(&task, metadata);
-                let prediction = predictions.get_mut(&task.prediction);
-                if let Some(prediction) = prediction.filter(|_| !task.is_cancelled) {
-                    self.opened(task, prediction, &mut found, metadata, &mut reports);
+                let id = task.prediction;
+                // It is taken out, so that it can change together with the queue.
+                if !task.is_cancelled
+                    && let Some(mut job) = self.jobs.remove(&id)
+                {
+                    let mut check = self.opened(task, &mut job, &mut found, metadata, &mut reports);
+                    check.is_cold = job.findings.miss > MissKind::None;
+                    check.processor_time = metadata.processor_time;
+                    reports.push(Report::Checked(id, check));
+                    self.jobs.insert(id, job);
                 }
                 self.to_close.extend(found.ok().and_then(|it| it.handle));
             }
@@ -66,13 +99,15 @@ impl<H: Clone> Queue<H> {
                 self.tasks.insert(ticket, Task::Open(task));
             }
             (Some(Task::ReadInodeTables(id)), Completion::InodeTablesRead { rest, read_for }) => {
-                (predictions.entry(id)).and_modify(|it| it.inode_windows += read_for.len() as u32);
+                (self.jobs.entry(id))
+                    .and_modify(|it| it.findings.inode_windows += read_for.len() as u32);
                 (self.backlogs.entry(id)).and_modify(|it| drop(it.inodes.splice(..0, rest)));
-                let report = |path| Report::LookedUp(id, path, INODE_WINDOW_REQUESTS);
+                let device_s = cost.device_s(1.0, INODE_WINDOW_BYTES);
+                let report = |path| Report::LookedUp(id, path, INODE_WINDOW_REQUESTS, device_s);
                 reports.extend(read_for.into_iter().map(report));
             }
             (Some(Task::Read(mut task)), Completion::Issued { pages, gap_bytes }) => {
-                issued(&mut task, pages, gap_bytes, &mut reports);
+                issued(&mut task, &cost, pages, gap_bytes, &mut reports);
                 self.tasks.insert(ticket, Task::Read(task));
             }
             (Some(Task::Read(task)), Completion::Read { first, all }) if task.issued_bytes > 0 => {
@@ -101,48 +136,67 @@ impl<H: Clone> Queue<H> {
     fn opened(
         &mut self,
         task: OpenTask,
-        prediction: &mut Prediction,
+        job: &mut Job,
         found: &mut Result<Found<H>, Failure>,
         metadata: OpenCost,
         reports: &mut Vec<Report>,
-    ) {
-        let (id, mut want) = (task.prediction, task.want);
-        let lacks_pages = found.as_ref().is_ok_and(|it| !it.missing.is_empty());
-        prediction.missing_files += u64::from(metadata.bytes > 0 || lacks_pages);
-        prediction.has_found_missing |= metadata.bytes > 0;
-        if metadata.bytes > 0 && task.lookup != Lookup::Inode {
-            prediction.record_miss(MissKind::Metadata);
+    ) -> Check {
+        let (id, mut want, cost) = (task.prediction, task.want, self.cost());
+        let mut check = Check::default();
+        if metadata.bytes > 0 {
             // Folders are read a block at a time.
             let blocks = (metadata.bytes % INODE_WINDOW_BYTES / PAGE_BYTES).clamp(1, 2);
             let requests = metadata.bytes / INODE_WINDOW_BYTES + blocks;
-            reports.push(Report::LookedUp(id, want.file.path.clone(), requests));
+            check.missing_s = requests as f64 * cost.latency_s;
+            if task.lookup != Lookup::Inode {
+                job.findings.miss = MissKind::Metadata;
+            }
+            // The waiting that is saved is rather put too low, and the device's time too high.
+            let device_s = cost.device_s(2.0 * requests as f64 - 1.0, metadata.bytes);
+            let spared = requests * u64::from(task.lookup != Lookup::Inode);
+            reports.push(Report::LookedUp(
+                id,
+                want.file.path.clone(),
+                spared,
+                device_s,
+            ));
+        }
+        if !metadata.server_time.is_zero() {
+            let device_s =
+                metadata.server_time.as_secs_f64() / (1 + self.in_flight().by_path) as f64;
+            reports.push(Report::LookedUp(id, want.file.path.clone(), 0, device_s));
         }
         let found = match found {
             Ok(found) => found,
             Err(Failure::Uncached) => {
-                prediction.record_miss(MissKind::Metadata);
-                if !want.is_sample {
-                    self.retry(id, want);
+                job.findings.miss = MissKind::Metadata;
+                match want.is_sample {
+                    true => check.missing_s = cost.latency_s,
+                    false => self.retry(id, want),
                 }
-                return;
+                return check;
             }
             Err(Failure::NotFound) if task.lookup == Lookup::Inode => {
                 want.file.inode = None;
-                return self.retry(id, want);
+                self.retry(id, want);
+                return check;
             }
-            Err(Failure::NotFound) => return reports.extend(want.reads().then_some(Report::Stale)),
+            Err(Failure::NotFound) => {
+                reports.extend(want.reads().then_some(Report::Stale));
+                return check;
+            }
         };
         if want.file.inode.is_some() && want.file.has_exact_version() {
             let is_own = want.file.inode == Some(found.identity.inode as u32);
             // The inode opens, and the path leads to another, in either order.
             let is_evidence = task.lookup == Lookup::Inode || !is_own;
             let key = want.file.path.fingerprint();
-            if is_evidence && prediction.opened_as.insert(key, is_own) == Some(!is_own) {
+            if is_evidence && job.findings.opened_as.insert(key, is_own) == Some(!is_own) {
                 reports.push(Report::OldCopy(id));
             }
         }
         match want.file.version {
-            _ if want.ranges.is_empty() => return,
+            _ if want.ranges.is_empty() => return check,
             Some(learned) if !learned.matches(found.version) => {
                 let size = found.version.size;
                 reports.push(Report::Resized(id, want.file.path.clone(), size));
@@ -153,32 +207,38 @@ impl<H: Clone> Queue<H> {
                 if !want.ranges.is_empty() {
                     self.retry(id, want);
                 }
-                return;
+                return check;
             }
-            Some(_) => prediction.is_verified |= want.is_trigger,
+            Some(_) => check.is_verified = want.is_trigger,
             None => {}
         }
         let missing = want.ranges_among(found.missing.iter().copied().collect());
         let all = PageSet::from_iter([Pages::covering(0, found.version.size)]);
         // A few pages are always missing: those that were mapped along with others, and never read.
-        if !missing.is_empty() && likely_pages(&missing) > likely_pages(&want.ranges_among(all)) / 2
-        {
-            prediction.record_miss(MissKind::Data);
-            prediction.has_found_missing = true;
+        let is_cold = likely_pages(&missing) > likely_pages(&want.ranges_among(all)) / 2;
+        if is_cold {
+            job.findings.miss = job.findings.miss.max(MissKind::Data);
+        }
+        if !missing.is_empty() && (is_cold || !want.is_sample) {
+            let pages = likely_pages(&missing);
+            let requests = pages.div_ceil(READAHEAD_PAGES.into()).max(1);
+            check.missing_s +=
+                requests as f64 * cost.latency_s + cost.device_s(0.0, pages * PAGE_BYTES);
         }
         if want.is_sample {
-            return;
+            return check;
         }
-        prediction.has_found_missing |= !missing.is_empty();
         // The look-up may have shown the device to be slower, or have outlasted new wants.
-        let (ranges, window) = (want.ranges.len(), self.cost().merge_window());
+        let (ranges, window) = (want.ranges.len(), cost.merge_window());
         if let Some(backlog) = self.backlogs.get_mut(&id).filter(|_| metadata.bytes > 0) {
             backlog.gather(&mut want, window, 0);
         }
-        if want.ranges.len() > ranges || !missing.is_empty() && self.pauses(prediction) {
-            return self.retry(id, want);
+        if want.ranges.len() > ranges || !missing.is_empty() && self.pauses(job) {
+            self.retry(id, want);
+        } else {
+            self.add_pieces(id, job, want.narrowed(missing), found);
         }
-        self.add_pieces(id, prediction, want.narrowed(missing), found);
+        check
     }
 
     fn retry(&mut self, id: PredictionId, want: Want) {
@@ -186,13 +246,7 @@ impl<H: Clone> Queue<H> {
     }
 
     /// Shapes the missing ranges into requests, and reserves their memory as far as there is any.
-    fn add_pieces(
-        &mut self,
-        id: PredictionId,
-        prediction: &Prediction,
-        missing: Want,
-        found: &mut Found<H>,
-    ) {
+    fn add_pieces(&mut self, id: PredictionId, job: &Job, missing: Want, found: &mut Found<H>) {
         let (cost, before) = (self.cost(), self.pieces.len());
         for request in self.shaper.shape(&cost, &missing.ranges) {
             let within = |pages| missing.narrowed(missing.ranges_within(pages));
@@ -202,9 +256,8 @@ impl<H: Clone> Queue<H> {
             let benefit_s = cost.benefit_s(bytes, request.probability).max(0.0);
             // What was opened beside a refused want must not take the memory that it waits for.
             let is_admitted = self.backlogs.get(&id).is_none_or(|it| it.refused.is_none())
-                && Self::admits(&self.budget, prediction, bytes, benefit_s);
-            let budget = prediction.budget.as_ref().unwrap_or(&self.budget);
-            let Some(grant) = is_admitted.then(|| budget.take(bytes)).flatten() else {
+                && job.admits(bytes, benefit_s);
+            let Some(grant) = is_admitted.then(|| job.budget.take(bytes)).flatten() else {
                 let backlog = self.backlogs.entry(id).or_default();
                 backlog.insert(within(Pages::new(request.pages.start, u32::MAX)));
                 backlog.refused.get_or_insert(Wanted {
@@ -236,7 +289,14 @@ impl<H: Clone> Queue<H> {
     }
 }
 
-fn issued(task: &mut ReadTask, pages: Vec<Vec<Pages>>, gap_bytes: u64, reports: &mut Vec<Report>) {
+fn issued(
+    task: &mut ReadTask,
+    cost: &Cost,
+    pages: Vec<Vec<Pages>>,
+    gap_bytes: u64,
+    reports: &mut Vec<Report>,
+) {
+    let request_s = cost.device_s(task.requests as f64 / task.parts.len() as f64, 0);
     for (part, pages) in task.parts.iter_mut().zip(pages) {
         let pages = PageSet::from_iter(pages);
         if let Some(mut grant) = part.grant.take().filter(|_| !pages.is_empty()) {
@@ -248,6 +308,8 @@ fn issued(task: &mut ReadTask, pages: Vec<Vec<Pages>>, gap_bytes: u64, reports: 
                 due_ns: part.due_ns,
                 pages,
                 grant,
+                request_s,
+                byte_s: cost.device_s(0.0, 1),
             }));
         }
     }

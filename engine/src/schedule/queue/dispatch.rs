@@ -2,9 +2,9 @@
 
 use super::state::{OpenTask, Queue, ReadPart, ReadTask, Task};
 use crate::Pages;
-use crate::plan::{Cause, MissKind, Prediction, PredictionId, Predictions};
-use crate::schedule::command::{Command, Inquiry, Lookup, Open, Operation, Ticket};
+use crate::schedule::command::{Command, Lookup, Open, Operation, Ticket};
 use crate::schedule::cost::Cost;
+use crate::schedule::job::{MissKind, Policy, PredictionId};
 use crate::schedule::pieces::Key;
 use crate::schedule::want::Want;
 use crate::tuning::schedule::{
@@ -32,28 +32,29 @@ struct Head {
 }
 
 impl Head {
-    fn new(id: PredictionId, prediction: &Prediction, want: &Want, cost: &Cost) -> Self {
+    fn new(id: PredictionId, policy: &Policy, want: &Want, cost: &Cost) -> Self {
+        let depth = match policy.hits {
+            // A sample takes nothing of the device.
+            _ if want.is_trigger || want.is_sample => cost.sure_depth(),
+            Some(hits) => cost.episode_depth(hits, policy.is_verified),
+            None => cost.depth(),
+        };
         Self {
             prediction: id,
             is_early: want.rank.is_early,
             is_sample: want.is_sample,
-            depth: match prediction.hits() {
-                // A sample takes nothing of the device.
-                _ if want.is_trigger || want.is_sample => cost.sure_depth(),
-                Some(hits) => cost.episode_depth(hits, prediction.is_verified),
-                None => cost.depth(),
-            },
+            depth: depth.min(policy.depth),
         }
     }
 }
 
 impl<H> Queue<H> {
-    pub fn has_command(&mut self, predictions: &Predictions, now_ns: i64) -> bool {
-        self.choose(predictions, now_ns).is_some()
+    pub fn has_command(&mut self, now_ns: i64) -> bool {
+        self.choose(now_ns).is_some()
     }
 
-    pub fn next_command(&mut self, predictions: &Predictions, now_ns: i64) -> Option<Command<H>> {
-        let (operation, task) = match self.choose(predictions, now_ns)? {
+    pub fn next_command(&mut self, now_ns: i64) -> Option<Command<H>> {
+        let (operation, task) = match self.choose(now_ns)? {
             Choice::Close => (
                 Operation::Close(std::mem::take(&mut self.to_close)),
                 Task::Close,
@@ -70,8 +71,8 @@ impl<H> Queue<H> {
                 };
                 (operation, Task::ReadInodeTables(id))
             }
-            Choice::Open(id, lookup) => self.begin_open(id, predictions.get(&id)?, lookup)?,
-            Choice::Read(room) => self.begin_read(room, predictions),
+            Choice::Open(id, lookup) => self.begin_open(id, lookup)?,
+            Choice::Read(room) => self.begin_read(room),
         };
         self.serial += 1;
         let ticket = Ticket(self.serial);
@@ -80,29 +81,29 @@ impl<H> Queue<H> {
         Some(Command { ticket, operation })
     }
 
-    /// Catches up with the predictions, the budget and the time.
-    pub fn update(&mut self, predictions: &Predictions, now_ns: i64) {
+    /// Catches up with the policies, the budget and the time.
+    pub fn update(&mut self, now_ns: i64) {
         self.yields_until_ns.take_if(|until| *until <= now_ns);
         self.neighbour.take_if(|(_, until)| *until <= now_ns);
         let cost = self.cost();
         // On a quick device the processor is the limit, and opening each file twice would cost more.
         let allows_inodes = self.estimator.device.has_volume && !cost.is_quick();
         self.backlogs.retain(|id, backlog| {
-            let Some(prediction) = predictions.get(id) else {
+            let Some(job) = self.jobs.get(id) else {
                 return false;
             };
-            backlog.update(prediction.miss, allows_inodes);
+            backlog.update(job.miss(), allows_inodes);
             backlog.refused.take_if(|refused| {
                 let bytes = Pages::new(0, refused.pages.len().min(cost.largest)).bytes();
                 let benefit_s = cost.benefit_s(bytes, refused.probability).max(0.0);
-                Self::admits(&self.budget, prediction, bytes, benefit_s)
+                job.admits(bytes, benefit_s)
             });
             backlog.len() > 0
         });
     }
 
-    fn choose(&mut self, predictions: &Predictions, now_ns: i64) -> Option<Choice> {
-        self.update(predictions, now_ns);
+    fn choose(&mut self, now_ns: i64) -> Option<Choice> {
+        self.update(now_ns);
         if !self.to_close.is_empty() {
             return Some(Choice::Close);
         }
@@ -114,9 +115,8 @@ impl<H> Queue<H> {
         if cost.is_quick() && self.tasks.len() >= 2 * self.processors + 2 {
             return None;
         }
-        let piece = self.next_piece(predictions).map(|(_, head)| head);
-        let [by_inode, by_path] =
-            [Lookup::Inode, Lookup::Path].map(|it| self.head(predictions, it));
+        let piece = self.next_piece().map(|(_, head)| head);
+        let [by_inode, by_path] = [Lookup::Inode, Lookup::Path].map(|it| self.head(it));
         let is_urgent = [by_inode, by_path, piece]
             .iter()
             .flatten()
@@ -136,7 +136,7 @@ impl<H> Queue<H> {
         };
         // Inodes are read a table at a time, so one open by inode keeps up with the device.
         if flight.by_inode == 0 && room(by_inode, 0) > 0 {
-            return self.prepare_open(by_inode?, predictions, Lookup::Inode);
+            return self.prepare_open(by_inode?, Lookup::Inode);
         }
         // Pages that are about to be released would pass for cached.
         let may_open = room(by_path, flight.by_path) > 0 && !flight.is_releasing;
@@ -146,7 +146,7 @@ impl<H> Queue<H> {
         };
         // Opening runs ahead while the device is busy, since it finds the pieces' neighbours.
         if may_open && (reads == 0 || flight.by_path == 0 && flight.requests > 0) {
-            return self.prepare_open(by_path?, predictions, Lookup::Path);
+            return self.prepare_open(by_path?, Lookup::Path);
         }
         // A compressed file system keeps the worker waiting in each request that it starts.
         let most = if cost.is_compressed() {
@@ -158,27 +158,27 @@ impl<H> Queue<H> {
     }
 
     /// The want that is needed soonest of those that are opened in this way, if there is room.
-    fn head(&self, predictions: &Predictions, lookup: Lookup) -> Option<Head> {
-        let firsts = self.runnable(predictions).filter_map(|(id, it, backlog)| {
+    fn head(&self, lookup: Lookup) -> Option<Head> {
+        let firsts = self.runnable().filter_map(|(id, it, backlog)| {
             let first = match lookup {
                 Lookup::Inode => backlog.by_inode.first(),
                 _ => backlog.by_path.first(),
             };
             Some((id, it, first?))
         });
-        let (id, prediction, want) = firsts.min_by_key(|(.., want)| want.rank)?;
+        let (id, job, want) = firsts.min_by_key(|(.., want)| want.rank)?;
         // Opening a want shapes its requests, and hints fill gaps as wide as the cost says.
-        let awaits_cost = prediction.cause == Cause::Hint
+        let awaits_cost = self.shaper.is_for_hints
             && !self.estimator.has_timed_reads()
             && self.tasks.values().any(|task| match task {
                 Task::Open(open) => open.want.file.path == want.file.path,
                 other => matches!(other, Task::Read(_)),
             });
         (!want.reads() || self.pieces.has_room_for(want.rank) && !awaits_cost)
-            .then(|| Head::new(id, prediction, want, &self.cost()))
+            .then(|| Head::new(id, &job.policy, want, &self.cost()))
     }
 
-    fn next_piece(&mut self, predictions: &Predictions) -> Option<(Key, Head)> {
+    fn next_piece(&mut self) -> Option<(Key, Head)> {
         let (cost, backlogs) = (self.cost(), &self.backlogs);
         let (key, piece) = self.pieces.next(|id, folder| {
             (backlogs.get(&id)).is_some_and(|it| it.refused.is_none() && it.has_reads_in(folder))
@@ -186,22 +186,18 @@ impl<H> Queue<H> {
         let id = piece.prediction;
         Some((
             key,
-            Head::new(id, predictions.get(&id)?, &piece.want, &cost),
+            Head::new(id, &self.jobs.get(&id)?.policy, &piece.want, &cost),
         ))
     }
 
     /// Look-ups would fetch inodes in many small requests, so their tables are read first.
-    fn prepare_open(
-        &self,
-        head: Head,
-        predictions: &Predictions,
-        lookup: Lookup,
-    ) -> Option<Choice> {
-        let (id, prediction) = (head.prediction, predictions.get(&head.prediction)?);
-        let allowed = (prediction.hits()).map_or(u32::MAX, |hits| FIRST_INODE_WINDOWS << hits);
-        let windows = allowed.saturating_sub(prediction.inode_windows);
+    fn prepare_open(&self, head: Head, lookup: Lookup) -> Option<Choice> {
+        let (id, job) = (head.prediction, self.jobs.get(&head.prediction)?);
+        let allowed = (job.policy.hits).map_or(u32::MAX, |hits| FIRST_INODE_WINDOWS << hits);
+        let windows = (allowed.saturating_sub(job.findings.inode_windows))
+            .min(job.policy.depth.try_into().unwrap_or(u32::MAX));
         let reads_tables = windows > 0
-            && prediction.miss == MissKind::Metadata
+            && job.miss() == MissKind::Metadata
             && !head.is_sample
             && head.depth >= INODE_TABLE_DEPTH
             && self.estimator.device.has_volume
@@ -213,12 +209,7 @@ impl<H> Queue<H> {
         })
     }
 
-    fn begin_open(
-        &mut self,
-        id: PredictionId,
-        prediction: &Prediction,
-        mut lookup: Lookup,
-    ) -> Option<(Operation<H>, Task)> {
+    fn begin_open(&mut self, id: PredictionId, mut lookup: Lookup) -> Option<(Operation<H>, Task)> {
         let (cost, flight) = (self.cost(), self.in_flight());
         let backlog = self.backlogs.get_mut(&id)?;
         let mut want = match lookup {
@@ -229,7 +220,7 @@ impl<H> Queue<H> {
             backlog.gather(&mut want, cost.merge_window(), cost.reach());
             // That a name is not cached proves little, unless it is a learned file's: look-ups
             // that fail are the first thing that the kernel forgets.
-            if prediction.miss < MissKind::Metadata {
+            if self.jobs.get(&id)?.miss() < MissKind::Metadata {
                 lookup = Lookup::Cached;
             }
         }
@@ -241,11 +232,7 @@ impl<H> Queue<H> {
             view: want.view,
             lookup,
             list: want.list && !want.is_sample,
-            inquiry: match prediction.cause {
-                Cause::Scan if want.list => Some(Inquiry::Entries),
-                Cause::Linker if !want.reads() => Some(Inquiry::Linkage),
-                _ => None,
-            },
+            inquiry: want.inquiry,
             pages: want.pages(),
             // A quick device gains less from joined requests than finding the neighbours costs.
             // Compressed pages have no position.
@@ -261,12 +248,12 @@ impl<H> Queue<H> {
         Some((Operation::Open(open), Task::Open(task)))
     }
 
-    fn begin_read(&mut self, room: usize, predictions: &Predictions) -> (Operation<H>, Task) {
+    fn begin_read(&mut self, room: usize) -> (Operation<H>, Task) {
         let (cost, flight) = (self.cost(), self.in_flight());
         let (mut requests, mut task) = (Vec::new(), ReadTask::default());
         while requests.len() < room
             && flight.bytes + task.bytes < cost.flight_bytes()
-            && let Some((first, _)) = self.next_piece(predictions)
+            && let Some((first, _)) = self.next_piece()
         {
             let has_volume = self.estimator.device.has_volume;
             let bridge = |bytes| has_volume && self.shaper.bridge(&cost, bytes);

@@ -4,5 +4,5 @@ mod complete;
 mod dispatch;
 mod state;
 
-pub use self::complete::{Fetched, Report};
+pub use self::complete::{Check, Fetched, Report};
 pub use self::state::Queue;

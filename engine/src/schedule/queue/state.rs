@@ -6,11 +6,11 @@ use std::sync::Arc;
 use foldhash::HashMap;
 
 use crate::budget::{Budget, Grant};
-use crate::plan::{Cause, MissKind, Prediction, PredictionId, Predictions};
 use crate::schedule::backlog::Backlog;
 use crate::schedule::command::{Lookup, Part, Ticket};
 use crate::schedule::cost::Cost;
 use crate::schedule::estimator::Estimator;
+use crate::schedule::job::{Job, Policy, PredictionId};
 use crate::schedule::pieces::{Piece, Pieces};
 use crate::schedule::shaper::Shaper;
 use crate::schedule::want::Want;
@@ -72,6 +72,8 @@ pub struct Queue<H> {
     pub(super) budget: Arc<Budget>,
     pub(super) shaper: Shaper,
     pub(super) processors: usize,
+    pub(super) jobs: HashMap<PredictionId, Job>,
+    /// Of the jobs that have anything left to open.
     pub(super) backlogs: BTreeMap<PredictionId, Backlog>,
     pub(super) pieces: Pieces<H>,
     pub(super) to_release: Vec<Part<H>>,
@@ -83,8 +85,6 @@ pub struct Queue<H> {
     pub(super) yields_until_ns: Option<i64>,
     /// All others give way to this process, which none of them is for, until then.
     pub neighbour: Option<(u32, i64)>,
-    /// Predictions that have found nothing missing have used up their processor time, for now.
-    pub is_throttled: bool,
     /// When work last came in or went out.
     pub(super) moved_ns: i64,
 }
@@ -101,6 +101,7 @@ impl<H> Queue<H> {
             budget,
             shaper,
             processors,
+            jobs: HashMap::default(),
             backlogs: BTreeMap::new(),
             pieces: Pieces::default(),
             to_release: Vec::new(),
@@ -109,7 +110,6 @@ impl<H> Queue<H> {
             serial: 0,
             yields_until_ns: None,
             neighbour: None,
-            is_throttled: false,
             moved_ns: 0,
         }
     }
@@ -124,37 +124,59 @@ impl<H> Queue<H> {
         }
     }
 
-    /// `wants` are in order of need.
-    pub fn add(
-        &mut self,
-        id: PredictionId,
-        prediction: &Prediction,
-        wants: Vec<Want>,
-        now_ns: i64,
-    ) {
-        let held = self.backlogs.values().map(|it| it.len());
-        let room = MAX_WANTS.saturating_sub(held.sum());
-        let ranked = wants.into_iter().take(room).map(|mut want| {
+    /// Begins a job, or changes how it is served. Its window can change, but not come or go.
+    pub fn set_policy(&mut self, id: PredictionId, policy: Policy) {
+        let job = (self.jobs.entry(id)).or_insert_with(|| Job::new(policy, &self.budget));
+        let before = std::mem::replace(&mut job.policy, policy);
+        if let Some(bytes) = policy.window_bytes {
+            job.budget.set_limit(bytes);
+        }
+        if policy.depth == 0 && before.depth > 0 {
+            self.put_back(|piece| piece.prediction == id);
+        }
+    }
+
+    /// Adds `wants`, which are in order of need, to a job. Returns how many wants had to be
+    /// dropped for lack of room: those of whichever job has the most.
+    pub fn add(&mut self, id: PredictionId, wants: Vec<Want>, now_ns: i64) -> usize {
+        let Some(is_early) = self.jobs.get(&id).map(|it| it.policy.is_early) else {
+            return 0;
+        };
+        let mut queued: usize = self.backlogs.values().map(Backlog::len).sum();
+        let own = self.backlogs.get(&id).map_or(0, Backlog::len) + wants.len();
+        let offered = queued + wants.len();
+        while queued + wants.len() > MAX_WANTS
+            && let Some((&most, _)) = (self.backlogs.iter())
+                .filter(|(_, it)| it.len() > own)
+                .max_by_key(|(_, it)| it.len())
+        {
+            queued -= self.backlogs.remove(&most).map_or(0, |it| it.len());
+        }
+        let taken = wants.len().min(MAX_WANTS.saturating_sub(queued));
+        let ranked = wants.into_iter().take(taken).map(|mut want| {
             self.serial += 1;
-            (want.rank.is_early, want.rank.serial) = (prediction.cause.is_early(), self.serial);
+            (want.rank.is_early, want.rank.serial) = (is_early, self.serial);
             want
         });
         (self.backlogs.entry(id).or_default()).add(ranked);
         self.moved_ns = now_ns;
+        offered - queued - taken
     }
 
     pub fn release(&mut self, parts: impl IntoIterator<Item = Part<H>>) {
         self.to_release.extend(parts);
     }
 
-    /// To be called when a prediction is put on hold.
-    pub fn hold(&mut self, id: PredictionId) {
-        self.put_back(|piece| piece.prediction == id);
+    /// Cancels a job, and forgets it.
+    pub fn end(&mut self, id: PredictionId) {
+        if self.jobs.remove(&id).is_some() {
+            self.cancel(id);
+        }
     }
 
     /// Drops all that `id` wants and that has not been given to the device.
     pub fn cancel(&mut self, id: PredictionId) {
-        self.hold(id);
+        self.put_back(|piece| piece.prediction == id);
         self.backlogs.remove(&id);
         for task in self.tasks.values_mut() {
             if let Task::Open(open) = task {
@@ -165,12 +187,12 @@ impl<H> Queue<H> {
 
     /// Takes in that a program has had to wait for the device. It is a `neighbour` if nothing is
     /// being fetched for it.
-    pub fn record_wait(&mut self, neighbour: Option<u32>, predictions: &Predictions, now_ns: i64) {
+    pub fn record_wait(&mut self, neighbour: Option<u32>, now_ns: i64) {
         if let Some(pid) = neighbour {
             self.neighbour = Some((pid, after(now_ns, self.cost().idle_gap() * SHARED_GAPS)));
         }
         self.yields_until_ns = Some(after(now_ns, self.cost().idle_gap()));
-        let yielding = predictions.iter().filter(|(_, it)| self.yields(it));
+        let yielding = self.jobs.iter().filter(|(_, it)| self.yields(it));
         let yielding: Vec<PredictionId> = yielding.map(|(&id, _)| id).collect();
         if !yielding.is_empty() {
             self.put_back(|piece| yielding.contains(&piece.prediction));
@@ -179,26 +201,25 @@ impl<H> Queue<H> {
 
     /// Whether it gives way to programs that wait. A disk arm that is busy for a program loses
     /// nothing by that.
-    fn yields(&self, prediction: &Prediction) -> bool {
-        let is_in_doubt = (prediction.progress.as_ref()).is_some_and(|it| it.is_in_doubt);
-        prediction.cause.is_early() || is_in_doubt && self.cost().is_slow()
+    fn yields(&self, job: &Job) -> bool {
+        job.policy.is_early || job.policy.is_in_doubt && self.cost().is_slow()
     }
 
     /// When work that is giving way can go on.
-    pub fn deadline_ns(&self, predictions: &Predictions) -> Option<i64> {
-        let yields = |id| predictions.get(id).is_some_and(|it| self.yields(it));
+    pub fn deadline_ns(&self) -> Option<i64> {
+        let yields = |id| self.jobs.get(id).is_some_and(|it| self.yields(it));
         (self.yields_until_ns).filter(|_| self.backlogs.keys().any(yields))
     }
 
     /// Files and requests that are waiting for their turn, or under way.
-    pub fn load(&self, predictions: &Predictions) -> usize {
-        let wants = self.runnable(predictions).map(|(.., it)| it.len());
+    pub fn load(&self) -> usize {
+        let wants = self.runnable().map(|(.., it)| it.len());
         wants.sum::<usize>() + self.pieces.len() + self.to_close.len() + self.tasks.len()
     }
 
     /// Whether it has work and is getting on with it, as it is not on a hung mount.
-    pub fn is_moving(&self, predictions: &Predictions, now_ns: i64) -> bool {
-        since(self.moved_ns, now_ns) < STUCK && self.load(predictions) > 0
+    pub fn is_moving(&self, now_ns: i64) -> bool {
+        since(self.moved_ns, now_ns) < STUCK && self.load() > 0
     }
 
     /// Whether no command is under way.
@@ -213,16 +234,16 @@ impl<H> Queue<H> {
             && (self.backlogs.values()).all(|it| it.len() == 0)
     }
 
-    /// The predictions that wait for room in the budget.
-    pub fn refused(&self) -> impl Iterator<Item = PredictionId> {
+    /// The jobs that wait for room in the budget.
+    pub fn refused(&self) -> impl Iterator<Item = (PredictionId, Policy)> {
         let refused = self.backlogs.iter().filter(|(_, it)| it.refused.is_some());
-        refused.map(|(&id, _)| id)
+        refused.filter_map(|(id, _)| Some((*id, self.jobs.get(id)?.policy)))
     }
 
-    /// The path that the command `ticket` is opening, and for which prediction.
-    pub fn opening(&self, ticket: Ticket) -> Option<(&Name, PredictionId)> {
+    /// The path that the command `ticket` is opening.
+    pub fn opening(&self, ticket: Ticket) -> Option<&Name> {
         match self.tasks.get(&ticket)? {
-            Task::Open(open) => Some((&open.want.file.path, open.prediction)),
+            Task::Open(open) => Some(&open.want.file.path),
             _ => None,
         }
     }
@@ -245,36 +266,17 @@ impl<H> Queue<H> {
     }
 
     /// The backlogs that are neither paused nor waiting for memory.
-    pub(super) fn runnable<'a>(
-        &'a self,
-        predictions: &'a Predictions,
-    ) -> impl Iterator<Item = (PredictionId, &'a Prediction, &'a Backlog)> {
+    pub(super) fn runnable(&self) -> impl Iterator<Item = (PredictionId, &Job, &Backlog)> {
         self.backlogs.iter().filter_map(|(id, backlog)| {
-            let prediction = predictions.get(id).filter(|it| !self.pauses(it))?;
-            (backlog.refused.is_none()).then_some((*id, &**prediction, backlog))
+            let job = self.jobs.get(id).filter(|it| !self.pauses(it))?;
+            (backlog.refused.is_none()).then_some((*id, job, backlog))
         })
     }
 
-    pub(super) fn pauses(&self, prediction: &Prediction) -> bool {
-        let is_sampling = prediction.may_sample && prediction.miss == MissKind::None;
-        prediction.is_held()
-            // Fetching by ELF headers overlaps requests, and saves none.
-            || prediction.cause == Cause::Linker && self.cost().is_slow()
-            || self.yields_until_ns.is_some() && self.yields(prediction)
-            || self.is_throttled && !prediction.has_found_missing && !is_sampling
-    }
-
-    /// Whether the budget has `bytes` for `prediction`, at a price of no more than `benefit_s`.
-    /// An early one may stand for long, so it gets only the half that is free.
-    pub(super) fn admits(
-        budget: &Budget,
-        prediction: &Prediction,
-        bytes: u64,
-        benefit_s: f64,
-    ) -> bool {
-        let is_early = prediction.cause.is_early();
-        let budget = prediction.budget.as_deref().unwrap_or(budget);
-        budget.admits(bytes, if is_early { 0.0 } else { benefit_s })
+    pub(super) fn pauses(&self, job: &Job) -> bool {
+        job.policy.depth == 0
+            || job.policy.needs_overlap && self.cost().is_slow()
+            || self.yields_until_ns.is_some() && self.yields(job)
     }
 
     /// Turns pieces back into wants, so that work that is not being done holds no file or memory.
