@@ -1,5 +1,6 @@
 //! `cargo xtask bench [NAME]`: one file for each benchmark.
 
+mod ablation;
 mod agent;
 mod boot;
 mod changes;
@@ -17,6 +18,7 @@ mod overhead;
 mod pack;
 mod papers;
 mod predictors;
+mod score;
 mod sequence;
 mod service;
 pub mod simulation;
@@ -43,6 +45,7 @@ pub struct Args {
 
 #[derive(Debug, clap::Subcommand)]
 enum Name {
+    Ablation(ablation::Args),
     Day(day::Args),
     Disks(disks::Args),
     Cost(cost::Args),
@@ -71,6 +74,7 @@ pub fn run(args: Args) -> Result<()> {
         return launch::run(args.launch);
     };
     match name {
+        Name::Ablation(args) => ablation::run(args),
         Name::Day(args) => day::run(args),
         Name::Disks(args) => disks::run(args),
         Name::Cost(args) => cost::run(args),

@@ -28,7 +28,7 @@ pub struct Options {
 }
 
 pub struct Testbed {
-    binary: PathBuf,
+    pub binary: PathBuf,
     image: PathBuf,
     folder: PathBuf,
     options: Options,

@@ -7,9 +7,11 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
+use engine::account::SourceAccount;
 use serde::{Deserialize, Serialize};
 
-use super::day::service::Service;
+use super::day::service::{Service, Status};
+use super::score::{self, Score};
 use crate::disk::Speed;
 use crate::guard::{Cgroup, Scratch};
 use crate::project;
@@ -90,6 +92,8 @@ pub struct Cell {
     /// The name of its baselines.
     situation: String,
     samples: Vec<Sample>,
+    /// What they did during the last sample.
+    sources: Vec<SourceAccount>,
 }
 
 impl Cell {
@@ -99,6 +103,7 @@ impl Cell {
             launch,
             situation,
             samples: vec![],
+            sources: vec![],
         }
     }
 }
@@ -193,11 +198,8 @@ impl Trials {
         service: Option<&Service>,
         launch: impl FnOnce() -> Result<[Launch; 1]>,
     ) -> Result<()> {
-        let totals = || -> Result<Option<[u64; 2]>> {
-            let status = service.map(Service::status).transpose()?;
-            Ok(status.map(|it| [it.fetched_bytes, it.wasted_bytes + it.pending_bytes]))
-        };
-        let before = totals()?;
+        let status = || service.map(Service::status).transpose();
+        let before = status()?;
         let (
             [
                 Launch {
@@ -209,21 +211,26 @@ impl Trials {
         ) = steal::during(launch)?;
         eprintln!("xtask: {}, {}: {seconds:.2} s", cell.row, cell.launch);
         self.pause();
-        let both = before.zip(totals()?);
-        let growth = |it: usize| both.map(|(before, after)| after[it].saturating_sub(before[it]));
+        let both = before.zip(status()?);
+        let growth =
+            |of: fn(&Status) -> u64| both.as_ref().map(|(a, b)| of(b).saturating_sub(of(a)));
+        cell.sources = both
+            .iter()
+            .flat_map(|(a, b)| score::since(&a.sources, &b.sources))
+            .collect();
         cell.samples.push(Sample {
             seconds,
             disk_bytes,
             stolen,
-            fetched_bytes: growth(0),
-            wasted_bytes: growth(1),
+            fetched_bytes: growth(|it| it.fetched_bytes),
+            wasted_bytes: growth(|it| it.wasted_bytes + it.pending_bytes),
         });
         Ok(())
     }
 
     /// Prints the table, and writes the results.
     pub fn report(&self, cells: &[Cell]) -> Result<()> {
-        let (mut rows, mut results) = (vec![], vec![]);
+        let (mut rows, mut results, mut scores) = (vec![], vec![], vec![]);
         for cell in cells {
             let measured = self
                 .measured
@@ -256,6 +263,12 @@ impl Trials {
                     percent(median(cell.samples.iter().map(|it| it.stolen)))
                 ),
             ]);
+            scores.push(Score {
+                row: cell.row.clone(),
+                seconds: with.median,
+                whole_s: cold.median - warm.median,
+                sources: cell.sources.clone(),
+            });
             results.push(serde_json::json!({
                 "cell": cell, "none_s": cold, "warm_s": warm, "stall_removed": removed,
                 "extra_disk_mib": extra,
@@ -275,8 +288,7 @@ impl Trials {
         ];
         report::table(&header, rows);
         let disk = self.options.disk;
-        let all =
-            serde_json::json!({ "disk": disk, "reused_baselines": reused, "results": results });
+        let all = serde_json::json!({ "disk": disk, "reused_baselines": reused, "results": results, "scores": scores });
         report::json(self.name, &all)
     }
 }

@@ -1,15 +1,18 @@
 //! The programs that the benchmarks start, and the image that holds them.
 
+use std::ffi::{CString, OsStr};
+use std::os::unix::ffi::OsStrExt;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 use std::time::Duration;
 
 use anyhow::{Context, Result};
+use rustix::process::{chdir, chroot};
 use rustix::thread::{UnshareFlags, unshare_unsafe};
 
 use crate::disk::Disk;
-use crate::guard::Mount;
+use crate::guard::{Cgroup, Mount};
 use crate::image::Recipe;
 use crate::project;
 use crate::shell::{Run, wait_until};
@@ -178,23 +181,38 @@ impl Root {
         self.command_under(&[], words)
     }
 
+    /// The same in `group`, which sees no program start but that one.
+    pub fn command_in(&self, group: &Cgroup, words: &[&str]) -> Result<Command> {
+        let mut command = offline(words[0].as_ref());
+        group.enter(command.args(&words[1..]))?;
+        let root = CString::new(self.path().as_os_str().as_bytes())?;
+        let home = CString::new(HOME)?;
+        let enter = move || Ok(chroot(&root).and_then(|()| chdir(&home))?);
+        // SAFETY: the closure makes two system calls and allocates nothing.
+        unsafe { command.pre_exec(enter) };
+        Ok(command)
+    }
+
     /// The same, started by a `wrapper` of this machine such as `forefetch record --`.
-    pub fn command_under(&self, wrapper: &[&std::ffi::OsStr], words: &[&str]) -> Command {
+    pub fn command_under(&self, wrapper: &[&OsStr], words: &[&str]) -> Command {
         // Unlike chroot(1), this can also set the working folder. It makes no namespace.
         let enter = ["unshare", "--wd", HOME, "--root"].map(AsRef::as_ref);
         let line = [wrapper, &enter].concat();
-        let mut command = Command::new(line[0]);
-        command
-            .args(&line[1..])
-            .arg(self.path())
-            .args(words)
-            .env_clear()
-            .envs([("PATH", "/usr/bin"), ("HOME", "/tmp"), ("LANG", "C.UTF-8")])
-            .stdin(Stdio::null());
-        // SAFETY: a new network namespace affects neither descriptors nor memory.
-        let offline = || Ok(unsafe { unshare_unsafe(UnshareFlags::NEWNET) }?);
-        // SAFETY: the closure makes one system call and allocates nothing.
-        unsafe { command.pre_exec(offline) };
+        let mut command = offline(line[0]);
+        command.args(&line[1..]).arg(self.path()).args(words);
         command
     }
+}
+
+fn offline(program: &OsStr) -> Command {
+    let mut command = Command::new(program);
+    command
+        .env_clear()
+        .envs([("PATH", "/usr/bin"), ("HOME", "/tmp"), ("LANG", "C.UTF-8")])
+        .stdin(Stdio::null());
+    // SAFETY: a new network namespace affects neither descriptors nor memory.
+    let leave_network = || Ok(unsafe { unshare_unsafe(UnshareFlags::NEWNET) }?);
+    // SAFETY: the closure makes one system call and allocates nothing.
+    unsafe { command.pre_exec(leave_network) };
+    command
 }

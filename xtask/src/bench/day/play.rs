@@ -4,6 +4,7 @@ use std::path::Path;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
+use engine::account::SourceAccount;
 use serde::{Deserialize, Serialize};
 
 use super::contender::Contender;
@@ -28,6 +29,9 @@ pub struct Day {
     pub probe_s: Option<f64>,
     /// All that the disk served, in the pauses too.
     pub disk_bytes: u64,
+    /// Those of the service, once for each of its starts.
+    #[serde(default)]
+    pub sources: Vec<SourceAccount>,
 }
 
 #[derive(Clone, Debug, Default, Deserialize, Serialize)]
@@ -167,6 +171,7 @@ impl Player<'_> {
             before = after;
         }
 
+        day.sources.extend(before.sources);
         day.disk_bytes += disk.served()?.bytes - served_at_start;
         if let Some(service) = service {
             if clock.is_some() {

@@ -7,6 +7,7 @@ use serde::Serialize;
 use super::args::Args;
 use super::contender::Contender;
 use super::play::{Day, Timed};
+use crate::bench::score::Score;
 use crate::disk::Speed;
 use crate::report::{self, MIB, percent};
 use crate::stats::stall_removed;
@@ -70,7 +71,15 @@ impl Results {
 
     pub fn json(&self, args: &Args) -> serde_json::Value {
         let totals = self.days.iter().map(|(it, day)| (it, self.totals(day)));
+        let [none, warm] = [Contender::None, Contender::Warm].map(|it| self.days[&it].total_s());
+        let score = self.days.get(&Contender::Forefetch).map(|day| Score {
+            row: self.disk.to_string(),
+            seconds: day.total_s(),
+            whole_s: none - warm,
+            sources: day.sources.clone(),
+        });
         serde_json::json!({
+            "scores": Vec::from_iter(score),
             "disk": self.disk, "taught_on": args.teach_on, "seed": args.seed,
             "memory_bytes": args.memory.as_u64(), "results": totals.collect::<BTreeMap<_, _>>(),
         })

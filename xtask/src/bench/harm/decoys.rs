@@ -64,6 +64,17 @@ fn collect(folder: &Path, used: &HashSet<&Path>, spare: &mut Spare) -> Result<()
     Ok(())
 }
 
+/// The paths in the image of all files below `/usr` that take one request to read.
+pub fn small_files(root: &Path) -> Result<Vec<String>> {
+    let mut all = BTreeSet::new();
+    collect(&root.join("usr"), &HashSet::new(), &mut all)?;
+    let small = all
+        .iter()
+        .filter(|(size, _)| (1..=128 << 10).contains(size));
+    let inside = small.filter_map(|(_, path)| path.strip_prefix(root).ok()?.to_str());
+    Ok(inside.map(|it| format!("/{it}")).collect())
+}
+
 fn take_nearest(spare: &mut Spare, size: u64) -> Result<File> {
     let larger = spare.range((size, PathBuf::new())..).next();
     let nearest = larger.or(spare.last()).cloned();

@@ -1,6 +1,8 @@
-//! What the agent costs where it cannot help.
+//! What forefetch costs where it cannot help.
 
 mod decoys;
+mod memory;
+mod wrong;
 
 use std::path::{Path, PathBuf};
 
@@ -9,20 +11,21 @@ use clap::ValueEnum;
 use engine::tuning::plan::MAX_HITS;
 use serde::Serialize;
 
-use super::agent::{Agent, Anticipation};
-use super::testbed::{self, Drive, Testbed};
+use super::score::Score;
+use super::testbed::{self, Testbed};
 use super::workloads::{self, Workload};
 use crate::disk::Speed;
-use crate::guard::Cgroup;
-use crate::report::{self, MIB};
-use crate::shell::Run;
-use crate::stats::Summary;
+use crate::report;
 
 /// The slowdown with a wrong table, and with too little memory
 #[derive(Debug, clap::Args)]
 pub struct Args {
     /// The cases to measure
-    #[arg(long, value_delimiter = ',', default_value = "wrong,diverging,memory")]
+    #[arg(
+        long,
+        value_delimiter = ',',
+        default_value = "wrong,diverging,changing,memory"
+    )]
     cases: Vec<Case>,
 
     /// The programs to launch [default: gcc, pdflatex and script]
@@ -33,9 +36,9 @@ pub struct Args {
     #[arg(long, value_delimiter = ',')]
     disks: Vec<Speed>,
 
-    /// Rounds with and without the agent [default: 2 on hdd, else 3]
-    #[arg(long, value_parser = clap::value_parser!(u32).range(1..))]
-    runs: Option<u32>,
+    /// Rounds with and without the agent, with too little memory
+    #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u32).range(1..))]
+    runs: u32,
 
     #[command(flatten)]
     testbed: testbed::Options,
@@ -48,23 +51,11 @@ enum Case {
     Wrong,
     /// The same, after each launch's first eight files
     Diverging,
+    /// A learned program reads six of its files, and then others each time
+    Changing,
     /// A memory limit leaves room for half of what the program reads
     Memory,
 }
-
-#[derive(Debug, Serialize)]
-struct Outcome {
-    case: Case,
-    disk: Speed,
-    workload: &'static str,
-    without_s: Summary,
-    with_s: Summary,
-    slowdown: f64,
-    fetched_bytes: Summary,
-}
-
-/// A launch's wall time, and the bytes that the agent fetched for it.
-type Timed = (f64, u64);
 
 pub fn run(args: Args) -> Result<()> {
     let testbed = Testbed::open(args.testbed)?;
@@ -78,31 +69,58 @@ pub fn run(args: Args) -> Result<()> {
         );
     }
     let table = testbed.auto_table(&all)?;
-    let mut outcomes = Vec::new();
-    let both = || vec![Speed::Network, Speed::Hdd];
+    let (mut results, mut scores) = (Vec::new(), Vec::new());
     for case in args.cases {
-        let (table, disks) = match case {
-            Case::Wrong => (wrong(&testbed, &table, 0)?, both()),
-            Case::Diverging => (wrong(&testbed, &table, MAX_HITS.into())?, both()),
-            Case::Memory => (table.clone(), vec![Speed::Network]),
+        let (title, usual): (_, &[Speed]) = match case {
+            Case::Wrong => ("A wholly wrong table", &[Speed::Network, Speed::Hdd]),
+            Case::Diverging => (
+                "A table that is right at first",
+                &[Speed::Network, Speed::Hdd],
+            ),
+            Case::Changing => (
+                "A program that reads other files each time",
+                &[Speed::Network, Speed::Hdd],
+            ),
+            Case::Memory => ("Too little memory", &[Speed::Network]),
         };
-        let as_given = !args.disks.is_empty();
-        for &speed in if as_given { &args.disks } else { &disks } {
-            let runs = args.runs.unwrap_or(if speed == Speed::Hdd { 2 } else { 3 });
-            let trial = Trial {
-                testbed: &testbed,
-                table: &table,
-                workloads: &few,
-                case,
-                speed,
-                runs,
+        let table = match case {
+            Case::Wrong => wrong(&testbed, &table, 0)?,
+            Case::Diverging => wrong(&testbed, &table, MAX_HITS.into())?,
+            Case::Changing | Case::Memory => table.clone(),
+        };
+        for &speed in if args.disks.is_empty() {
+            usual
+        } else {
+            &args.disks
+        } {
+            println!("### {title} on `{speed}`\n");
+            let drive = testbed.attach(speed)?;
+            if case == Case::Memory {
+                let outcomes = memory::measure(&testbed, &drive, &table, &few, args.runs)?;
+                memory::print(&outcomes);
+                results
+                    .push(serde_json::json!({ "case": case, "disk": speed, "programs": outcomes }));
+                continue;
+            }
+            let machine = wrong::Machine::new(&testbed, &drive)?;
+            let (series, sources) = match case {
+                Case::Changing => machine.with_changing_program()?,
+                _ => machine.with_table(&table, &few)?,
             };
-            let measured = trial.run()?;
-            print(case, speed, &measured);
-            outcomes.extend(measured);
+            wrong::print(&series);
+            scores.push(Score {
+                row: format!("{case:?}").to_lowercase(),
+                seconds: series.iter().flat_map(|it| &it.with_s).sum(),
+                whole_s: series.iter().flat_map(|it| &it.without_s).sum(),
+                sources,
+            });
+            results.push(serde_json::json!({ "case": case, "disk": speed, "programs": series }));
         }
     }
-    report::json("harm", &serde_json::json!({ "results": outcomes }))
+    report::json(
+        "harm",
+        &serde_json::json!({ "results": results, "scores": scores }),
+    )
 }
 
 fn wrong(testbed: &Testbed, right: &Path, right_files: usize) -> Result<PathBuf> {
@@ -113,133 +131,4 @@ fn wrong(testbed: &Testbed, right: &Path, right_files: usize) -> Result<PathBuf>
     let path = testbed.path("wrong.table");
     store::table::save(&table, &path)?;
     Ok(path)
-}
-
-struct Trial<'a> {
-    testbed: &'a Testbed,
-    table: &'a Path,
-    workloads: &'a [&'static Workload],
-    case: Case,
-    speed: Speed,
-    runs: u32,
-}
-
-impl Trial<'_> {
-    fn run(&self) -> Result<Vec<Outcome>> {
-        let drive = self.testbed.attach(self.speed)?;
-        match self.case {
-            Case::Wrong | Case::Diverging => self.alternate(self.runs, |agent, index| {
-                self.cold(&drive, agent, index, None)
-            }),
-            Case::Memory => {
-                let limits = self.workloads.iter().map(|it| tight_limit(&drive, it));
-                let limits = limits.collect::<Result<Vec<u64>>>()?;
-                self.alternate(self.runs, |agent, index| {
-                    self.cold(&drive, agent, index, Some(limits[index]))
-                })
-            }
-        }
-    }
-
-    fn cold(
-        &self,
-        drive: &Drive,
-        agent: Option<&Agent>,
-        index: usize,
-        limit: Option<u64>,
-    ) -> Result<Timed> {
-        let group = limit.map(Cgroup::with_memory_limit).transpose()?;
-        let root = drive.cold()?;
-        let mut command = root.command(&self.workloads[index].test());
-        let Some(group) = &group else {
-            return timed(agent, &mut command);
-        };
-        group.enter(&mut command)?;
-        // Pages are charged to whoever loads them, so from outside the agent would beat the limit.
-        let _visit = agent.map(|agent| group.admit(agent.id())).transpose()?;
-        timed(agent, &mut command)
-    }
-
-    /// Each round has a new agent, so that it cannot learn to hold back. The order alternates.
-    fn alternate(
-        &self,
-        rounds: u32,
-        launch: impl Fn(Option<&Agent>, usize) -> Result<Timed>,
-    ) -> Result<Vec<Outcome>> {
-        let mut times = vec![[Vec::new(), Vec::new()]; self.workloads.len()];
-        for round in 0..rounds {
-            for with_agent in [round % 2 == 0, round % 2 == 1] {
-                let start = || Agent::start(self.testbed, self.table, Anticipation::Off);
-                let agent = with_agent.then(start).transpose()?;
-                for (index, times) in times.iter_mut().enumerate() {
-                    times[usize::from(with_agent)].push(launch(agent.as_ref(), index)?);
-                }
-            }
-        }
-        let outcome = |(workload, [without, with]): (&&Workload, &[Vec<Timed>; 2])| {
-            let [without_s, with_s] =
-                [without, with].map(|it| Summary::of(it.iter().map(|it| it.0)));
-            Outcome {
-                case: self.case,
-                disk: self.speed,
-                workload: workload.name,
-                without_s,
-                with_s,
-                slowdown: with_s.median / without_s.median - 1.0,
-                fetched_bytes: Summary::of(with.iter().map(|it| it.1 as f64)),
-            }
-        };
-        Ok(self.workloads.iter().zip(&times).map(outcome).collect())
-    }
-}
-
-fn timed(agent: Option<&Agent>, command: &mut std::process::Command) -> Result<Timed> {
-    let fetched = || agent.map_or(Ok(0), |it| it.settled().map(|it| it.fetched_bytes));
-    let before = fetched()?;
-    // The same rest before every launch, since a processor that has just been idle is slower.
-    if agent.is_none() {
-        std::thread::sleep(Agent::SETTLING);
-    }
-    let seconds = command.time()?;
-    Ok((seconds, fetched()? - before))
-}
-
-/// A cold launch's peak use of memory, less half of what it reads.
-fn tight_limit(drive: &Drive, workload: &Workload) -> Result<u64> {
-    let group = Cgroup::with_memory_limit(1 << 40)?;
-    let root = drive.cold()?;
-    let before = drive.disk.served()?.bytes;
-    let mut command = root.command(&workload.test());
-    group.enter(&mut command)?;
-    command.time()?;
-    let read = drive.disk.served()?.bytes - before;
-    Ok(group.peak_bytes()?.saturating_sub(read / 2))
-}
-
-fn print(case: Case, speed: Speed, outcomes: &[Outcome]) {
-    match case {
-        Case::Wrong => println!("### A wholly wrong table on `{speed}`\n"),
-        Case::Diverging => println!("### A table that is right at first on `{speed}`\n"),
-        Case::Memory => println!("### Too little memory on `{speed}`\n"),
-    }
-    let change = |share: f64| format!("{:+.1}%", share * 100.0);
-    let rows = outcomes.iter().map(|it| {
-        vec![
-            it.workload.to_owned(),
-            format!("{:.3}", it.without_s),
-            format!("{:.3}", it.with_s),
-            format!("{:.1}", it.fetched_bytes.median / MIB),
-            change(it.slowdown),
-        ]
-    });
-    let mean = outcomes.iter().map(|it| it.slowdown).sum::<f64>() / outcomes.len() as f64;
-    let last = ["mean", "", "", "", &format!("**{}**", change(mean))].map(String::from);
-    let header = [
-        "workload",
-        "no agent, s",
-        "agent, s",
-        "fetched, MiB",
-        "slower by",
-    ];
-    report::table(&header, rows.chain([last.to_vec()]));
 }

@@ -1,17 +1,20 @@
-//! What the service costs when everything is cached and learned, and when nothing runs.
+//! What the service costs when nearly everything is cached and learned, beside a database, and when
+//! nothing runs.
+
+mod reclaim;
 
 use std::collections::BTreeSet;
 use std::fs;
 use std::path::Path;
 use std::process::Command;
 use std::thread::sleep;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use serde::Serialize;
 
+use self::reclaim::Reclaim;
 use super::day::image;
-use super::day::resident::Files;
 use super::day::service::{ProbeClock, Service, field};
 use super::day::session::Session;
 use crate::disk::{Disk, Speed, Throwaway};
@@ -37,21 +40,33 @@ const ROUND: [&str; 6] = [
 const ROUNDS: usize = 4;
 const PAUSE: Duration = Duration::from_millis(600);
 
-/// The name, the command, how often it starts, and the pause after each start.
-const CASES: [(&str, &str, u32, Duration); 4] = [
-    ("short program", SHORT, 10, PAUSE),
-    ("tiny program", TINY, 100, Duration::from_millis(50)),
-    ("search", SEARCH, 10, PAUSE),
-    ("system calls", SYSTEM_CALLS, 3, PAUSE),
+/// Reads pages at random from 64 files of 4 MiB, and evicts each again.
+const DATABASE: &str = "python3 /tmp/database.py";
+
+/// The name, the command, and the pause after each start.
+const CASES: [(&str, &str, Duration); 5] = [
+    ("short program", SHORT, PAUSE),
+    ("tiny program", TINY, Duration::from_millis(50)),
+    ("search", SEARCH, PAUSE),
+    ("system calls", SYSTEM_CALLS, PAUSE),
+    ("database", DATABASE, Duration::ZERO),
 ];
 
 /// By then the service has written down what it did last.
 const METRICS_DELAY: Duration = Duration::from_secs(16);
 const IDLE: Duration = Duration::from_secs(40);
 
-/// The service's processor time with everything cached and learned, and its cost when idle
+/// The service's processor time with nearly everything cached, beside a database, and its cost when idle
 #[derive(Debug, clap::Args)]
-pub struct Args {}
+pub struct Args {
+    /// For how long each case is repeated: once to settle, and once to be counted
+    #[arg(long, value_name = "TIME", default_value = "20s", value_parser = humantime::parse_duration)]
+    duration: Duration,
+
+    /// Leave out the minute with nothing running
+    #[arg(long)]
+    no_idle: bool,
+}
 
 #[derive(Debug, Serialize)]
 struct Cost {
@@ -61,7 +76,8 @@ struct Cost {
     service_s: f64,
     probe_s: f64,
     share: f64,
-    /// Zero, unless the kernel has dropped some of the cache.
+    /// The same while it settled.
+    first_share: f64,
     disk_bytes: u64,
 }
 
@@ -75,17 +91,14 @@ struct Idle {
     resident_bytes: u64,
 }
 
-pub fn run(_: Args) -> Result<()> {
+pub fn run(args: Args) -> Result<()> {
     let binary = project::forefetch_as_root()?;
     let copy = Throwaway::attach(Speed::Local, &image::image()?)?;
     let scratch = Scratch::new()?;
     let programs = Cgroup::for_processor_time(None)?;
     let mut session = Session::start(&copy.disk, &scratch.join("root"), &programs)?;
-    let mut commands = ROUND.into_iter().chain([SYSTEM_CALLS]);
-    Files::read_by(&mut session, |session| {
-        commands.try_for_each(|it| session.run(it))
-    })?
-    .lock(&mut session)?;
+    fs::write(session.path("tmp/database.py"), include_str!("database.py"))?;
+    ROUND.iter().try_for_each(|it| session.run(it))?;
 
     let folder = scratch.join("service");
     let service = Service::start(&binary, &folder, &programs, None)?;
@@ -97,26 +110,53 @@ pub fn run(_: Args) -> Result<()> {
     wait_for_deferred_work(&service)?;
 
     let clock = ProbeClock::start()?;
-    let costs = CASES.map(|case| measure(case, &mut session, &service, &programs, &copy.disk));
-    let costs = costs.into_iter().collect::<Result<Vec<_>>>()?;
-    let idle = idle(&service, &folder)?;
+    let reclaim = Reclaim::start(&folder.join("state/table"), &session.path(""))?;
+    let mut costs = Vec::new();
+    for case in CASES {
+        eprintln!("xtask: {}", case.0);
+        if case.1 == DATABASE {
+            session.spawn("database", DATABASE)?;
+        }
+        let mut repeat = || {
+            measure(
+                case,
+                args.duration,
+                &mut session,
+                &service,
+                &programs,
+                &copy.disk,
+            )
+        };
+        let first_share = repeat()?.share;
+        costs.push(Cost {
+            first_share,
+            ..repeat()?
+        });
+    }
+    session.stop("database")?;
+    drop(reclaim);
+    let idle = (!args.no_idle)
+        .then(|| idle(&service, &folder))
+        .transpose()?;
     drop(clock);
+    let sources = service.status()?.sources;
     service.stop()?;
-    print(&costs, &idle);
+    print(&costs);
+    idle.iter().for_each(print_idle);
     report::json(
         "cost",
-        &serde_json::json!({ "results": costs, "idle": idle }),
+        &serde_json::json!({ "results": costs, "idle": idle, "sources": sources }),
     )
 }
 
 fn measure(
-    (case, command, starts, pause): (&'static str, &str, u32, Duration),
+    (case, command, pause): (&'static str, &str, Duration),
+    duration: Duration,
     session: &mut Session,
     service: &Service,
     programs: &Cgroup,
     disk: &Disk,
 ) -> Result<Cost> {
-    eprintln!("xtask: {case}");
     let times = || -> Result<_> {
         Ok([
             programs.processor_time()?,
@@ -124,32 +164,36 @@ fn measure(
             service.probe_time()?,
         ])
     };
-    // Folders cannot be locked, and the kernel may have reclaimed some.
-    session.run(command)?;
-    wait_for_deferred_work(service)?;
     let (before, served) = (times()?, disk.served()?.bytes);
-    for _ in 0..starts {
+    let (began, mut starts) = (Instant::now(), 0);
+    if command == DATABASE {
+        sleep(duration);
+        starts = 1;
+    }
+    while began.elapsed() < duration {
         session.run(command)?;
         sleep(pause);
+        starts += 1;
     }
     wait_for_deferred_work(service)?;
     let after = times()?;
     let [programs_s, service_s, probe_s] =
         [0, 1, 2].map(|it| (after[it] - before[it]).as_secs_f64());
+    let share = (service_s + probe_s) / programs_s;
     Ok(Cost {
         case,
         starts,
         programs_s,
         service_s,
         probe_s,
-        share: (service_s + probe_s) / programs_s,
+        share,
+        first_share: share,
         disk_bytes: disk.served()?.bytes - served,
     })
 }
 
-/// Waits some seconds, and then for as long as the service is still at work, up to a limit.
+/// Waits for as long as the service is still at work, up to a limit.
 fn wait_for_deferred_work(service: &Service) -> Result<()> {
-    sleep(Duration::from_secs(4));
     for _ in 0..15 {
         let before = service.processor_time()?;
         sleep(Duration::from_secs(2));
@@ -191,9 +235,12 @@ fn idle(service: &Service, folder: &Path) -> Result<Idle> {
     })
 }
 
-fn print(costs: &[Cost], idle: &Idle) {
-    let ms = |seconds: f64| format!("{:.2}", seconds * 1e3);
-    println!("### Processor time with everything cached and learned\n");
+fn ms(seconds: f64) -> String {
+    format!("{:.2}", seconds * 1e3)
+}
+
+fn print(costs: &[Cost]) {
+    println!("### Processor time with nearly everything cached\n");
     let rows = costs.iter().map(|it| {
         let each = |seconds| ms(seconds / f64::from(it.starts));
         vec![
@@ -203,16 +250,22 @@ fn print(costs: &[Cost], idle: &Idle) {
             each(it.service_s),
             each(it.probe_s),
             format!("**{:.2}%**", it.share * 100.0),
+            format!("{:.2}%", it.first_share * 100.0),
             (it.disk_bytes >> 10).to_string(),
         ]
     });
     #[rustfmt::skip]
     let header = [
         "case", "starts", "program, ms a start", "service, ms a start", "probe, ms a start",
-        "share", "not cached, KiB",
+        "share", "while settling", "not cached, KiB",
     ];
     report::table(&header, rows);
+    let sum = |of: fn(&Cost) -> f64| costs.iter().map(of).sum::<f64>();
+    let share = sum(|it| it.service_s + it.probe_s) / sum(|it| it.programs_s);
+    println!("All together: **{:.2}%**\n", share * 100.0);
+}
 
+fn print_idle(idle: &Idle) {
     println!("### Idle for {} s\n", idle.seconds);
     let names: Vec<&str> = idle.changed_files.iter().map(String::as_str).collect();
     let row = vec![
