@@ -2,6 +2,7 @@
 
 import argparse
 import hashlib
+import platform
 import shutil
 import subprocess
 import sys
@@ -25,20 +26,40 @@ parser.add_argument("--min-hosts", metavar="N", type=int, default=2, help="(defa
 parser.add_argument("--root", metavar="DIR", help="make a pack of this folder, and not a table")
 parser.add_argument("--forefetch", metavar="PATH", default="forefetch", help="sent to the workers")
 args = parser.parse_args()
-binary = shutil.which(args.forefetch) or sys.exit(f"cannot run {args.forefetch}; give --forefetch")
+program = Path(args.forefetch).name
 learn = ["train"] if args.root is None else ["pack", f"--root={args.root}"]
+
+
+def send_binary() -> None:
+    """Spark refuses a second file of one name, so one that came by --files is the one to use."""
+    if not Path(SparkFiles.get(program)).is_file():
+        # YARN puts --files into the driver's folder, and does not list them.
+        found = shutil.which(args.forefetch) or args.forefetch
+        if not Path(found).is_file():
+            sys.exit(f"cannot find {args.forefetch}; give --forefetch, or --files to spark-submit")
+        context.addFile(str(Path(found).absolute()))
+
+
+def version() -> str:
+    """OSError if the binary cannot run on this machine."""
+    command = [SparkFiles.get(program), "--version"]
+    done = subprocess.run(command, capture_output=True, text=True, check=False)
+    if done.returncode != 0:
+        raise OSError(f"{program} cannot run on {platform.node()}: {done.stderr}")
+    return done.stdout
 
 
 def forefetch(words: list[str], files: Iterable[File]) -> tuple[bytes, str]:
     """What a subcommand makes of `files`, and its messages. ValueError if they are of no use."""
     with tempfile.TemporaryDirectory() as folder:
-        command = [SparkFiles.get(Path(binary).name), *words, "-o", "out"]
+        command = [SparkFiles.get(program), *words, "-o", "out"]
         for name, content in files:
             command.append(name)
             Path(folder, name).parent.mkdir(parents=True, exist_ok=True)
             Path(folder, name).write_bytes(content)
         done = subprocess.run(command, cwd=folder, capture_output=True, text=True, check=False)
         if done.returncode != 0:
+            version()  # A loader that lacks a library's version exits with 1 too.
             is_input = done.returncode == 1 and "forefetch: cannot write" not in done.stderr
             raise (ValueError if is_input else OSError)(done.stderr or done.returncode)
         return Path(folder, "out").read_bytes(), done.stderr
@@ -78,15 +99,18 @@ def learn_day(day: str, hosts: int) -> bytes:
 spark = SparkSession.builder.appName("forefetch").getOrCreate()
 context = spark.sparkContext
 context.setLogLevel("ERROR")
-context.addFile(str(Path(binary).absolute()))
+send_binary()
 storage = Storage(spark, args.output, b"FFTABLE\n" if args.root is None else b"FFPACK\r\n")
-version, days = subprocess.check_output([binary, "--version"]), []
+release, days = version(), []
 for day, hosts, files in storage.days_in(args.traces):
     # A day is trained again only if its files, the options or forefetch have changed.
-    digest = hashlib.sha256(repr((files, learn, version)).encode()).hexdigest()
-    days.append(f"{args.output}.days/{day}.{digest[:16]}")
-    if not storage.has(days[-1]):
-        storage.write(days[-1], learn_day(day, hosts))
+    digest = hashlib.sha256(repr((files, learn, release.encode())).encode()).hexdigest()
+    name = f"{args.output}.days/{day}.{digest[:16]}"
+    if not storage.has(name):
+        if not (learned := learn_day(day, hosts)):
+            continue
+        storage.write(name, learned)
+    days.append(name)
 saved = [context.binaryFiles(it).map(lambda it: (Path(it[0]).name, it[1])) for it in days]
 if not (whole := days and merge(context.union(saved), len(days))):
     sys.exit(f"{args.traces} has no usable host=NAME/date=DAY/*.parquet; nothing is replaced")

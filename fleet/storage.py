@@ -1,8 +1,10 @@
 """The driver's access to files, through the file systems that Spark is configured with."""
 
 import sys
+from contextlib import closing
 from typing import Any
 
+from py4j.protocol import Py4JJavaError  # type: ignore[import-untyped]
 from pyspark.errors import AnalysisException
 from pyspark.sql import SparkSession
 from pyspark.sql import functions as sql
@@ -18,9 +20,12 @@ class Storage:
         old = self.path(output)
         self.disk = context._jvm.org.apache.hadoop.fs.FileSystem.newInstance(old.toUri(), settings)
         self.disk.setWriteChecksum(False)
-        is_alike = self.disk.isFile(old) and self.disk.open(old).readNBytes(8) in (b"", mark)
-        if self.has(output) and not is_alike:
+        if self.disk.exists(old) and not (self.disk.isFile(old) and self.mark(old) in (b"", mark)):
             sys.exit(f"{output} exists and is of another kind, so it is not replaced")
+
+    def mark(self, file: object) -> bytes:
+        with closing(self.disk.open(file)) as stream:
+            return bytes(stream.readNBytes(8))
 
     def days_in(self, traces: str) -> list[tuple[str, int, int]]:
         """Each day, the number of its hosts, and a hash of its files' names, sizes and times."""
@@ -36,7 +41,9 @@ class Storage:
         return sorted((row[0], row[1], row[2]) for row in rows if row[0])
 
     def has(self, name: str) -> bool:
-        return bool(self.disk.exists(self.path(name)))
+        """Whether there is such a file with anything in it."""
+        file = self.path(name)
+        return bool(self.disk.exists(file) and self.disk.getFileStatus(file).getLen())
 
     def write(self, name: str, content: bytes) -> None:
         target = self.path(name)
@@ -44,10 +51,19 @@ class Storage:
         stream = self.disk.create(partial, True)
         stream.write(content)
         stream.close()
-        if not self.disk.rename(partial, target):  # HDFS does not rename over a file.
+        if not self.rename(partial, target):
             self.disk.delete(target, False)
-            if not self.disk.rename(partial, target):
+            if not self.rename(partial, target):
                 sys.exit(f"cannot rename {partial} to {name}")
+
+    def rename(self, file: object, target: object) -> bool:
+        """Where the target exists, HDFS returns false and S3A throws."""
+        try:
+            return bool(self.disk.rename(file, target))
+        except Py4JJavaError as error:
+            if error.java_exception.getClass().getSimpleName() != "FileAlreadyExistsException":
+                raise
+            return False
 
     def keep_only(self, names: list[str], pattern: str) -> None:
         kept = {self.path(name).getName() for name in names}

@@ -1,6 +1,7 @@
 //! What CI checks of the job: its lints, its behaviour in local mode, and the manual's queries.
 
 use std::fs;
+use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 use std::process::Command;
 
@@ -24,7 +25,8 @@ pub fn check(tools: &Path) -> Result<()> {
             .current_dir(project::root().join("fleet"))
             .run()?;
     }
-    let spark = Spark::new(tools, &project::debug_forefetch()?)?;
+    let binary = project::debug_forefetch()?;
+    let spark = Spark::new(tools, &binary)?;
     let recorded = project::root().join("tests/released/fixtures/state/trace");
     let (recordings, trace) = (Recordings::load(&[recorded])?, spark.folder.join("trace"));
     let write = |host, day| recordings.write_day(&trace, host, day, 1.0);
@@ -42,6 +44,7 @@ pub fn check(tools: &Path) -> Result<()> {
         first_day("future").join("new.parquet"),
         of_version_9(sound)?,
     )?;
+    check_broken_worker(&spark)?;
     let said = spark.job("trace", "fleet.table").read()?;
     for expected in [
         "cut.parquet: it is cut short",
@@ -55,7 +58,15 @@ pub fn check(tools: &Path) -> Result<()> {
     }
 
     write(0, 1)?;
-    let said = spark.job("trace", "fleet.table").read()?;
+    // This day is as on Kubernetes and S3: the binary is a download, and not executable.
+    let (sent, url) = (
+        spark.folder.join("forefetch"),
+        spark.add_strict_file_system()?,
+    );
+    fs::copy(&binary, &sent)?;
+    fs::set_permissions(&sent, PermissionsExt::from_mode(0o644))?;
+    let mut job = spark.submit(&["--files", "forefetch"]);
+    let said = job.arg(&trace).arg(format!("{url}/fleet.table")).read()?;
     ensure!(
         said.contains("2026-01-02: trained") && !said.contains("2026-01-01"),
         "the job did not train on the new day alone:\n{said}"
@@ -86,15 +97,40 @@ pub fn check(tools: &Path) -> Result<()> {
     for host in 0..3 {
         fs::remove_dir_all(trace.join(format!("host=host{host}")))?;
     }
-    let refusal = spark.job("trace", "fleet.table").output()?;
-    let said = String::from_utf8_lossy(&[refusal.stdout, refusal.stderr].concat()).into_owned();
+    let kept_days = || fs::read_dir(spark.folder.join("fleet.table.days")).map(Iterator::count);
+    let (before, said) = (kept_days()?, refusal(spark.job("trace", "fleet.table"))?);
     ensure!(
-        !refusal.status.success()
-            && said.contains("has no usable")
-            && table == spark.read("fleet.table")?,
-        "with nothing usable, the job must fail and keep its output:\n{said}"
+        said.contains("has no usable")
+            && table == spark.read("fleet.table")?
+            && kept_days()? == before,
+        "with nothing usable, the job must keep its output, and no result for the day:\n{said}"
     );
     eprintln!("xtask: the job works in local mode");
+    Ok(())
+}
+
+/// What a job says as it fails.
+fn refusal(mut job: Command) -> Result<String> {
+    let output = job.output()?;
+    let said = String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).into_owned();
+    ensure!(!output.status.success(), "the job did not fail:\n{said}");
+    Ok(said)
+}
+
+/// The binary runs on the driver, and fails on the workers as it does with an older C library.
+fn check_broken_worker(spark: &Spark) -> Result<()> {
+    let script = "#!/bin/sh\ngrep -q pyspark.daemon /proc/$PPID/cmdline || exit 0\n\
+                  echo \"$0: version GLIBC_9 not found\" >&2; exit 1\n";
+    fs::write(spark.folder.join("too-new"), script)?;
+    let mut job = spark.submit(&[]);
+    job.args(["trace", "fleet.table", "--forefetch", "too-new"]);
+    let said = refusal(job)?;
+    ensure!(
+        said.contains("too-new cannot run on")
+            && said.contains("GLIBC_9")
+            && !spark.folder.join("fleet.table.days").exists(),
+        "the job must name a worker that cannot run the binary, and keep nothing:\n{said}"
+    );
     Ok(())
 }
 

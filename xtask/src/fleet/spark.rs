@@ -12,10 +12,11 @@ use crate::project;
 use crate::shell::{self, Run};
 
 pub const LOOPBACK: &str = "127.0.0.1";
+const SETTINGS: &str = "spark-defaults.conf";
 
 /// Returns the folder that has `spark-submit`, `ruff` and `mypy`.
 pub fn install() -> Result<PathBuf> {
-    shell::install(&["openjdk-17-jre-headless", "python3-venv"])?;
+    shell::install(&["openjdk-17-jdk-headless", "python3-venv"])?;
     let folder = project::target().join("spark");
     let wanted = project::root().join("fleet/requirements.txt");
     let installed = folder.join("requirements.txt");
@@ -54,7 +55,7 @@ impl Spark {
              spark.driver.host {LOOPBACK}\nspark.ui.enabled false\nspark.ui.killEnabled false\n\
              spark.master.rest.enabled false\nspark.sql.catalogImplementation in-memory\n"
         );
-        fs::write(folder.join("spark-defaults.conf"), settings)?;
+        fs::write(folder.join(SETTINGS), settings)?;
         Ok(Self {
             master: "local[2]".into(),
             folder,
@@ -80,12 +81,35 @@ impl Spark {
     }
 
     pub fn job(&self, traces: &str, output: &str) -> Command {
-        let mut command = self.command("spark-submit");
-        command.args(["--master", &self.master]);
-        command.arg(project::root().join("fleet/job.py"));
+        let mut command = self.submit(&[]);
         command.args([traces, output].map(|it| self.folder.join(it)));
         command.arg("--forefetch").arg(&self.binary);
         command
+    }
+
+    /// The job without its arguments. `options` are for Spark.
+    pub fn submit(&self, options: &[&str]) -> Command {
+        let mut command = self.command("spark-submit");
+        command.args(["--master", &self.master]).args(options);
+        command.arg(project::root().join("fleet/job.py"));
+        command
+    }
+
+    /// Gives Spark a file system that renames as S3A does, and returns the folder's URL in that.
+    pub fn add_strict_file_system(&self) -> Result<String> {
+        let mut python = Command::new(self.tools.join("python3"));
+        let home = python.arg(self.tools.join("find_spark_home.py")).read()?;
+        Command::new("javac")
+            .args(["-proc:none", "-classpath", &format!("{home}/jars/*"), "-d"])
+            .arg(self.folder.join("classes"))
+            .arg(project::root().join("xtask/src/fleet/StrictRename.java"))
+            .read()?;
+        let (folder, path) = (self.folder.path().display(), self.folder.join(SETTINGS));
+        let more = format!(
+            "spark.driver.extraClassPath {folder}/classes\nspark.hadoop.fs.strict.impl StrictRename\n"
+        );
+        fs::write(&path, fs::read_to_string(&path)? + &more)?;
+        Ok(format!("strict:{folder}"))
     }
 
     pub fn forefetch(&self, words: &str) -> Command {
