@@ -5,8 +5,9 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::time::Duration;
 
-use engine::event::{Event, Op};
+use engine::event::{Event, Flags, Op};
 use engine::plan::{Advice, IndexedTable, Planner};
 use engine::schedule::{Check, PredictionId};
 use engine::steps_of;
@@ -15,11 +16,11 @@ use foldhash::HashMap;
 
 use crate::predictors::recent::Recent;
 use crate::predictors::{Key, Learned, Model, Prediction, ProcessIds, Spec};
-use crate::train::{Options, Trainer};
+use crate::train::Options;
+use crate::train::retrainer::Retrainer;
 
-/// A new table is made when the references have grown by one part in this many, or after this long.
-const GROWTH_DIVISOR: u64 = 10;
-const LONGEST_INTERVAL_NS: u64 = 600_000_000_000;
+/// From one event to the next in a trace without times, as in a simulation.
+const UNTIMED_STEP: Duration = Duration::from_millis(1);
 
 /// The files that one prediction has asked for, in order. Those that were opened are gone.
 #[derive(Default)]
@@ -30,10 +31,11 @@ struct Asked {
 }
 
 pub(super) struct Auto {
-    trainer: Trainer,
+    retrainer: Retrainer,
     is_learning: bool,
-    /// The references and the time at the latest table.
-    trained: (u64, i64),
+    /// The time that all hosts' events have taken so far, and when the current host's latest was.
+    now: Duration,
+    latest_ns: Option<i64>,
     planner: Planner,
     asked: BTreeMap<PredictionId, Asked>,
     /// Each process's latest reference.
@@ -43,13 +45,14 @@ pub(super) struct Auto {
 
 impl Auto {
     pub fn new(spec: &Spec, options: Options) -> Self {
-        let trainer = Trainer::new(spec, options);
+        let mut retrainer = Retrainer::new(spec, options, None);
         let mut planner = Planner::default();
-        planner.set_table(Arc::new(IndexedTable::new(trainer.snapshot())));
+        planner.set_table(Arc::new(IndexedTable::new(retrainer.table(Duration::ZERO))));
         Self {
-            trainer,
+            retrainer,
             is_learning: true,
-            trained: (0, 0),
+            now: Duration::ZERO,
+            latest_ns: None,
             planner,
             asked: BTreeMap::new(),
             latest: Recent::with_slots(16),
@@ -57,11 +60,19 @@ impl Auto {
         }
     }
 
-    fn retrain(&mut self, now_ns: i64) {
-        if self.trainer.references() > self.trained.0 {
-            self.trained = (self.trainer.references(), now_ns);
-            (self.planner).set_table(Arc::new(IndexedTable::new(self.trainer.snapshot())));
-        }
+    fn retrain(&mut self) {
+        let table = IndexedTable::new(self.retrainer.table(self.now));
+        self.planner.set_table(Arc::new(table));
+    }
+
+    fn advance_to(&mut self, event: &Event) {
+        let before_ns = self.latest_ns.replace(event.time_ns);
+        let passed = match before_ns.filter(|&it| it != event.time_ns) {
+            Some(_) if event.flags.contains(Flags::UNTIMED) => UNTIMED_STEP,
+            Some(before_ns) => engine::time::since(before_ns, event.time_ns),
+            None => Duration::ZERO,
+        };
+        self.now = self.now.saturating_add(passed);
     }
 
     fn refer(&mut self, event: &Event, file: Key) {
@@ -134,18 +145,18 @@ impl Model for Auto {
     }
 
     fn learn(&mut self, event: &Event, file: Key) {
-        let (references, since_ns) = self.trained;
-        if self.trainer.references() > references + references / GROWTH_DIVISOR
-            || event.time_ns.abs_diff(since_ns) >= LONGEST_INTERVAL_NS
-        {
-            self.retrain(event.time_ns);
+        self.advance_to(event);
+        if self.retrainer.is_due(self.now) {
+            self.retrain();
         }
         self.is_learning = true;
         self.refer(event, file);
     }
 
     fn pass(&mut self, event: &Event, file: Key) {
-        self.retrain(event.time_ns);
+        if self.retrainer.is_ahead() {
+            self.retrain();
+        }
         self.is_learning = false;
         self.refer(event, file);
     }
@@ -155,7 +166,8 @@ impl Model for Auto {
             self.latest.remove(&event.pid);
         }
         if self.is_learning {
-            self.trainer.observe(event);
+            self.advance_to(event);
+            self.retrainer.observe(event, self.now);
         }
         self.planner.observe(event);
         self.planner.tick(event.time_ns);
@@ -167,7 +179,8 @@ impl Model for Auto {
     }
 
     fn end_stream(&mut self) {
-        self.trainer.end_stream();
+        self.retrainer.end_stream();
+        self.latest_ns = None;
         let table = Arc::clone(self.planner.table());
         self.planner = Planner::default();
         self.planner.set_table(table);

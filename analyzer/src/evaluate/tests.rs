@@ -160,7 +160,7 @@ fn only_a_prediction_that_comes_a_latency_ahead_is_in_time() {
                 .as_str()
                 .into()
         },
-        ..open(launch + 1, "", i64::from(launch * 100 + step) * MS)
+        ..open(launch + 1, "", i64::from(launch * 1100 + step) * MS)
     };
     let events: Vec<Event> = (0..10)
         .flat_map(|it| (0..=10).map(move |step| event(it, step)))

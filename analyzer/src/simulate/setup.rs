@@ -76,7 +76,7 @@ pub struct Setup {
     pub anticipate: bool,
     /// Whether the predictor's memory is taken out of the cache.
     pub charge_model: bool,
-    /// The interval at which `auto` is retrained, in place of one that grows with the trace.
+    /// The longest time until `auto` learns something new, in place of the service's default.
     pub train_every: Option<Duration>,
     /// Whether to search for the LRU size that does as well, which takes further passes.
     pub find_equivalent: bool,

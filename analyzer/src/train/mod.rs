@@ -1,5 +1,6 @@
 //! Events in, a prefetch table out, in one pass and bounded memory.
 
+pub(crate) mod retrainer;
 pub(crate) mod rules;
 #[cfg(test)]
 pub(crate) mod tests;

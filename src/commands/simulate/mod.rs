@@ -104,8 +104,8 @@ struct Prefetching {
     #[arg(long)]
     charge_model: bool,
 
-    /// Retrain `auto` at this interval, as `forefetch run` does [default: a sixteenth of the time
-    /// so far, up to 10m]
+    /// Retrain `auto` at least this often; as in `forefetch run`, a new or waiting program is
+    /// learned sooner [default: 10m]
     #[arg(long, value_name = "TIME", value_parser = span)]
     train_every: Option<Duration>,
 }

@@ -99,6 +99,8 @@ fn a_launch_outlasts_the_table_that_it_began_with() {
     let before = simulate(&events, &setup, case("auto", 16));
     // The cache takes four files at a time, so the fetching goes on while the table is replaced.
     events.extend(launch(4, |_| None));
+    let at = events.partition_point(|it| it.time_ns < open(40_800, "").time_ns);
+    events.insert(at, open(40_800, "/news"));
     let after = simulate(&events, &setup, case("auto", 16));
     assert_eq!(
         (after.accesses, after.misses),
