@@ -151,7 +151,7 @@ fn the_name_asked_for_tells_a_live_file_from_a_deleted_one() {
 5 chdir("k (deleted)") = 0
 5 newfstatat(AT_FDCWD<#, "b", 0x1, 0) = -1 ENOENT (No such file or directory)
 "#;
-        let (events, _) = import(&log.replace('#', marked));
+        let (events, _) = import(log.replace('#', marked));
         let found = events
             .iter()
             .map(|it| (it.path.to_string(), it.flags.contains(Flags::DELETED)));
