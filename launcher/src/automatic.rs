@@ -2,23 +2,17 @@
 
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
-use std::time::Duration;
 
 use engine::Name;
 use engine::table::Table;
 use foldhash::HashSet;
 
-use crate::cache::{Cache, State};
+use crate::cache::{Cache, LIMITS, State};
 use crate::companion::{Companion, follow_user};
-use crate::record::{Limits, Tracer};
+use crate::record::Tracer;
 use crate::replay::{Replay, open_root, within_memory};
 use crate::{Launch, command};
 
-/// Tracing slows the command, so only its start is recorded.
-pub const LIMITS: Limits = Limits {
-    longest: Duration::from_secs(120),
-    quiet: Duration::from_secs(10),
-};
 /// A pack is out of date when more than one in so many of its files have changed.
 const CHANGED_DIVISOR: usize = 50;
 

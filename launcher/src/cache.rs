@@ -17,8 +17,13 @@ use engine::table::Table;
 use foldhash::HashSet;
 
 use crate::Launch;
-use crate::automatic::LIMITS;
+use crate::record::Limits;
 
+/// Tracing slows the command, so only its start is recorded.
+pub const LIMITS: Limits = Limits {
+    longest: Duration::from_secs(120),
+    quiet: Duration::from_secs(10),
+};
 /// A program whose arguments or files differ at each run is not traced at each run.
 const RECORDINGS_PER_HOUR: usize = 8;
 const HOUR: Duration = Duration::from_secs(3600);

@@ -3,20 +3,22 @@
 //! All that can fail, hang or use much memory is done there. This process only waits briefly to
 //! hear how it went, so that a warning comes before anything that the command writes.
 
+mod child;
 mod isolate;
 mod link;
+mod owner;
 mod placement;
 
-use std::io;
-use std::os::fd::{AsFd, OwnedFd};
+use std::os::fd::AsFd;
 use std::time::Duration;
 
-use rustix::event::{PollFd, PollFlags, Timespec, poll};
-use rustix::io::Errno;
-use rustix::process::{self, Pid, PidfdFlags, Signal};
+use rustix::process::{self, Signal};
 
+use self::child::{exit, reap};
+pub use self::child::{fork, run_and_exit};
 pub use self::isolate::{block_signals, follow_user, make_room};
 pub use self::link::{Answer, Link};
+pub use self::owner::Owner;
 use self::placement::Placement;
 
 /// The longest that the command is kept waiting for the companion to get ready, and for a prefetch
@@ -97,65 +99,4 @@ impl Companion {
             exit(0);
         }
     }
-}
-
-pub struct Owner {
-    pub pid: Pid,
-    fd: Option<OwnedFd>,
-}
-
-impl Owner {
-    fn new(pid: Pid) -> Self {
-        let fd = process::pidfd_open(pid, PidfdFlags::empty()).ok();
-        Self { pid, fd }
-    }
-
-    pub fn has_ended(&self) -> bool {
-        match &self.fd {
-            Some(fd) => {
-                poll(
-                    &mut [PollFd::new(fd, PollFlags::IN)],
-                    Some(&Timespec::default()),
-                ) == Ok(1)
-            }
-            None => process::test_kill_process(self.pid) == Err(Errno::SRCH),
-        }
-    }
-
-    fn wait_for_end(&self) {
-        /// How often it is looked for, where the kernel cannot tell of its end.
-        const POLL: Duration = Duration::from_millis(20);
-        while !self.has_ended() {
-            match &self.fd {
-                Some(fd) => drop(poll(&mut [PollFd::new(fd, PollFlags::IN)], None)),
-                // The end of the first process is that of its whole namespace.
-                None if self.pid.is_init() => std::thread::sleep(Duration::MAX),
-                None => std::thread::sleep(POLL),
-            }
-        }
-    }
-}
-
-/// Gives the child's id, or in the child nothing. The process must have no other thread.
-pub fn fork() -> io::Result<Option<Pid>> {
-    // SAFETY: with no other thread the child may do anything.
-    match unsafe { libc::fork() } {
-        ..0 => Err(io::Error::last_os_error()),
-        pid => Ok(Pid::from_raw(pid)),
-    }
-}
-
-/// For a child, in which a panic must not unwind into the code that starts the command.
-pub fn run_and_exit(work: impl FnOnce() -> u8) -> ! {
-    exit(std::panic::catch_unwind(std::panic::AssertUnwindSafe(work)).unwrap_or(1))
-}
-
-fn reap(child: Pid) {
-    // SAFETY: the status may be null.
-    unsafe { libc::waitpid(child.as_raw_pid(), std::ptr::null_mut(), libc::__WALL) };
-}
-
-fn exit(status: u8) -> ! {
-    // SAFETY: the call has no preconditions.
-    unsafe { libc::_exit(status.into()) }
 }

@@ -5,7 +5,8 @@ use std::io;
 
 use rustix::process::{self, Pid};
 
-use super::{Link, Owner, exit, fork, isolate, reap};
+use super::child::{exit, fork, reap};
+use super::{Link, Owner, isolate};
 use crate::process::{Fields, children, is_visible};
 
 /// The kernel's fixed name for the namespace that the machine boots in.

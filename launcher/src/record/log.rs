@@ -11,6 +11,8 @@ use engine::table::Table;
 use engine::tuning::schedule::WHOLE_FILE_BYTES;
 use foldhash::{HashMap, HashSet};
 
+use super::clients::engine_client;
+
 /// Bounds the recorder's memory to some tens of MiB.
 const MAX_EVENTS: usize = 200_000;
 
@@ -111,7 +113,7 @@ impl Log {
         let roots: Vec<Name> = spellings.flatten().map(|it| it.as_path().into()).collect();
         let (mut packer, mut has_made_files) = (Packer::new(&roots), false);
         let was_full = self.is_full();
-        let is_client = |it: &Event| it.op == Op::Exec && crate::engine_client(&it.path).is_some();
+        let is_client = |it: &Event| it.op == Op::Exec && engine_client(&it.path).is_some();
         let has_client = self.events.iter().any(is_client);
         let mut kinds_now: HashMap<Name, Kind> = HashMap::default();
         let mut made: HashSet<Name> = HashSet::default();

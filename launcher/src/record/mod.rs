@@ -4,6 +4,7 @@
 //! would depend on the recorder for life, and lose setuid programs. A tracer simply goes away.
 
 mod calls;
+mod clients;
 mod log;
 mod pagemap;
 mod ptrace;
@@ -11,5 +12,6 @@ mod supervisor;
 mod tracee;
 mod tracer;
 
+pub use self::clients::engine_client;
 pub use self::supervisor::supervise;
 pub use self::tracer::{Limits, Tracer};

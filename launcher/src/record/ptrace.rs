@@ -60,7 +60,13 @@ pub fn seize(pid: Pid) -> io::Result<()> {
 pub fn wait(polls: bool) -> io::Result<Option<(Pid, Stop)>> {
     let (mut status, flags) = (0, if polls { libc::WNOHANG } else { 0 });
     // SAFETY: the status outlives the call.
-    let thread = unsafe { libc::waitpid(-1, &raw mut status, libc::__WALL | flags) };
+    let thread = unsafe {
+        libc::waitpid(
+            -1,
+            &raw mut status,
+            libc::__WALL | libc::__WNOTHREAD | flags,
+        )
+    };
     if thread < 0 {
         let error = io::Error::last_os_error();
         return if error.kind() == io::ErrorKind::Interrupted {
