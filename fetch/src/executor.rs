@@ -28,8 +28,6 @@ pub struct Executor {
     /// A process's descriptors mean nothing to the other workers, so it hands none out.
     keeps_files: bool,
     batch: Batch,
-    /// Opened when first needed; the inner `None` says that it cannot be.
-    volume: Option<Option<Handle>>,
 }
 
 /// A regular file that may be fetched.
@@ -45,13 +43,11 @@ impl Executor {
             opener: Opener::new(gate, access, !keeps_files),
             keeps_files,
             batch: Batch::default(),
-            volume: None,
         }
     }
 
     /// An idle worker must not keep a file system from being unmounted.
     pub fn close_files(&mut self) {
-        self.volume = None;
         self.opener.reset();
     }
 
@@ -73,7 +69,7 @@ impl Executor {
                 largest,
             } => {
                 let mut inodes = inodes.into_iter();
-                let read_for = (self.volume())
+                let read_for = (self.opener.open_volume())
                     .and_then(|it| inode_tables::prefetch(&it, &mut inodes, most_windows, largest));
                 Completion::InodeTablesRead {
                     rest: inodes.filter(|_| read_for.is_some()).collect(),
@@ -362,12 +358,10 @@ impl Executor {
     /// The bytes between two parts belong to other files, so they are read from the volume.
     fn gap(&mut self, start: u64, end: u64) -> Option<(Handle, Pages)> {
         (start < end && (start | end).is_multiple_of(PAGE_BYTES)).then_some(())?;
-        Some((self.volume()?, Pages::covering(start, end - start)))
-    }
-
-    fn volume(&mut self) -> Option<Handle> {
-        let open = || self.opener.open_volume().map(Arc::new);
-        self.volume.get_or_insert_with(open).clone()
+        Some((
+            self.opener.open_volume()?,
+            Pages::covering(start, end - start),
+        ))
     }
 }
 

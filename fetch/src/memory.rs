@@ -70,11 +70,16 @@ fn spare(root: &Path, groups: &[(PathBuf, &CgroupFiles)]) -> u64 {
 }
 
 /// Keeps each of the workers' many threads from holding freed memory of its own.
+///
+/// The thresholds are fixed too. glibc would raise them to the largest buffer that was ever freed,
+/// and then keep that much at the top of each arena, where `malloc_trim` does not reach.
 pub fn share_arenas() {
     #[cfg(target_env = "gnu")]
-    // SAFETY: the call has no preconditions.
+    // SAFETY: the calls have no preconditions.
     unsafe {
         libc::mallopt(libc::M_ARENA_MAX, 4);
+        libc::mallopt(libc::M_MMAP_THRESHOLD, 512 << 10);
+        libc::mallopt(libc::M_TRIM_THRESHOLD, 512 << 10);
     }
 }
 

@@ -79,14 +79,16 @@ impl Volumes {
         paths.any(|path| is_covered(&path))
     }
 
-    /// A process that has ended already is taken to have had its parent's.
+    /// A sandbox goes on mounting until it starts its program. A process that has ended already is
+    /// taken to have had its parent's mounts.
     fn mounts_of(&mut self, event: &Event) -> Option<Arc<Mounts>> {
-        if let Some(known) = self.containers.get(&event.pid) {
-            return Some(Arc::clone(known));
+        let known = self.containers.get(&event.pid).cloned();
+        if known.is_some() && event.op != Op::Exec {
+            return known;
         }
         let read = MountTable::of(event.pid).and_then(|mut table| table.read());
-        let mounts =
-            (read.ok().map(Arc::new)).or_else(|| self.containers.get(&event.ppid).cloned())?;
+        let parents = || self.containers.get(&event.ppid).cloned();
+        let mounts = read.ok().map(Arc::new).or(known).or_else(parents)?;
         if self.containers.len() >= MAX_PROCESSES {
             self.containers.clear();
         }

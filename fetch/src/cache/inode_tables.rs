@@ -12,7 +12,7 @@ use engine::{Name, PageSet, Pages};
 use rustix::fs::FileType;
 
 use super::file::CachedFile;
-use super::open;
+use super::walk;
 
 /// What ext4 reads around an inode by default.
 const WINDOW_BYTES: u64 = 128 << 10;
@@ -41,7 +41,7 @@ pub fn prefetch(
     {
         let is_new = |&window: &Pages| seen.missing(window).next().is_some();
         let window = tables.window(inode.number).filter(is_new);
-        let Some(window) = window.filter(|_| !open::is_cached(&inode.path)) else {
+        let Some(window) = window.filter(|_| !walk::is_cached(&inode.path)) else {
             continue;
         };
         seen.insert(window);

@@ -13,11 +13,12 @@ use engine::table::Version;
 use rustix::fs::{FileType, Mode, OFlags, RawDir, RawDirEntry, ResolveFlags, Stat, StatFs};
 use rustix::io::Errno;
 
-use super::walk::{self, HANDLE};
 use crate::rights;
 
 /// A directory is listed this many buffers far.
 const MAX_LISTING: usize = 256;
+/// A handle that opens nothing.
+pub(super) const HANDLE: OFlags = OFlags::PATH.union(OFlags::CLOEXEC);
 /// Without NONBLOCK, another process's lease would hold the open up.
 pub(super) const READING: OFlags = (OFlags::NOATIME.union(OFlags::NONBLOCK)).union(OFlags::CLOEXEC);
 /// proc, sysfs, debugfs, tracefs, configfs, securityfs and efivarfs, from `linux/magic.h`.
@@ -54,11 +55,6 @@ pub(super) fn resolve_in(root: BorrowedFd<'_>, path: &[u8]) -> Result<Resolved, 
         Mode::empty(),
         rules,
     )?)
-}
-
-/// Whether `path` is one of our own that can be resolved from memory alone.
-pub fn is_cached(path: &Name) -> bool {
-    path.as_bytes().starts_with(b"/") && walk::cached(path).err() != Some(Errno::AGAIN)
 }
 
 /// The path of a handle, with every link resolved.

@@ -12,8 +12,8 @@ use engine::Name;
 use rustix::fs::{Mode, OFlags, ResolveFlags, openat, openat2};
 use rustix::io::Errno;
 
-use super::open::{READING, Resolved};
-use super::walk::{HANDLE, reversed};
+use super::open::{HANDLE, READING, Resolved};
+use super::walk::reversed;
 
 /// As in the kernel.
 const MAX_LINKS: usize = 40;

@@ -8,8 +8,8 @@ use engine::schedule::DeviceId;
 use rustix::fs::{FileType, Mode, OFlags, ResolveFlags, major, minor};
 
 use super::file::CachedFile;
-use super::open::Resolved;
-use super::walk::{self, HANDLE, Place};
+use super::open::{HANDLE, Resolved};
+use super::walk::{self, Place};
 use crate::mounts::Mount;
 
 #[derive(Debug)]

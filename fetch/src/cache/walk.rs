@@ -13,13 +13,11 @@ use rustix::fs::{
 };
 use rustix::io::Errno;
 
-use super::open::Resolved;
+use super::open::{HANDLE, Resolved};
 use crate::rights;
 
 /// How many links are followed on the way to one file.
 const MAX_LINKS: usize = 8;
-/// A handle that opens nothing.
-pub(super) const HANDLE: OFlags = OFlags::PATH.union(OFlags::CLOEXEC);
 
 /// The mount that a handle is on, and the device number of its file.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -162,6 +160,11 @@ fn open_handle(folder: BorrowedFd<'_>, path: &CStr, rules: ResolveFlags) -> Resu
 pub(super) fn cached(path: &Name) -> Result<OwnedFd, Errno> {
     let path = CString::new(path.as_bytes()).or(Err(Errno::NOENT))?;
     open_handle(CWD, &path, ResolveFlags::CACHED)
+}
+
+/// Whether `path` is one of our own that can be resolved from memory alone.
+pub(super) fn is_cached(path: &Name) -> bool {
+    path.as_bytes().starts_with(b"/") && cached(path).err() != Some(Errno::AGAIN)
 }
 
 /// The names of `path`, the last first.

@@ -1,6 +1,7 @@
 //! One worker's side of the gate: its rights, and the ways in which it finds files.
 
 use std::os::fd::{AsFd, OwnedFd};
+use std::sync::Arc;
 
 use engine::schedule::{DeviceId, Failure};
 use engine::table::File;
@@ -9,8 +10,8 @@ use engine::{Name, container};
 use rustix::fs::FileType;
 use rustix::io::Errno;
 
-use super::Gate;
 use super::exclusion::{self, Foreign};
+use super::shared::Gate;
 use crate::cache::by_inode::ByInode;
 use crate::cache::file::CachedFile;
 use crate::cache::open::{self, Resolved};
@@ -18,7 +19,6 @@ use crate::cache::root::Root;
 use crate::cache::volume::Volume;
 use crate::cache::walk::{Follow, Place, Walk};
 use crate::rights::Rights;
-use crate::sync::lock;
 
 pub enum Access {
     Device(DeviceId),
@@ -41,7 +41,8 @@ pub struct Opener {
     /// Whether the worker is a process of its own.
     is_detached: bool,
     rights: Rights,
-    /// Opened when first needed; the inner `None` says that it cannot be.
+    /// Opened when first needed; the inner `None` says that they cannot be.
+    volume: Option<Option<Arc<CachedFile>>>,
     by_inode: Option<Option<ByInode>>,
     foreign: Option<Foreign>,
 }
@@ -53,6 +54,7 @@ impl Opener {
             gate,
             access,
             is_detached,
+            volume: None,
             by_inode: None,
             foreign: None,
         }
@@ -60,7 +62,7 @@ impl Opener {
 
     /// Lets go of mounts, and of what is known of a container's.
     pub fn reset(&mut self) {
-        (self.by_inode, self.foreign) = (None, None);
+        (self.volume, self.by_inode, self.foreign) = (None, None, None);
     }
 
     /// `may_block` is asked before anything is read from the device.
@@ -92,7 +94,7 @@ impl Opener {
         if self.gate.exclusion().is_some() || !self.may_pass_folders(view) {
             return Err(Failure::NotFound);
         }
-        let volume = (self.by_inode.is_none()).then(|| self.volume());
+        let volume = (self.by_inode.is_none()).then(|| self.find_volume());
         self.act_for(User::default()).or(Err(Failure::NotFound))?;
         let by_inode = (self.by_inode).get_or_insert_with(|| ByInode::new(&volume??));
         let resolved = by_inode.as_ref().and_then(|it| it.open(file));
@@ -109,7 +111,7 @@ impl Opener {
         (resolved.kind() == kind && !resolved.is_pseudo()).then_some(())?;
         self.act_for(*user).ok()?;
         let inode = resolved.identity().inode;
-        if kind == FileType::RegularFile && lock(&self.gate.0.leases).may_cover(inode) {
+        if kind == FileType::RegularFile && self.gate.may_be_leased(inode) {
             return None;
         }
         match &self.access {
@@ -119,9 +121,12 @@ impl Opener {
     }
 
     /// The block device, for inode tables and the gaps between files.
-    pub fn open_volume(&mut self) -> Option<CachedFile> {
+    pub fn open_volume(&mut self) -> Option<Arc<CachedFile>> {
         self.act_for(User::default()).ok()?;
-        self.volume()?.open()
+        if self.volume.is_none() {
+            self.volume = Some(self.find_volume().and_then(|it| it.open()).map(Arc::new));
+        }
+        self.volume.clone()?
     }
 
     /// The names in `folder` on which something is mounted.
@@ -231,7 +236,7 @@ impl Opener {
         is_taken.then_some(()).ok_or(Errno::PERM)
     }
 
-    fn volume(&self) -> Option<Volume> {
+    fn find_volume(&self) -> Option<Volume> {
         match self.access {
             Access::Device(id) => Volume::of(self.gate.snapshot().mounts.of(id)),
             Access::Peer(..) | Access::Root(..) => None,
