@@ -8,10 +8,10 @@ use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
 use fastrand::Rng;
-use rustix::fs::Uid;
+use rustix::fs::{Gid, Uid};
 use rustix::thread::{
     CapabilitySet, capabilities, remove_capability_from_bounding_set, set_capabilities,
-    set_thread_res_uid,
+    set_thread_groups, set_thread_res_gid, set_thread_res_uid,
 };
 
 use crate::common::{
@@ -34,30 +34,30 @@ enum Actor {
 }
 
 impl Actor {
-    fn launch(self, setup: &Setup) -> Launch {
-        let give_up = move || {
-            if self == Self::RootAsUser {
-                return Ok(set_thread_res_uid(None, Uid::from_raw(USER), None)?);
+    fn launch(self, setup: &Setup, program: &Path) -> Launch {
+        let (uid, gid) = (Uid::from_raw(USER), Gid::from_raw(USER));
+        let change = move || match self {
+            Self::Root | Self::Hints => Ok(()),
+            Self::User => set_thread_groups(&[])
+                .and_then(|()| set_thread_res_gid(gid, gid, gid))
+                .and_then(|()| set_thread_res_uid(uid, uid, uid)),
+            Self::RootAsUser => set_thread_res_uid(None, uid, None),
+            Self::RootWithoutCapabilities => {
+                let mut sets = capabilities(None)?;
+                for capability in [CapabilitySet::DAC_OVERRIDE, CapabilitySet::DAC_READ_SEARCH] {
+                    remove_capability_from_bounding_set(capability)?;
+                    sets.effective -= capability;
+                    sets.inheritable -= capability;
+                }
+                set_capabilities(None, sets)
             }
-            let mut sets = capabilities(None)?;
-            for capability in [CapabilitySet::DAC_OVERRIDE, CapabilitySet::DAC_READ_SEARCH] {
-                remove_capability_from_bounding_set(capability)?;
-                sets.effective -= capability;
-                sets.inheritable -= capability;
-            }
-            Ok(set_capabilities(None, sets)?)
         };
-        let mut command = Command::new(setup.program());
-        match self {
-            Self::Root | Self::Hints => setup.launch(""),
-            Self::User => setup.launch_as(USER, &[]),
-            // SAFETY: the closure only makes system calls.
-            _ => unsafe {
-                // Without the option, the shell would take its real id back.
-                command.arg("-p").pre_exec(give_up);
-                setup.start(command, "")
-            },
-        }
+        let mut command = Command::new(program);
+        // SAFETY: the closure only makes system calls.
+        unsafe { command.pre_exec(move || Ok(change()?)) };
+        // Without the option, the shell would take its real id back.
+        command.arg("-p");
+        setup.start(command, "")
     }
 }
 
@@ -145,14 +145,18 @@ fn no_link_move_bind_or_change_of_ids_gets_a_file_past_exclusions_and_rights() {
         let subjects: Vec<Subject> = (1..files.len() - 1)
             .map(|it| disturb(&files[it], link(it), &mut random, &mut mounts))
             .collect();
-        let table = if actor == Actor::Hints {
+        let mut table = if actor == Actor::Hints {
             setup.learn(&[], 1.0)
         } else {
             table
         };
+        // The agent gives up on a program that keeps leaving its files unread.
+        let program = at(&format!("sh{round}"));
+        crate::common::install("/bin/sh", &program);
+        table.files[0].path = program.as_path().into();
         succeeds(setup.command("push").arg(setup.save("table", &table)));
         let triggers = setup.counter("triggers");
-        let _launch = actor.launch(&setup);
+        let _launch = actor.launch(&setup, &program);
         if actor == Actor::Hints {
             setup.command("hint").args(&files).output().unwrap();
         }
