@@ -8,18 +8,15 @@ use anyhow::{Context, Result};
 
 use crate::arch::Arch;
 use crate::guard::Scratch;
+use crate::payload::{self, Payload, VERSION};
+use crate::project;
 use crate::shell::{self, Run};
-use crate::{launcher, project};
-
-const VERSION: &str = env!("CARGO_PKG_VERSION");
 
 /// Each file of the checkout, its place in the package, and its mode.
 #[rustfmt::skip]
 const FILES: &[(&str, &str, &str)] = &[
     ("packaging/forefetch.service", "lib/systemd/system/forefetch.service", "644"),
-    ("src/service/config.toml", "etc/forefetch/config.toml", "644"),
     ("packaging/debian/copyright", "usr/share/doc/forefetch/copyright", "644"),
-    ("LICENSE-MIT", "usr/share/doc/forefetch/LICENSE-MIT", "644"),
     ("packaging/debian/conffiles", "DEBIAN/conffiles", "644"),
     ("packaging/debian/postinst", "DEBIAN/postinst", "755"),
     ("packaging/debian/prerm", "DEBIAN/prerm", "755"),
@@ -35,60 +32,35 @@ pub struct Args {
 }
 
 pub fn run(Args { arch }: Args) -> Result<()> {
-    let folder = project::target().join("debian");
-    let package = build_for(arch, &project::forefetch()?, &folder)?;
+    let payload = Payload::build(arch, &project::forefetch()?)?;
+    let package = pack(&payload, &project::target().join("debian"))?;
     println!("{}", package.display());
     Ok(())
 }
 
 /// Packs `binary` and the launcher into a package in `folder`. Needs no root.
 pub fn build(binary: &Path, folder: &Path) -> Result<PathBuf> {
-    build_for(Arch::default(), binary, folder)
+    pack(&Payload::build(Arch::default(), binary)?, folder)
 }
 
-/// `own` runs on this machine. In a package for another it only writes the manual pages, and shows
-/// which libraries are needed, since dpkg knows only this machine's.
-fn build_for(arch: Arch, own: &Path, folder: &Path) -> Result<PathBuf> {
+pub fn pack(payload: &Payload, folder: &Path) -> Result<PathBuf> {
     shell::install(&["dpkg-dev"])?;
-    let mut binary = own.to_owned();
-    if arch.is_foreign() {
-        arch.cargo(&[])?.args(["build", "--release"]).run()?;
-        binary = arch.target().join(arch.triple()).join("release/forefetch");
-    }
     let scratch = Scratch::new()?;
     let tree = scratch.join("tree");
-    let install = |from: &Path, to: &str, mode| {
-        let mut command = Command::new("install");
-        command.args(["-D", "--mode", mode]).arg(from);
-        command.arg(tree.join(to)).run()
-    };
-    install(&binary, "usr/bin/forefetch", "755")?;
-    install(&launcher::build_for(arch)?, "usr/bin/forefetch-exec", "755")?;
-    for folder in ["usr/share/forefetch/packs", "etc/forefetch/packs"] {
-        fs::create_dir_all(tree.join(folder))?;
-    }
+    payload.install(&tree)?;
     for (from, to, mode) in FILES {
-        install(&project::root().join(from), to, mode)?;
+        payload::install(from, &tree.join(to), mode)?;
     }
-    let share = tree.join("usr/share");
-    Command::new(own).arg("manual").arg(&share).run()?;
-    Command::new("gzip")
-        .args(["--best", "--no-name", "--recursive"])
-        .arg(share.join("man"))
-        .run()?;
-
-    let architecture = arch.name();
+    let architecture = payload.arch.name();
     let size = Command::new("du").arg("-sk").arg(&tree).read()?;
     let control = format!(
         "{}Version: {VERSION}\nArchitecture: {architecture}\nDepends: {}\nInstalled-Size: {}\n",
         fs::read_to_string(project::root().join("packaging/debian/control"))?,
-        libraries(own, &scratch)?,
+        libraries(&payload.own, &scratch)?,
         size.split_whitespace().next().unwrap_or("0"),
     );
     fs::write(tree.join("DEBIAN/control"), control)?;
-    // Whatever the builder's umask is.
-    let mut chmod = Command::new("chmod");
-    chmod.args(["-R", "u+w,go-w,a+rX,g-s"]).arg(&tree).run()?;
+    payload::normalize(&tree)?;
 
     fs::create_dir_all(folder)?;
     let package = folder.join(format!("forefetch_{VERSION}_{architecture}.deb"));

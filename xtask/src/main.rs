@@ -3,9 +3,11 @@
 mod arch;
 mod archive;
 mod bench;
+mod container;
 mod deb;
 mod demo;
 mod disk;
+mod dist;
 mod fleet;
 mod guard;
 mod guest;
@@ -15,10 +17,13 @@ mod import_cycles;
 mod install_check;
 mod kills;
 mod launcher;
+mod notices;
+mod payload;
 mod poll;
 mod probe;
 mod project;
 mod report;
+mod rpm;
 mod shell;
 mod stats;
 mod steal;
@@ -43,6 +48,8 @@ enum Task {
     Deb(deb::Args),
     Launcher(launcher::Args),
     Wheel(wheel::Args),
+    Container(container::Args),
+    Dist(dist::Args),
     Systemd(systemd::Args),
     InstallCheck(install_check::Args),
     Probe(probe::Args),
@@ -60,6 +67,8 @@ impl Task {
             Self::Deb(args) => deb::run(args),
             Self::Launcher(args) => launcher::run(args),
             Self::Wheel(args) => wheel::run(args),
+            Self::Container(args) => container::run(args),
+            Self::Dist(args) => dist::run(args),
             Self::Systemd(args) => systemd::run(args),
             Self::InstallCheck(args) => install_check::run(args),
             Self::Probe(args) => probe::run(args),

@@ -6,6 +6,7 @@ mod boot;
 mod changes;
 mod cost;
 mod day;
+mod deployed;
 mod disks;
 mod first;
 mod footprint;
@@ -60,6 +61,8 @@ enum Name {
     Service(service::Args),
     Changes(changes::Args),
     First(first::Args),
+    Launcher(deployed::launcher::Args),
+    Kubernetes(deployed::kubernetes::Args),
     Lazy(lazy::Args),
     Soak(soak::Args),
     Throughput(throughput::Args),
@@ -89,6 +92,8 @@ pub fn run(args: Args) -> Result<()> {
         Name::Service(args) => service::run(args),
         Name::Changes(args) => changes::run(args),
         Name::First(args) => first::run(args),
+        Name::Launcher(args) => deployed::launcher::run(args),
+        Name::Kubernetes(args) => deployed::kubernetes::run(args),
         Name::Lazy(args) => lazy::run(args),
         Name::Soak(args) => soak::run(args),
         Name::Throughput(args) => throughput::run(args),
