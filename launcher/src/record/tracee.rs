@@ -81,10 +81,8 @@ impl Tracee {
                     log.add(self.event(Op::Launch, path, log));
                 }
             }
-            Call::Unmap(gone) => {
-                if self.mapped.iter().any(|it| overlap(it, gone)) {
-                    self.sample(gone.clone(), log);
-                }
+            Call::Unmap(gone) if self.mapped.iter().any(|it| overlap(it, gone)) => {
+                self.sample(gone.clone(), log);
             }
             Call::Lease(fd) => {
                 let file = self.file(*fd, log);
