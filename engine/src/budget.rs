@@ -1,13 +1,8 @@
 //! Limits that several holders share: the memory for prefetched pages, and users' quotas.
-//!
-//! A request for memory bids the waiting that it expects to save. The first half of the budget is
-//! free. After that the price of a byte rises, so the last room goes to the best bids.
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
-
-use crate::tuning::memory::TOP_PRICE_S;
 
 #[derive(Debug, Default)]
 pub struct Budget {
@@ -48,18 +43,12 @@ impl Budget {
         self.granted.load(Relaxed)
     }
 
-    /// Whether there is room for `bytes`, at a price of no more than `benefit_s`.
-    pub fn admits(&self, bytes: u64, benefit_s: f64) -> bool {
-        let (total, limit) = (self.granted() + bytes, self.limit.load(Relaxed));
-        let scarcity = (2.0 * total as f64 / limit as f64 - 1.0).max(0.0);
-        total <= limit
-            && match &self.parent {
-                Some(parent) => parent.admits(bytes, benefit_s),
-                None => benefit_s >= scarcity * TOP_PRICE_S * bytes as f64,
-            }
+    pub fn has_room_for(&self, amount: u64) -> bool {
+        self.granted() + amount <= self.limit.load(Relaxed)
+            && (self.parent.as_ref()).is_none_or(|it| it.has_room_for(amount))
     }
 
-    /// Takes `amount`, if there is room for it at any price.
+    /// Takes `amount`, if there is room for it.
     pub fn take(self: &Arc<Self>, amount: u64) -> Option<Grant> {
         let mut grant = self.empty_grant();
         grant.grow(amount).then_some(grant)
@@ -126,18 +115,6 @@ impl Drop for Grant {
 #[cfg(test)]
 mod tests {
     use super::*;
-
-    const MIB: u64 = 1 << 20;
-
-    #[test]
-    fn half_is_free_and_the_rest_goes_to_good_bids() {
-        let budget = Budget::new(10 * MIB, None);
-        assert!(budget.admits(5 * MIB, 0.0));
-        let _first = budget.take(5 * MIB).unwrap();
-        assert!(!budget.admits(4 * MIB, 1e-6));
-        assert!(budget.admits(4 * MIB, 1.0));
-        assert!(!budget.admits(6 * MIB, 1.0));
-    }
 
     #[test]
     fn a_grant_needs_room_in_the_parent_too_and_goes_back_to_both() {

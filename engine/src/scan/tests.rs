@@ -189,7 +189,7 @@ fn a_large_folder_is_listed_only_once_its_files_have_cost_about_as_much_or_by_th
             .filter(|&n| !tree.read(&name(n).as_str().into(), FILE_BYTES))
             .count()
     };
-    assert!((250..600).contains(&missed(false)));
+    assert!((200..400).contains(&missed(false)));
     assert!(missed(true) < 5);
 }
 

@@ -6,7 +6,7 @@ use foldhash::HashSet;
 
 use super::command::Inode;
 use super::job::MissKind;
-use super::want::{Folder, Want, Wanted};
+use super::want::{Folder, Want};
 use super::wants::Wants;
 
 #[derive(Debug, Default)]
@@ -18,8 +18,8 @@ pub struct Backlog {
     opens_by_inode: bool,
     /// In order of need, until their inode tables are read.
     pub inodes: Vec<Inode>,
-    /// The request that the budget has refused. Nothing is opened until there is room for it.
-    pub refused: Option<Wanted>,
+    /// The bytes that the budget has refused. Nothing is opened until there is room for them.
+    pub refused: Option<u64>,
 }
 
 impl Backlog {

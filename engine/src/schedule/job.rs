@@ -89,10 +89,13 @@ impl Job {
         self.policy.miss.max(self.findings.miss)
     }
 
-    /// Whether the budget has `bytes` for it, at a price of no more than `benefit_s`.
-    /// An early one may stand for long, so it gets only the half that is free.
-    pub fn admits(&self, bytes: u64, benefit_s: f64) -> bool {
-        let bid_s = if self.policy.is_early { 0.0 } else { benefit_s };
-        self.budget.admits(bytes, bid_s)
+    /// Whether the budget has `bytes` for it. An early one may stand for long, so it gets only half.
+    pub fn admits(&self, bytes: u64) -> bool {
+        let kept = if self.policy.is_early {
+            self.budget.limit() / 2
+        } else {
+            0
+        };
+        self.budget.has_room_for(bytes + kept)
     }
 }

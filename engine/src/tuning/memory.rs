@@ -10,8 +10,6 @@ pub const RESERVE_DIVISOR: u64 = 20;
 /// Tasks that stall on memory for more than this percentage of the time have none for programs
 /// that may never start.
 pub const STALLED_PERCENT: f64 = 10.0;
-/// The price of the budget's last byte, in seconds: what reading it again from a quick disk takes.
-pub const TOP_PRICE_S: f64 = 1e-9;
 /// A replay may fill one part in this many. Its pages are about to be used, but it cannot see when
 /// they have been, and the program needs memory of its own too.
 pub const REPLAY_DIVISOR: u64 = 2;

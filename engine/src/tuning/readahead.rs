@@ -29,8 +29,8 @@ pub const MAX_WINDOW_FILES: usize = 512;
 /// once can waste.
 pub const SCAN_BYTES: Window = Window::new((512 << 10) as f64, 2.0, (32 << 20) as f64);
 /// The largest folder that is listed for a process which has not listed it. Each entry that it uses
-/// has cost it a request, and allows half a block more.
-pub const LISTING_BYTES: Window = Window::new((128 << 10) as f64, 2048.0, f64::MAX);
+/// has cost it a request or more, and allows one block more.
+pub const LISTING_BYTES: Window = Window::new((16 << 10) as f64, 4096.0, f64::MAX);
 /// The room that a folder takes in the window until it is listed.
 pub const UNLISTED_FILES: usize = 4;
 /// A program that takes only some files, such as `*.h`, is followed over gaps up to this wide.

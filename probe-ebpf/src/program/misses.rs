@@ -9,7 +9,7 @@ use crate::calls::{Call, Kind};
 use crate::kernel::{Task, now, read};
 use crate::machine::{Registers, bytes_of};
 use crate::mappings::vma_of;
-use crate::maps::{Hook, is_resting, shared};
+use crate::maps::{Hook, is_resting, shared, thread_of};
 use crate::objects::File;
 use crate::report::Report;
 use crate::state::Thread;
@@ -57,6 +57,11 @@ extern "C" fn missed(hook: u32, mapping: u64, page: u64) -> u32 {
 #[inline(always)]
 fn signal(hook: Hook, mapping: u64, page: u64) -> Option<()> {
     let task = Task::current();
+    // A database comes here twice for each read.
+    if thread_of(task, false).is_some_and(|it| it.silent_until_ns > 0 && it.silent_until_ns > now())
+    {
+        return None;
+    }
     let (registers, mm) = (Registers::of(task), task.address(at!(task_mm)));
     let number = registers.call_number();
     let call: Option<Call> = match number {
@@ -94,7 +99,11 @@ fn signal(hook: Hook, mapping: u64, page: u64) -> Option<()> {
     }
     let is_stream = last == mapping && mapping != METADATA && now - last_ns < STREAM_GAP_NS;
     thread.waits = if is_stream { thread.waits + 1 } else { 0 };
-    if thread.waits >= SIGNALLED_WAITS || silence::covers_process(task) {
+    if thread.waits >= SIGNALLED_WAITS {
+        return None;
+    }
+    if silence::covers_process(task) {
+        thread.silent_until_ns = now + STREAM_GAP_NS;
         return None;
     }
     let Some(call) = call.filter(|call| !matches!(call.kind, Kind::Exec | Kind::Map)) else {

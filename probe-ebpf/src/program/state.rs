@@ -33,6 +33,8 @@ pub struct Thread {
     pub missed: (u64, u64),
     /// How often in a row it has waited for that file.
     pub waits: u64,
+    /// Until then its process is taken to be silenced still.
+    pub silent_until_ns: u64,
     /// The program and the loader that an exec replaces.
     pub old_image: [File; 2],
 }

@@ -253,17 +253,13 @@ impl<H: Clone> Queue<H> {
             // Pages that only fill a gap are never used, and would keep their memory to the end.
             let want = within(request.pages);
             let bytes = want.ranges.iter().map(|range| range.pages.bytes()).sum();
-            let benefit_s = cost.benefit_s(bytes, request.probability).max(0.0);
             // What was opened beside a refused want must not take the memory that it waits for.
-            let is_admitted = self.backlogs.get(&id).is_none_or(|it| it.refused.is_none())
-                && job.admits(bytes, benefit_s);
+            let is_admitted =
+                self.backlogs.get(&id).is_none_or(|it| it.refused.is_none()) && job.admits(bytes);
             let Some(grant) = is_admitted.then(|| job.budget.take(bytes)).flatten() else {
                 let backlog = self.backlogs.entry(id).or_default();
                 backlog.insert(within(Pages::new(request.pages.start, u32::MAX)));
-                backlog.refused.get_or_insert(Wanted {
-                    pages: Pages::covering(0, bytes),
-                    ..request
-                });
+                backlog.refused.get_or_insert(bytes);
                 break;
             };
             let part = Part {

@@ -93,11 +93,8 @@ impl<H> Queue<H> {
                 return false;
             };
             backlog.update(job.miss(), allows_inodes);
-            backlog.refused.take_if(|refused| {
-                let bytes = Pages::new(0, refused.pages.len().min(cost.largest)).bytes();
-                let benefit_s = cost.benefit_s(bytes, refused.probability).max(0.0);
-                job.admits(bytes, benefit_s)
-            });
+            (backlog.refused)
+                .take_if(|bytes| job.admits((*bytes).min(Pages::new(0, cost.largest).bytes())));
             backlog.len() > 0
         });
     }

@@ -114,7 +114,7 @@ impl<H> Queue<H> {
         }
     }
 
-    /// The device's cost, with no request too long for the free half of the budget.
+    /// The device's cost, with no request too long for half of the budget.
     pub fn cost(&self) -> Cost {
         let cost = self.estimator.cost();
         let fitting = u32::try_from(self.budget.limit() / 2 / PAGE_BYTES).unwrap_or(u32::MAX);

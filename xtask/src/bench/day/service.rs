@@ -8,7 +8,7 @@ use std::process::{Command, Stdio};
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use engine::account::{Restriction, SourceAccount};
+use engine::account::SourceAccount;
 use serde::Deserialize;
 
 use crate::guard::{Cgroup, Child};
@@ -26,8 +26,6 @@ pub struct Status {
     pub saved_s: f64,
     #[serde(default)]
     pub sources: Vec<SourceAccount>,
-    #[serde(default)]
-    restrictions: Vec<Restriction>,
 }
 
 pub struct Service {
@@ -114,18 +112,6 @@ impl Service {
 
     /// Stops it, and returns its processor time with that of the stop.
     pub fn stop(self) -> Result<Duration> {
-        for it in self
-            .status()?
-            .restrictions
-            .iter()
-            .filter(|it| !it.mount.is_empty())
-        {
-            let (source, program, reason) = (&it.source, &it.program, &it.reason);
-            let (gain_s, cost_s) = (it.gain_s, it.cost_s);
-            eprintln!(
-                "xtask: {source} for {program} gained {gain_s:.3} s and cost {cost_s:.3} s: {reason}"
-            );
-        }
         let status = self.process.stop()?;
         let log = self.folder.join("log");
         ensure!(

@@ -18,8 +18,8 @@ pub struct Args {
     #[arg(long = "row", value_name = "NAME")]
     rows: Vec<String>,
 
-    /// How long the process of `late-import` runs before it imports
-    #[arg(long, value_name = "TIME", default_value = "35s", value_parser = humantime::parse_duration)]
+    /// How long the processes of `late-import` and `late-again` run before they import
+    #[arg(long, value_name = "TIME", default_value = "12s", value_parser = humantime::parse_duration)]
     idle: Duration,
 
     #[command(flatten)]
@@ -38,7 +38,7 @@ pub fn run(args: Args) -> Result<()> {
             let service = trials.start_service(&row.name, run, &machine.scope)?;
             for _ in 0..TRAINING_LAUNCHES {
                 for lesson in &row.lessons {
-                    machine.launch::<1>(lesson, Duration::ZERO)?;
+                    machine.launch::<1>(lesson, args.idle)?;
                     trials.pause();
                 }
             }

@@ -67,6 +67,11 @@ fn all() -> Result<Vec<Row>> {
     }
     let (lessons, job) = (vec![uses(IMPORTED_LATE)], Job::LateImport(IMPORTED_LATE));
     rows.push(row("late-import".into(), "scripts", lessons, job));
+    let (lessons, job) = (
+        vec![Job::LateImport(IMPORTED_LATE)],
+        Job::LateImport(IMPORTED_LATE),
+    );
+    rows.push(row("late-again".into(), "scripts", lessons, job));
     for name in PROGRAMS {
         let job = Job::Program(workloads::named(name)?);
         rows.push(row(format!("start-{name}"), "starts", vec![], job));
