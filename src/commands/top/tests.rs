@@ -1,4 +1,5 @@
 use agent::{Account, Program, Status};
+use engine::account::{Restriction, SourceAccount};
 use ratatui::Terminal;
 use ratatui::backend::TestBackend;
 use ratatui::crossterm::event::KeyCode;
@@ -109,4 +110,36 @@ fn a_lost_agent_is_named_and_its_successor_starts_afresh() {
 fn an_empty_list_says_why() {
     assert!(screen(&State::new(Status::default(), false)).contains("try sudo"));
     assert!(screen(&State::new(Status::default(), true)).contains("No program has waited"));
+}
+
+#[test]
+fn a_key_shows_the_sources_and_what_was_stopped_as_text() {
+    let status = Status {
+        sources: vec![SourceAccount {
+            name: "scans".into(),
+            gain_s: -1.5,
+            ..SourceAccount::default()
+        }],
+        restrictions: vec![Restriction {
+            source: "scans".into(),
+            program: "a\x1b[2J".into(),
+            is_stopped: true,
+            cost_s: 2.0,
+            ..Restriction::default()
+        }],
+        ..status(1.0, &[("gcc", 1.0)])
+    };
+    let mut state = State::new(status, true);
+    state.press(KeyCode::Char('c'));
+    let shown = screen(&state);
+    assert!(
+        shown.contains("-1.50 s") && shown.contains("stopped scans for a"),
+        "{shown}"
+    );
+    assert!(
+        shown.contains("(2.00 s lost)") && !shown.contains('\x1b'),
+        "{shown}"
+    );
+    state.press(KeyCode::Char('c'));
+    assert!(screen(&state).contains("/lib/gcc.so"));
 }
