@@ -70,7 +70,7 @@ impl Ledger {
     pub fn record_wait(&mut self, id: PredictionId, seconds: f64, op: Op, was_foreseen: bool) {
         if let Some(position) = self.positions.get_mut(&id) {
             position.waited_s += seconds;
-            position.foreseen_s += seconds * f64::from(was_foreseen);
+            position.foreseen = position.foreseen.saturating_add(was_foreseen.into());
             // A program that waits for its own file is cold, whatever earlier checks have found.
             position.check_debt_s *= f64::from(!matches!(op, Op::Launch | Op::Exec));
             self.changed.push(id);

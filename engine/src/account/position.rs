@@ -42,8 +42,8 @@ pub struct Position {
     /// What its program has waited, and would wait for all that has been found missing.
     pub waited_s: f64,
     pub missing_s: f64,
-    /// The part of that waiting which was for files that it had named, and might have fetched in time.
-    pub foreseen_s: f64,
+    /// How often it has waited for a file that had been named, and might have been fetched in time.
+    pub foreseen: u32,
     /// What fruitless checks of its program had cost when it began, and how many it has made itself.
     pub check_debt_s: f64,
     pub checks: u32,
@@ -69,7 +69,7 @@ impl Position {
             stakes: Vec::new(),
             waited_s: 0.0,
             missing_s: 0.0,
-            foreseen_s: 0.0,
+            foreseen: 0,
             check_debt_s,
             checks: 0,
             was_watched: false,
@@ -110,7 +110,9 @@ impl Position {
                 ..SHRUNK_STAKE
             },
         };
-        let confirmed_s = stake.used_s + stake.gain_s.max(0.0) + self.foreseen_s;
+        // That the device has worked to a purpose counts for less than a gain, which a disk arm may not give.
+        let confirmed_s =
+            stake.used_s / 2.0 + stake.gain_s.max(0.0) + f64::from(self.foreseen) * cost.latency_s;
         let earned = window.after(confirmed_s / unit_s);
         (earned + (WAIT_AT_STAKE * self.waited_s - stake.unused_s) / unit_s).ceil() as usize
     }

@@ -71,12 +71,10 @@ pub const FIRST_INODE_WINDOWS: u32 = 8;
 pub const INODE_WINDOWS_PER_COMMAND: u32 = 64;
 
 /// A device is idle, and free for early predictions, when no program has waited for it in this
-/// many latencies, and at least this long.
-pub const IDLE_LATENCIES: f64 = 4.0;
-pub const SHORTEST_IDLE_GAP: Duration = Duration::from_millis(10);
-/// A neighbour is given way to for so many of those gaps. Its waits are seen only when they end, so
-/// this must outlast one behind a full queue.
-pub const SHARED_GAPS: u32 = 8;
+/// many latencies, and at least this long. A wait is seen only when it ends, so this must outlast a
+/// long look-up behind a full queue.
+pub const IDLE_LATENCIES: f64 = 32.0;
+pub const SHORTEST_IDLE_GAP: Duration = Duration::from_millis(80);
 /// A queue that begins nothing for this long is waiting for something other than its device.
 pub const STUCK: Duration = Duration::from_millis(500);
 

@@ -15,7 +15,7 @@ use crate::schedule::pieces::{Piece, Pieces};
 use crate::schedule::shaper::Shaper;
 use crate::schedule::want::Want;
 use crate::time::{after, since};
-use crate::tuning::schedule::{MAX_WANTS, SHARED_GAPS, STUCK};
+use crate::tuning::schedule::{MAX_WANTS, STUCK};
 use crate::{Name, PAGE_BYTES};
 
 /// A command that is under way.
@@ -188,10 +188,9 @@ impl<H> Queue<H> {
     /// Takes in that a program has had to wait for the device. It is a `neighbour` if nothing is
     /// being fetched for it.
     pub fn record_wait(&mut self, neighbour: Option<u32>, now_ns: i64) {
-        if let Some(pid) = neighbour {
-            self.neighbour = Some((pid, after(now_ns, self.cost().idle_gap() * SHARED_GAPS)));
-        }
-        self.yields_until_ns = Some(after(now_ns, self.cost().idle_gap()));
+        let until_ns = after(now_ns, self.cost().idle_gap());
+        self.neighbour = neighbour.map(|pid| (pid, until_ns)).or(self.neighbour);
+        self.yields_until_ns = Some(until_ns);
         let yielding = self.jobs.iter().filter(|(_, it)| self.yields(it));
         let yielding: Vec<PredictionId> = yielding.map(|(&id, _)| id).collect();
         if !yielding.is_empty() {
