@@ -100,7 +100,9 @@ impl Replay {
                 meanwhile(replayer.take_changed());
                 for pid in process::family(owner.pid) {
                     admit_used_mounts(replayer, pid);
-                    for path in self.waits.unforeseen(pid) {
+                    // A lock or a script that the caller left open says nothing of what is read.
+                    let paths = self.waits.unforeseen(pid).into_iter();
+                    for path in paths.filter(|it| !owner.inherited.contains(it)) {
                         replayer.give_way(pid.as_raw_pid() as u32, &path);
                     }
                 }

@@ -54,12 +54,13 @@ pub fn start(work: impl FnOnce(&mut Companion) -> Result<(), String>) -> Result<
     let (ours, theirs) = Link::pair().map_err(|error| cannot(&error))?;
     let child = placement.fork().map_err(|error| cannot(&error))?;
     let Some(child) = child else {
+        let inherited = crate::process::open_files(owner).collect();
         isolate::leave_command(theirs.as_fd());
         let link = placement.descend(owner, theirs);
         make_room(link.as_fd());
         let mut companion = Companion {
             link,
-            owner: Owner::new(owner),
+            owner: Owner::new(owner, inherited),
             threads: tasks - 1,
             placement,
         };

@@ -9,13 +9,15 @@ use rustix::process::{self, Pid, PidfdFlags};
 
 pub struct Owner {
     pub pid: Pid,
+    /// The files that it had open for reading before it became the command.
+    pub inherited: Vec<Vec<u8>>,
     fd: Option<OwnedFd>,
 }
 
 impl Owner {
-    pub fn new(pid: Pid) -> Self {
+    pub fn new(pid: Pid, inherited: Vec<Vec<u8>>) -> Self {
         let fd = process::pidfd_open(pid, PidfdFlags::empty()).ok();
-        Self { pid, fd }
+        Self { pid, inherited, fd }
     }
 
     pub fn has_ended(&self) -> bool {

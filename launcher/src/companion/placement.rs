@@ -94,7 +94,7 @@ impl Placement {
             Err(error) => link.fail(&format!("cannot start the prefetcher: {error}")),
         }
         if self == Self::Kept {
-            Owner::new(owner).wait_for_end();
+            Owner::new(owner, Vec::new()).wait_for_end();
         }
         exit(0)
     }
