@@ -51,7 +51,8 @@ pub struct Trial {
     /// The gain of the latest aided launch beyond the noise, and of the latest that agreed with the one before.
     latest_s: f64,
     agreed_s: Option<f64>,
-    is_in_doubt: bool,
+    /// The aided launches in a row whose gain was not clear. One may have been a new job.
+    unclear: u8,
 }
 
 #[derive(Debug, Default)]
@@ -119,7 +120,7 @@ impl Trials {
     /// Whether to leave the launch unaided that the process `pid` is beginning.
     pub fn holds_back(&mut self, owner: Owner, pid: u32, now_ns: i64) -> bool {
         let is_due = self.launches >= HELD_BACK_ONE_IN
-            && self.programs.get(&owner).is_some_and(|it| it.is_in_doubt)
+            && self.programs.get(&owner).is_some_and(|it| it.unclear >= 2)
             && self.runs.live(pid).all(|run| run.pid == pid)
             && self
                 .control
@@ -168,7 +169,8 @@ impl Trials {
             (trial.unaided).and_then(|it| Some(it.scaled_to(sample)? - sample.waited_s));
         let gain_s = measured_s.unwrap_or(launch.saved_s);
         let unaided_s = sample.waited_s + gain_s;
-        trial.is_in_doubt = gain_s < CLEAR_GAIN * unaided_s;
+        let is_clear = gain_s >= CLEAR_GAIN * unaided_s;
+trial.unclear = if is_clear { 0 } else { trial.unclear.saturating_add(1) };
         if measured_s.is_none() {
             // The program does something else now.
             (trial.latest_s, trial.agreed_s) = (0.0, None);
