@@ -170,7 +170,11 @@ impl Trials {
         let gain_s = measured_s.unwrap_or(launch.saved_s);
         let unaided_s = sample.waited_s + gain_s;
         let is_clear = gain_s >= CLEAR_GAIN * unaided_s;
-trial.unclear = if is_clear { 0 } else { trial.unclear.saturating_add(1) };
+        trial.unclear = if is_clear {
+            0
+        } else {
+            trial.unclear.saturating_add(1)
+        };
         if measured_s.is_none() {
             // The program does something else now.
             (trial.latest_s, trial.agreed_s) = (0.0, None);

@@ -47,3 +47,23 @@ impl State {
             .with_context(|| format!("cannot write {}", self.account().display()))
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use serde_json::Value;
+
+    use super::*;
+
+    #[test]
+    fn version_1_opens_whole() {
+        let (folder, fixture) = (
+            tempfile::tempdir().unwrap(),
+            include_str!("account-v1.json"),
+        );
+        let state = State::at(folder.path());
+        fs::write(state.account(), fixture).unwrap();
+        state.save_account(state.load_account()).unwrap();
+        let saved: Value = serde_json::from_slice(&fs::read(state.account()).unwrap()).unwrap();
+        assert_eq!(saved, serde_json::from_str::<Value>(fixture).unwrap());
+    }
+}

@@ -175,9 +175,12 @@ pub fn run(mut args: Args) -> Result<()> {
         };
         for &source in &args.sources {
             let mut with = Vec::from_iter(rows(&whole, source));
-            let weight = |row: &Row| row.points(row.gain_s.abs() + row.cost_s);
+            let weight = |row: &Row| row.gain_s.abs() + row.cost_s;
             with.sort_by(|a, b| weight(&b.1).total_cmp(&weight(&a.1)));
-            let weighty = with.iter().filter(|it| weight(&it.1) >= LEAST_POINTS);
+            with.sort_by_key(|it| it.1.points(weight(&it.1)) < LEAST_POINTS);
+            let weighty = with
+                .iter()
+                .filter(|it| it.1.points(weight(&it.1)) >= LEAST_POINTS);
             let names: Vec<&str> = weighty.take(args.rows).map(|it| it.0).collect();
             eprintln!(
                 "xtask: {} without {}: {names:?}",
