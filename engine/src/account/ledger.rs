@@ -6,13 +6,14 @@ use foldhash::HashMap;
 
 use super::book::{Book, Key, Owner, Settlement, Standing, Yield};
 use super::pending::{Entry, Lookup, Pending};
-use super::position::{Position, Stake};
+use super::position::{Position, Seen, Stake, unit_s};
 use super::totals::Totals;
 use super::trials::Trials;
 use crate::event::{Comm, Event, Op};
 use crate::schedule::{Check, Cost, DeviceId, Fetched, PredictionId, Report, Ticket};
 use crate::time::{after, since};
 use crate::tuning::account::{CHECK_S, TOLERANCE_S};
+use crate::tuning::plan::LAUNCH_QUIET;
 use crate::{Name, Pages, Source};
 
 #[derive(Debug, Default)]
@@ -61,6 +62,7 @@ impl Ledger {
             unused_s: 0.0,
             used_s: 0.0,
             processor_s: 0.0,
+            unit_s: 0.0,
             gain_s: 0.0,
         });
     }
@@ -84,9 +86,17 @@ impl Ledger {
                 >= self.book.debt_s(Source::Watching, position.owner, now_ns)
     }
 
-    /// Takes in that all programs are being watched.
-    pub fn record_watch(&mut self) {
-        (self.positions.values_mut()).for_each(|it| it.was_watched = !it.source.is_early());
+    /// Takes in whether programs are being watched.
+    pub fn record_watch(&mut self, is_watched: bool, now_ns: i64) {
+        for position in self.positions.values_mut() {
+            // A watch that runs its course outlasts this.
+            let is_young = since(position.triggered_ns, now_ns) < LAUNCH_QUIET;
+            position.seen = match position.seen {
+                Seen::Nothing if is_watched => Seen::All,
+                Seen::All if !is_watched && is_young => Seen::Beginning,
+                seen => seen,
+            };
+        }
     }
 
     /// Takes in what the command `ticket` has done on `device`.
@@ -97,6 +107,9 @@ impl Ledger {
         ticket: Ticket,
         now_ns: i64,
     ) {
+        if let Report::Checked(id, _) | Report::Fetched(Fetched { prediction: id, .. }) = report {
+            self.change_stake(id, device, |it| it.unit_s = it.unit_s.max(unit_s(cost)));
+        }
         match report {
             Report::Stale => self.totals.stale_files += 1,
             Report::Answered(..) | Report::Resized(..) | Report::OldCopy(_) => {}
@@ -166,6 +179,15 @@ impl Ledger {
         };
         position.missing_s += check.missing_s;
         let (source, owner) = (position.source, position.owner);
+        if check.is_cold && source.is_sampled() && !std::mem::replace(&mut position.is_cold, true) {
+            // This check was worth making, whether or not its gain will be seen.
+            (self.book).spend(
+                Source::Checking,
+                owner,
+                Yield::new(0.0, TOLERANCE_S),
+                now_ns,
+            );
+        }
         let is_fruitless = source.is_sampled() && check.missing_s == 0.0;
         position.checks += u32::from(is_fruitless);
         let spent_s = check.processor_time.as_secs_f64();
@@ -335,9 +357,10 @@ impl Ledger {
         );
         let (source, owner) = (position.source, position.owner);
         // A follower is watched when it starts, if it is worth that.
-        let is_known = position.was_watched
-            || is_watched && !source.is_early()
-            || self.is_worth_watching(&position, now_ns);
+        let is_known = match source.is_early() {
+            true => self.is_worth_watching(&position, now_ns),
+            false => position.seen == Seen::All || position.seen == Seen::Nothing && is_watched,
+        };
         let net_s: f64 = position
             .stakes
             .iter()

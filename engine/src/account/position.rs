@@ -7,7 +7,13 @@ use crate::tuning::account::{
 };
 use crate::tuning::plan::MAX_UNPRUNED_FILES;
 use crate::tuning::schedule::READAHEAD_PAGES;
-use crate::{Name, Pages, Source, Window};
+use crate::{Name, PAGE_BYTES, Source, Window};
+
+const UNIT_BYTES: u64 = READAHEAD_PAGES as u64 * PAGE_BYTES;
+
+pub fn unit_s(cost: &Cost) -> f64 {
+    cost.device_s(1.0, UNIT_BYTES)
+}
 
 /// Its part on one device, in seconds.
 #[derive(Debug)]
@@ -19,6 +25,9 @@ pub struct Stake {
     pub unused_s: f64,
     pub used_s: f64,
     pub processor_s: f64,
+    /// The most that the device has been taken to need for a unit of the window. The estimate
+    /// falls as it gets better, and what was spent before must not fill the window then.
+    pub unit_s: f64,
     pub gain_s: f64,
 }
 
@@ -31,6 +40,14 @@ impl Stake {
     pub fn outcome(&self) -> Yield {
         Yield::new(self.unused_s + self.processor_s, self.gain_s)
     }
+}
+
+/// How much of its program has been watched. Only with all is it known what went unused.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Seen {
+    Nothing,
+    All,
+    Beginning,
 }
 
 #[derive(Debug)]
@@ -47,8 +64,9 @@ pub struct Position {
     /// What fruitless checks of its program had cost when it began, and how many it has made itself.
     pub check_debt_s: f64,
     pub checks: u32,
-    /// Its program has been watched. If not, nobody knows what was used.
-    pub was_watched: bool,
+    pub seen: Seen,
+    /// A check has shown it not to be cached.
+    pub is_cold: bool,
     pub fetched_bytes: u64,
     pub used_bytes: u64,
     /// When the latest pages that were used had been due. The earliest of them is the program's
@@ -72,7 +90,8 @@ impl Position {
             foreseen: 0,
             check_debt_s,
             checks: 0,
-            was_watched: false,
+            seen: Seen::Nothing,
+            is_cold: false,
             fetched_bytes: 0,
             used_bytes: 0,
             reached_ns: [0; 3],
@@ -92,11 +111,10 @@ impl Position {
         if self.source.is_sampled() && checks_s > TOLERANCE_S + self.waited_s + self.missing_s {
             return 0;
         }
-        let unit_bytes = Pages::new(0, READAHEAD_PAGES).bytes();
-        let unit_s = cost.device_s(1.0, unit_bytes);
+        let unit_s = stake.unit_s.max(unit_s(cost));
         // Where a request costs much, its bytes cost next to no time, but they take memory too.
         let [fetched, used] =
-            [self.fetched_bytes, self.used_bytes].map(|it| it as f64 / unit_bytes as f64);
+            [self.fetched_bytes, self.used_bytes].map(|it| it as f64 / UNIT_BYTES as f64);
         if self.source.is_readahead() && fetched > READAHEAD_STAKE.after(used) {
             return 0;
         }

@@ -169,9 +169,7 @@ impl<H: Clone> Engine<H> {
         self.ledger.trials.tick(now_ns);
         self.planner.tick(now_ns);
         self.take_advice(now_ns);
-        if !self.is_resting() {
-            self.ledger.record_watch();
-        }
+        self.ledger.record_watch(!self.is_resting(), now_ns);
         let neighbours = self.devices.queues.values().filter_map(|it| it.neighbour);
         // A program waits for its own file before its episode begins.
         let helped: Vec<u32> = neighbours

@@ -68,6 +68,21 @@ fn a_source_that_has_shrunk_pays_again_once_it_is_right() {
 }
 
 #[test]
+fn what_a_program_may_have_used_unseen_is_no_loss_and_a_check_that_finds_it_cold_no_debt() {
+    let mut host = host(0);
+    for _ in 0..50 {
+        (host.disk.cached, host.disk.commanded) = Default::default();
+        host.engine.set_resting(false);
+        host.launch(0);
+        host.drain(&[0]);
+        host.engine.set_resting(true);
+        host.wait(1);
+        host.exit(0);
+    }
+    assert_eq!(host.engine.status(host.now_ns).restrictions, []);
+}
+
+#[test]
 fn an_open_that_keeps_a_server_busy_counts_though_little_is_read() {
     let wasted_s = |server_time| {
         let mut host = host(0);
