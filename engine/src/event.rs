@@ -229,6 +229,19 @@ impl Event {
         self.latency_ns as f64 * 1e-9 * f64::from(self.flags.contains(Flags::WAITED))
     }
 
+    /// The part of that after `until_ns`, which it moves on. Threads that wait at the same time
+    /// lose that time once.
+    pub(crate) fn waited_after_s(&self, until_ns: &mut i64) -> f64 {
+        if self.waited_s() == 0.0 {
+            return 0.0;
+        }
+        let end_ns = self.time_ns.saturating_add_unsigned(self.latency_ns);
+        let start_ns = self
+            .time_ns
+            .max(std::mem::replace(until_ns, end_ns.max(*until_ns)));
+        crate::time::since(start_ns, end_ns).as_secs_f64()
+    }
+
     /// The cached pages of `path` that this event used or could have used, if any.
     pub fn pages(&self) -> Option<Pages> {
         let uses_data = matches!(self.op, Op::Read | Op::Fault | Op::Map) && self.errno == 0;

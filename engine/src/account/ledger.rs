@@ -1,7 +1,5 @@
 //! Follows fetched pages until they are used or given up on, and estimates the waiting saved.
 
-use std::time::Duration;
-
 use foldhash::HashMap;
 
 use super::book::{Book, Key, Owner, Settlement, Standing, Yield};
@@ -11,7 +9,7 @@ use super::totals::Totals;
 use super::trials::Trials;
 use crate::event::{Comm, Event, Op};
 use crate::schedule::{Check, Cost, DeviceId, Fetched, PredictionId, Report, Ticket};
-use crate::time::{after, since};
+use crate::time::since;
 use crate::tuning::account::{CHECK_S, TOLERANCE_S};
 use crate::tuning::plan::LAUNCH_QUIET;
 use crate::{Name, Pages, Source};
@@ -313,17 +311,12 @@ impl Ledger {
             requests += lookup.requests;
         }
         let (id, device) = served?;
-        // Threads that wait at the same time lose that time once.
-        let end_ns = after(event.time_ns, Duration::from_secs_f64(waited_s));
-        let lost = since(event.time_ns.max(self.waited_until_ns), end_ns);
-        if waited_s > 0.0 {
-            self.waited_until_ns = self.waited_until_ns.max(end_ns);
-        }
+        let lost_s = event.waited_after_s(&mut self.waited_until_ns);
         let gain_s = if requests == 0 {
             0.0
         } else {
             value_s(requests)
-        } - lost.as_secs_f64();
+        } - lost_s;
         self.change_stake(id, device, |it| it.gain_s += gain_s);
         self.totals.source(self.positions.get(&id)?.source).gain_s += gain_s;
         (self.totals).count(self.program(id), |it| it.saved_s += gain_s);

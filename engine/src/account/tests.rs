@@ -167,12 +167,21 @@ impl Launches {
             latency_s: 0.008,
         };
         for file in 0..files {
+            // Two threads wait for each file together.
             let read = Event {
+                time_ns: i64::from(file) * 20_000_000,
                 flags: Flags::WAITED,
                 latency_ns: if is_held_back { 8 } else { wait_ms } * 1_000_000,
                 ..event(Op::Read, &format!("/{file}"))
             };
             self.trials.observe(&read, Some(wait));
+            self.trials.observe(
+                &read,
+                Some(Wait {
+                    saved_s: 0.0,
+                    ..wait
+                }),
+            );
         }
         self.trials.observe(&event(Op::Exit, ""), None);
         is_held_back

@@ -64,6 +64,7 @@ struct Launch {
     aided: usize,
     sample: Sample,
     saved_s: f64,
+    waited_until_ns: i64,
 }
 
 #[derive(Debug, Default)]
@@ -101,7 +102,7 @@ impl Trials {
                     launch.aided += usize::from(wait.is_aided);
                     run.active_ns = event.time_ns;
                 }
-                launch.sample.waited_s += event.waited_s();
+                launch.sample.waited_s += event.waited_after_s(&mut launch.waited_until_ns);
                 launch.sample.latency_s = wait.latency_s;
                 launch.saved_s += wait.saved_s;
             }

@@ -41,8 +41,9 @@ pub const PROBE_SHARE: f64 = 0.01;
 
 /// At most one cold launch in so many is left unaided.
 pub const HELD_BACK_ONE_IN: u32 = 50;
-/// A launch that has lost this share of its waiting has clearly gained.
-pub const CLEAR_GAIN: f64 = 1.0 / 3.0;
+/// A launch that has lost this share of its waiting has clearly gained. It is low, since holding
+/// back a launch that gains costs all of that gain.
+pub const CLEAR_GAIN: f64 = 0.15;
 /// Launches differ by this share of their waiting for no reason.
 pub const NOISE: f64 = 0.05;
 /// Two launches are compared if their cold files are within the first factor of each other, and the
