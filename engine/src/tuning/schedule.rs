@@ -75,6 +75,9 @@ pub const INODE_WINDOWS_PER_COMMAND: u32 = 64;
 /// long look-up behind a full queue.
 pub const IDLE_LATENCIES: f64 = 32.0;
 pub const SHORTEST_IDLE_GAP: Duration = Duration::from_millis(80);
+/// A doubtful episode gives way for one part in this many of that. A program with many threads
+/// always waits for something.
+pub const DOUBT_DIVISOR: u32 = 8;
 /// A queue that begins nothing for this long is waiting for something other than its device.
 pub const STUCK: Duration = Duration::from_millis(500);
 

@@ -83,7 +83,9 @@ impl<H> Queue<H> {
 
     /// Catches up with the policies, the budget and the time.
     pub fn update(&mut self, now_ns: i64) {
-        self.yields_until_ns.take_if(|until| *until <= now_ns);
+        for until in &mut self.yields_until_ns {
+            until.take_if(|it| *it <= now_ns);
+        }
         self.neighbour.take_if(|(_, until)| *until <= now_ns);
         let cost = self.cost();
         // On a quick device the processor is the limit, and opening each file twice would cost more.

@@ -15,7 +15,7 @@ use crate::schedule::pieces::{Piece, Pieces};
 use crate::schedule::shaper::Shaper;
 use crate::schedule::want::Want;
 use crate::time::{after, since};
-use crate::tuning::schedule::{MAX_WANTS, STUCK};
+use crate::tuning::schedule::{DOUBT_DIVISOR, MAX_WANTS, STUCK};
 use crate::{Name, PAGE_BYTES};
 
 /// A command that is under way.
@@ -81,8 +81,8 @@ pub struct Queue<H> {
     pub(super) tasks: HashMap<Ticket, Task>,
     /// Numbers wants and tickets.
     pub(super) serial: u64,
-    /// Early and doubtful predictions give way to programs that wait for the device, until then.
-    pub(super) yields_until_ns: Option<i64>,
+    /// Doubtful and early predictions give way to programs that wait for the device, each until then.
+    pub(super) yields_until_ns: [Option<i64>; 2],
     /// All others give way to this process, which none of them is for, until then.
     pub neighbour: Option<(u32, i64)>,
     /// When work last came in or went out.
@@ -108,7 +108,7 @@ impl<H> Queue<H> {
             to_close: Vec::new(),
             tasks: HashMap::default(),
             serial: 0,
-            yields_until_ns: None,
+            yields_until_ns: [None; 2],
             neighbour: None,
             moved_ns: 0,
         }
@@ -190,24 +190,29 @@ impl<H> Queue<H> {
     pub fn record_wait(&mut self, neighbour: Option<u32>, now_ns: i64) {
         let until_ns = after(now_ns, self.cost().idle_gap());
         self.neighbour = neighbour.map(|pid| (pid, until_ns)).or(self.neighbour);
-        self.yields_until_ns = Some(until_ns);
-        let yielding = self.jobs.iter().filter(|(_, it)| self.yields(it));
+        let briefly_ns = after(now_ns, self.cost().idle_gap() / DOUBT_DIVISOR);
+        self.yields_until_ns = [Some(briefly_ns), Some(until_ns)];
+        let yielding = self
+            .jobs
+            .iter()
+            .filter(|(_, it)| self.yields_until_ns(it).is_some());
         let yielding: Vec<PredictionId> = yielding.map(|(&id, _)| id).collect();
         if !yielding.is_empty() {
             self.put_back(|piece| yielding.contains(&piece.prediction));
         }
     }
 
-    /// Whether it gives way to programs that wait. A disk arm that is busy for a program loses
+    /// Until when it gives way to programs that wait. A disk arm that is busy for a program loses
     /// nothing by that.
-    fn yields(&self, job: &Job) -> bool {
-        job.policy.is_early || job.policy.is_in_doubt && self.cost().is_slow()
+    fn yields_until_ns(&self, job: &Job) -> Option<i64> {
+        let yields = job.policy.is_early || job.policy.is_in_doubt && self.cost().is_slow();
+        self.yields_until_ns[usize::from(job.policy.is_early)].filter(|_| yields)
     }
 
     /// When work that is giving way can go on.
     pub fn deadline_ns(&self) -> Option<i64> {
-        let yields = |id| self.jobs.get(id).is_some_and(|it| self.yields(it));
-        (self.yields_until_ns).filter(|_| self.backlogs.keys().any(yields))
+        let until_ns = |id| self.yields_until_ns(self.jobs.get(id)?);
+        self.backlogs.keys().filter_map(until_ns).min()
     }
 
     /// Files and requests that are waiting for their turn, or under way.
@@ -275,7 +280,7 @@ impl<H> Queue<H> {
     pub(super) fn pauses(&self, job: &Job) -> bool {
         job.policy.depth == 0
             || job.policy.needs_overlap && self.cost().is_slow()
-            || self.yields_until_ns.is_some() && self.yields(job)
+            || self.yields_until_ns(job).is_some()
     }
 
     /// Turns pieces back into wants, so that work that is not being done holds no file or memory.
