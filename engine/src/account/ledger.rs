@@ -369,6 +369,13 @@ impl Ledger {
         };
         for stake in position.stakes.iter().filter(|_| is_known) {
             self.totals.source(source).device_s += stake.unused_s;
+            // The program's own reads have queued behind that, unless it had not started.
+            let delay_s = if source.is_early() {
+                0.0
+            } else {
+                stake.unused_s
+            };
+            (self.totals).count(owner.program, |it| it.saved_s -= delay_s);
             let measured_s = measured_s.filter(|_| stake.used_s > 0.0 && is_busiest(stake));
             let settlement = Settlement {
                 as_standing: stake.standing,

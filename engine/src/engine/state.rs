@@ -116,11 +116,6 @@ impl<H: Clone> Engine<H> {
             is_aided: saved_s.is_some() || self.is_busy(event),
             latency_s: self.devices.latency_s(&event.path),
         });
-        if let Some(wait) = wait.filter(|it| it.is_aided && saved_s.is_none()) {
-            // Without prefetching, this read would have had the device to itself.
-            let queued_s = (event.waited_s() - wait.latency_s).max(0.0);
-            (self.ledger.totals).count(event.comm, |account| account.saved_s -= queued_s);
-        }
         self.ledger.trials.observe(event, wait);
         self.planner.observe(event);
         self.take_advice(now_ns);
