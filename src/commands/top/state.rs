@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 
 use agent::{Account, Status};
+use engine::tuning::account::TOLERANCE_S;
 use ratatui::crossterm::event::KeyCode;
 
 /// More readings than any terminal has columns for.
@@ -103,7 +104,16 @@ impl State {
                 recent_files: program.recent_files,
             }
         };
-        self.programs = status.programs.drain(..).map(follow).collect();
+        // A stray miss or two is not worth a row.
+        let matters = |agent::Program { account, .. }: &agent::Program| {
+            account.triggers + account.fetched_bytes > 0 || account.waited_s >= TOLERANCE_S
+        };
+        self.programs = status
+            .programs
+            .drain(..)
+            .filter(matters)
+            .map(follow)
+            .collect();
         (self.status, self.trouble) = (status, None);
         self.sort();
     }

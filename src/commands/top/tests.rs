@@ -143,3 +143,9 @@ fn a_key_shows_the_sources_and_what_was_stopped_as_text() {
     state.press(KeyCode::Char('c'));
     assert!(screen(&state).contains("/lib/gcc.so"));
 }
+
+#[test]
+fn a_program_that_has_only_had_a_stray_miss_gets_no_row() {
+    let state = State::new(status(1.0, &[("runc", 0.0006), ("app", 0.2)]), true);
+    assert_eq!(names(&state), ["app"]);
+}
