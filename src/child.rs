@@ -1,24 +1,15 @@
 //! Running the user's COMMAND as if forefetch were not in between.
 
 use std::ffi::OsString;
-use std::os::unix::process::ExitStatusExt;
 use std::process::{Child, Command, ExitCode, ExitStatus};
 use std::sync::atomic::{AtomicI32, Ordering};
 
 use anyhow::{Context, Result};
+use launcher::signals::{PASSED_ON, is_typed, shell_code};
 use rustix::io::retry_on_intr;
 use rustix::process::{Pid, WaitId, WaitIdOptions, waitid};
 
 use crate::caller::Caller;
-
-const PASSED_ON: [i32; 6] = [
-    libc::SIGHUP,
-    libc::SIGINT,
-    libc::SIGQUIT,
-    libc::SIGTERM,
-    libc::SIGUSR1,
-    libc::SIGUSR2,
-];
 
 /// The process that signals are passed on to, or 0.
 static TARGET: AtomicI32 = AtomicI32::new(0);
@@ -67,9 +58,7 @@ extern "C" fn forward_signal(signal: i32, info: *mut libc::siginfo_t, _context: 
     let target = TARGET.load(Ordering::SeqCst);
     // SAFETY: the kernel passes a valid `info`, and `kill` is async-signal-safe.
     unsafe {
-        // The terminal has sent its Ctrl-C to the child as well.
-        let typed = (*info).si_code == libc::SI_KERNEL && signal != libc::SIGHUP;
-        if target > 0 && !typed {
+        if target > 0 && !is_typed(signal, &*info) {
             libc::kill(target, signal);
         }
     }
@@ -77,6 +66,5 @@ extern "C" fn forward_signal(signal: i32, info: *mut libc::siginfo_t, _context: 
 
 /// The code that a shell would report for `status`.
 pub fn exit_code(status: ExitStatus) -> ExitCode {
-    let code = status.code().or(status.signal().map(|signal| 128 + signal));
-    ExitCode::from(code.unwrap_or(1) as u8)
+    shell_code(status).into()
 }

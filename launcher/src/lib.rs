@@ -13,6 +13,7 @@ mod process;
 mod record;
 mod replay;
 mod request;
+pub mod signals;
 mod waits;
 
 use std::process::ExitCode;

@@ -3,31 +3,25 @@
 //! So it can stop a server, which the first process of a container could not be made to do, and
 //! its status can say that no pack was written.
 
-use std::ffi::c_int;
 use std::io;
 use std::os::fd::AsFd;
+use std::os::unix::process::ExitStatusExt;
 use std::path::Path;
+use std::process::ExitStatus;
 use std::time::{Duration, Instant};
 
 use rustix::fs::{Access, access};
-use rustix::process::{self, Pid, Signal, WaitOptions, WaitStatus};
+use rustix::process::{self, Pid, Signal, WaitOptions};
 
 use super::{Limits, Tracer};
 use crate::companion::{Answer, Link, block_signals, fork, make_room, run_and_exit};
+use crate::signals::{PASSED_ON, is_typed, shell_code};
 use crate::{Launch, command, replay, say};
 
 /// The status when no pack could be made, as `env` and `timeout` have it for their own failures.
 const FAILED: u8 = 125;
 /// How long a command that is being stopped has between SIGTERM and SIGKILL, as in Docker.
 const GRACE: Duration = Duration::from_secs(10);
-const PASSED_ON: [c_int; 6] = [
-    libc::SIGHUP,
-    libc::SIGINT,
-    libc::SIGQUIT,
-    libc::SIGTERM,
-    libc::SIGUSR1,
-    libc::SIGUSR2,
-];
 
 /// Runs the command and writes its pack. Returns the status to end with.
 pub fn supervise(launch: &Launch, pack: &Path, limit: Option<Duration>) -> u8 {
@@ -174,10 +168,11 @@ impl Children {
         loop {
             match process::wait(WaitOptions::NOHANG) {
                 Ok(Some((pid, status))) => {
+                    let code = shell_code(ExitStatus::from_raw(status.as_raw()));
                     let known = [&mut self.command, &mut self.tracer].into_iter();
                     known
                         .filter(|it| it.0 == pid)
-                        .for_each(|it| it.1 = Some(as_in_a_shell(status)));
+                        .for_each(|it| it.1 = Some(code));
                 }
                 answer => return answer.is_ok(),
             }
@@ -198,18 +193,14 @@ impl Children {
                 libc::sigaddset(&raw mut set, signal);
             }
             let signal = libc::sigtimedwait(&raw const set, &raw mut info, &raw const timeout);
-            // The terminal has sent its Ctrl-C to the command as well.
-            let is_typed = info.si_code == libc::SI_KERNEL && signal != libc::SIGHUP;
             if signal == libc::SIGTSTP {
                 libc::raise(libc::SIGSTOP);
-            } else if PASSED_ON.contains(&signal) && !is_typed && self.command.1.is_none() {
+            } else if PASSED_ON.contains(&signal)
+                && !is_typed(signal, &info)
+                && self.command.1.is_none()
+            {
                 libc::kill(self.command.0.as_raw_pid(), signal);
             }
         }
     }
-}
-
-fn as_in_a_shell(status: WaitStatus) -> u8 {
-    let by_signal = status.terminating_signal().map(|it| 128 + it);
-    status.exit_status().or(by_signal).unwrap_or(1) as u8
 }
