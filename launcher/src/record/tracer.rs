@@ -261,12 +261,11 @@ impl Tracer {
     }
 
     fn sample_all(&mut self) {
+        if !self.has_started {
+            return;
+        }
         let mut tracees = std::mem::take(&mut self.tracees);
-        for tracee in tracees
-            .values_mut()
-            .filter(|_| self.has_started)
-            .collect::<Vec<_>>()
-        {
+        for tracee in tracees.values_mut() {
             self.act_as(tracee.ids);
             tracee.sample(EVERYWHERE, &mut self.log);
         }
