@@ -6,7 +6,7 @@ use crate::account::Owner;
 use crate::plan::Advice;
 use crate::route::{Steps, steps_of};
 use crate::schedule::{Policy, PredictionId};
-use crate::tuning::readahead::MAX_READERS;
+use crate::tuning::readahead::MAX_DEFERRED;
 use crate::user::User;
 
 impl<H> Engine<H> {
@@ -35,7 +35,7 @@ impl<H> Engine<H> {
                 self.add_wants(id, steps, now_ns);
             }
             Advice::Read(id, ..) if self.is_unbound(id) => {
-                let has_room = self.deferred.len() < MAX_READERS;
+                let has_room = self.deferred.len() < MAX_DEFERRED;
                 self.deferred.extend(has_room.then_some((id, advice)));
             }
             Advice::Read(id, requests, due) => {

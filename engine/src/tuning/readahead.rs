@@ -10,6 +10,8 @@ pub const READAHEAD_LIFE: Duration = Duration::from_secs(10);
 pub const CACHED_FILES: usize = 1024;
 /// Each holds listings, so only so many are followed at once.
 pub const MAX_READERS: usize = 32;
+/// Batches of requests that are kept until their container's mounts are known.
+pub const MAX_DEFERRED: usize = 32;
 /// What is in a window counts as this likely: the window itself bounds the loss.
 pub const READAHEAD_PROBABILITY: f32 = 0.9;
 

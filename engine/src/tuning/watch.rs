@@ -31,6 +31,8 @@ pub const MAX_BURST_WORTH_S: f64 = 0.5;
 /// A process that wakes the agent so often in a row, and is not worth watching, is silenced for a while.
 pub const MAX_SIGNALS: u32 = 128;
 pub const SILENCE: Duration = Duration::from_secs(120);
+/// The cost of one training is shared among at most this many programs.
+pub const MAX_PAYERS: usize = 128;
 /// Forks, execs and exits that are kept during a rest, for launches that turn cold later.
 pub const RECENT_EVENTS: usize = 2048;
 /// Events that are held back while it is open whether they are worth recording.

@@ -14,7 +14,7 @@ use crate::table::Start;
 use crate::time::{after, since};
 use crate::tuning::account::TOLERANCE_S;
 use crate::tuning::watch::{
-    CACHED_QUIET, COLD_MISSES, MAX_BURST_WORTH_S, MAX_SEEN_FILES, MAX_SIGNALS,
+    CACHED_QUIET, COLD_MISSES, MAX_BURST_WORTH_S, MAX_PAYERS, MAX_SEEN_FILES, MAX_SIGNALS,
     MISSED_LAUNCH_FACTOR, SILENCE, STRAY_WAIT,
 };
 
@@ -156,10 +156,7 @@ impl Launches {
             if is_recorded && std::mem::take(&mut self.is_trained) {
                 self.recorded.clear();
             }
-            if is_recorded
-                && self.recorded.len() < MAX_SIGNALS as usize
-                && !self.recorded.contains(&payer)
-            {
+            if is_recorded && self.recorded.len() < MAX_PAYERS && !self.recorded.contains(&payer) {
                 self.recorded.push(payer);
             }
         }
