@@ -82,8 +82,8 @@ pub(super) fn attach(scope: &Scope, ring_bytes: u32, may_rest: bool) -> Result<L
     // Since Linux 6.17 a program can load from any address without calling a helper. Only the
     // verifier can tell whether this kernel allows it.
     let programs = match load(kernel.cast) {
-        Err(failure) if kernel.cast.is_some() => {
-            log::debug!("the probe reads through helpers, since: {failure}");
+        Err(_) if kernel.cast.is_some() => {
+            log::debug!("the probe reads through helpers, since the kernel refuses direct loads");
             load(None)
         }
         first => first,
