@@ -6,6 +6,7 @@ use std::sync::Arc;
 use crate::Name;
 use crate::budget::Budget;
 use crate::filter::below;
+use crate::layout::Layout;
 use crate::mount::Mount;
 use crate::schedule::{Device, DeviceId, Estimator, Queue, Shaper};
 use crate::tuning::schedule::FIRST_LATENCY_S;
@@ -18,6 +19,7 @@ pub struct Devices<H> {
     pub container_mounts: Vec<Mount>,
     /// Of the devices that anything has been wanted of.
     pub queues: BTreeMap<DeviceId, Queue<H>>,
+    pub layout: Arc<Layout>,
     budget: Arc<Budget>,
     processors: usize,
 }
@@ -28,6 +30,7 @@ impl<H> Devices<H> {
             mounts: Vec::new(),
             container_mounts: Vec::new(),
             queues: BTreeMap::new(),
+            layout: Arc::default(),
             budget,
             processors,
         }
@@ -85,7 +88,7 @@ impl<H> Devices<H> {
         if device.id.is_isolated() && !self.queues.contains_key(&device.id) {
             self.inherit_queue(device);
         }
-        self.queues.entry(device.id).or_insert_with(|| {
+        let queue = self.queues.entry(device.id).or_insert_with(|| {
             let budget = Arc::clone(&self.budget);
             Queue::new(
                 Estimator::new(device),
@@ -93,7 +96,9 @@ impl<H> Devices<H> {
                 budget,
                 self.processors,
             )
-        })
+        });
+        queue.blocks.set_layout(&self.layout);
+        queue
     }
 
     /// Nothing tells when a container's mounts go. So the next one takes over a queue that has run

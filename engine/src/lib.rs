@@ -18,6 +18,7 @@ mod engine;
 pub mod event;
 pub mod filter;
 pub mod hints;
+pub mod layout;
 pub mod learn;
 pub mod listing;
 mod mount;

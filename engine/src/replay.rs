@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use crate::budget::{Budget, Grant};
 use crate::devices::Devices;
+use crate::layout::Layout;
 use crate::mount::Mount;
 use crate::schedule::{
     Command, Completion, Device, DeviceId, Policy, PredictionId, Report, Ticket, Want,
@@ -43,6 +44,11 @@ impl<H: Clone> Replay<H> {
             fetched: budget.empty_grant(),
             fetched_bytes: 0,
         }
+    }
+
+    /// It holds for the steps that are added afterwards.
+    pub fn set_layout(&mut self, layout: Arc<Layout>) {
+        self.devices.layout = layout;
     }
 
     /// Adds `steps`, which are in order of need. If they are `early`, nobody is waiting for them

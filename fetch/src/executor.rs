@@ -76,6 +76,10 @@ impl Executor {
                     read_for: read_for.unwrap_or_default(),
                 }
             }
+            Operation::ReadBlocks(read) => {
+                let below = self.opener.open_below().filter(|it| it.layer == read.layer);
+                Completion::BlocksRead(below.map(|it| it.prefetch(read, will_block)))
+            }
             Operation::Read(requests) => self.read(requests, will_block, complete),
             Operation::Release(parts) => {
                 for same in parts.chunk_by(|a, b| a.path == b.path) {

@@ -25,6 +25,7 @@ pub mod usage;
 mod workers;
 
 pub use self::account::account_of;
+pub use self::cache::below::Below;
 pub use self::cache::evict::evict;
 pub use self::cache::gate::Gate;
 pub use self::cache::root::Root;

@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 
 use engine::budget::Budget;
 use engine::filter::below;
+use engine::layout::Layout;
 use engine::schedule::{Command, Completion, Device, DeviceId, Failure, Operation, Ticket};
 use engine::table::{Step, Table, Version};
 use engine::time::after;
@@ -88,6 +89,11 @@ impl Replayer {
             replayer.admit(root.path.as_bytes());
         }
         replayer
+    }
+
+    /// See [`Replay::set_layout`].
+    pub fn set_layout(&self, layout: Arc<Layout>) {
+        lock(&self.shared.replay).set_layout(layout);
     }
 
     /// See [`Replay::add`].

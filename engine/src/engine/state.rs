@@ -7,6 +7,7 @@ use crate::budget::Budget;
 use crate::conditions::Conditions;
 use crate::devices::Devices;
 use crate::event::{Event, Flags, Op};
+use crate::layout::Layout;
 use crate::mount::Mount;
 use crate::plan::{Advice, IndexedTable, Planner};
 use crate::schedule::{Command, Completion, DeviceId, PredictionId, Report, Ticket};
@@ -56,6 +57,10 @@ impl<H: Clone> Engine<H> {
         let old = self.planner.set_table(table);
         self.take_advice(now_ns);
         old
+    }
+
+    pub fn set_layout(&mut self, layout: Arc<Layout>) {
+        self.devices.layout = layout;
     }
 
     /// The files that the status shows as fetched last.

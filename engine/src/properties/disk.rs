@@ -94,6 +94,7 @@ impl Disk {
                     ),
                 )
             }
+            Operation::ReadBlocks(_) => (None, Completion::BlocksRead(None)),
             Operation::ReadInodeTables {
                 mut inodes,
                 most_windows,

@@ -6,6 +6,7 @@
 use std::time::Duration;
 
 use super::cost::Device;
+use super::queue::{BlockRead, BlocksRead};
 use crate::listing::Listing;
 use crate::table::{File, Version};
 use crate::user::View;
@@ -32,6 +33,8 @@ pub enum Operation<H> {
         most_windows: u32,
         largest: u32,
     },
+    /// Starts reading pages of the layer below. Completes as [`Completion::BlocksRead`].
+    ReadBlocks(BlockRead),
     /// Makes one request of each list of parts, less what has been cached meanwhile, and with
     /// the gaps between their positions. Completes as [`Completion::Issued`], then as
     /// [`Completion::Read`], or as [`Completion::Done`] if its time says nothing of the device.
@@ -129,6 +132,7 @@ pub enum Completion<H> {
         /// For each window, the file that it was read for.
         read_for: Vec<Name>,
     },
+    BlocksRead(BlocksRead),
     /// Must be reported before the requests are made, so that no use of their pages comes first.
     Issued {
         /// For each part, the pages that were still missing.

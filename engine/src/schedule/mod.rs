@@ -24,7 +24,7 @@ pub use self::command::{
 pub use self::cost::{Cost, Device, DeviceId};
 pub(crate) use self::estimator::Estimator;
 pub use self::job::{MissKind, Policy, PredictionId};
-pub use self::queue::Check;
+pub use self::queue::{BlockRead, BlocksRead, Check};
 pub(crate) use self::queue::{Fetched, Queue, Report};
 pub(crate) use self::shaper::Shaper;
 pub(crate) use self::want::{Want, Wanted};

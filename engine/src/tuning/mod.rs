@@ -1,6 +1,7 @@
 //! Every threshold, with its reason. Constants of the kernel and of formats stay with their code.
 
 pub mod account;
+pub mod blocks;
 pub mod hints;
 pub mod learn;
 pub mod memory;

@@ -6,6 +6,7 @@
 #![expect(clippy::disallowed_methods, reason = "this is where files are opened")]
 
 pub mod batch;
+pub mod below;
 mod by_inode;
 pub mod chunks;
 pub mod evict;

@@ -109,6 +109,7 @@ impl Machine<'_> {
                     read_for: read_for.unwrap_or_default(),
                 }
             }
+            Operation::ReadBlocks(_) => Completion::BlocksRead(None),
             Operation::Release(_) | Operation::Close(_) => Completion::Done,
         };
         (None, Some(completion))

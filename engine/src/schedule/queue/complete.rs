@@ -106,6 +106,9 @@ impl<H: Clone> Queue<H> {
                 let report = |path| Report::LookedUp(id, path, INODE_WINDOW_REQUESTS, device_s);
                 reports.extend(read_for.into_iter().map(report));
             }
+            (Some(Task::ReadBlocks(id, layer)), Completion::BlocksRead(requests)) => {
+                reports = self.complete_blocks(id, layer, requests);
+            }
             (Some(Task::Read(mut task)), Completion::Issued { pages, gap_bytes }) => {
                 issued(&mut task, &cost, pages, gap_bytes, &mut reports);
                 self.tasks.insert(ticket, Task::Read(task));

@@ -14,6 +14,7 @@ use crate::tuning::schedule::{
 enum Choice {
     Close,
     Release,
+    ReadBlocks(PredictionId),
     /// With room for so many windows.
     ReadInodeTables(PredictionId, u32),
     Open(PredictionId, Lookup),
@@ -63,6 +64,11 @@ impl<H> Queue<H> {
                 let parts = std::mem::take(&mut self.to_release);
                 (Operation::Release(parts), Task::Release)
             }
+            Choice::ReadBlocks(id) => {
+                let read = self.begin_blocks(id)?;
+                let task = Task::ReadBlocks(id, read.layer);
+                (Operation::ReadBlocks(read), task)
+            }
             Choice::ReadInodeTables(id, most_windows) => {
                 let operation = Operation::ReadInodeTables {
                     inodes: std::mem::take(&mut self.backlogs.get_mut(&id)?.inodes),
@@ -108,6 +114,9 @@ impl<H> Queue<H> {
         }
         if !self.to_release.is_empty() {
             return Some(Choice::Release);
+        }
+        if let Some(id) = self.next_blocks() {
+            return Some(Choice::ReadBlocks(id));
         }
         // Workers hardly wait for a quick device, and many would only keep the program from running.
         let (cost, flight) = (self.cost(), self.in_flight());

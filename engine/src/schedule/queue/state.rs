@@ -5,7 +5,9 @@ use std::sync::Arc;
 
 use foldhash::HashMap;
 
+use super::blocks::Blocks;
 use crate::budget::{Budget, Grant};
+use crate::layout::Layer;
 use crate::schedule::backlog::Backlog;
 use crate::schedule::command::{Lookup, Part, Ticket};
 use crate::schedule::cost::Cost;
@@ -23,6 +25,7 @@ use crate::{Name, PAGE_BYTES};
 pub(super) enum Task {
     Open(OpenTask),
     ReadInodeTables(PredictionId),
+    ReadBlocks(PredictionId, Layer),
     Read(ReadTask),
     Release,
     Close,
@@ -75,6 +78,7 @@ pub struct Queue<H> {
     pub(super) jobs: HashMap<PredictionId, Job>,
     /// Of the jobs that have anything left to open.
     pub(super) backlogs: BTreeMap<PredictionId, Backlog>,
+    pub blocks: Blocks,
     pub(super) pieces: Pieces<H>,
     pub(super) to_release: Vec<Part<H>>,
     pub(super) to_close: Vec<H>,
@@ -103,6 +107,7 @@ impl<H> Queue<H> {
             processors,
             jobs: HashMap::default(),
             backlogs: BTreeMap::new(),
+            blocks: Blocks::default(),
             pieces: Pieces::default(),
             to_release: Vec::new(),
             to_close: Vec::new(),
@@ -153,6 +158,7 @@ impl<H> Queue<H> {
             queued -= self.backlogs.remove(&most).map_or(0, |it| it.len());
         }
         let taken = wants.len().min(MAX_WANTS.saturating_sub(queued));
+        self.blocks.add(id, &wants[..taken]);
         let ranked = wants.into_iter().take(taken).map(|mut want| {
             self.serial += 1;
             (want.rank.is_early, want.rank.serial) = (is_early, self.serial);
@@ -178,6 +184,7 @@ impl<H> Queue<H> {
     pub fn cancel(&mut self, id: PredictionId) {
         self.put_back(|piece| piece.prediction == id);
         self.backlogs.remove(&id);
+        self.blocks.cancel(id);
         for task in self.tasks.values_mut() {
             if let Task::Open(open) = task {
                 open.is_cancelled |= open.prediction == id;
@@ -263,7 +270,7 @@ impl<H> Queue<H> {
                     flight.bytes += read.bytes;
                 }
                 Task::Release => flight.is_releasing = true,
-                Task::ReadInodeTables(_) | Task::Close => {}
+                Task::ReadInodeTables(_) | Task::ReadBlocks(..) | Task::Close => {}
             }
         }
         flight

@@ -12,6 +12,7 @@ use rustix::io::Errno;
 
 use super::exclusion::{self, Foreign};
 use super::shared::Gate;
+use crate::cache::below::Below;
 use crate::cache::by_inode::ByInode;
 use crate::cache::file::CachedFile;
 use crate::cache::open::{self, Resolved};
@@ -127,6 +128,16 @@ impl Opener {
             self.volume = Some(self.find_volume().and_then(|it| it.open()).map(Arc::new));
         }
         self.volume.clone()?
+    }
+
+    /// Blocks have no path, and stale ones may be any file's. So none is read while any path is excluded.
+    pub fn open_below(&mut self) -> Option<Below> {
+        let Access::Device(id) = self.access else {
+            return None;
+        };
+        self.gate.exclusion().is_none().then_some(())?;
+        self.act_for(User::default()).ok()?;
+        Below::of(&self.gate.snapshot(), id)
     }
 
     /// The names in `folder` on which something is mounted.

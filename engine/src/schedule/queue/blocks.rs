@@ -1,0 +1,185 @@
+//! The stage before the opens: what a cold prediction needs of the [layer below](crate::layout).
+//!
+//! Opens find a file's blocks one round trip after the other. With a layout they are all asked for
+//! at once, and the opens find them cached or on their way.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
+
+use super::complete::Report;
+use super::state::{Queue, Task};
+use crate::layout::{Layer, Layout, Placement};
+use crate::schedule::job::{MissKind, PredictionId};
+use crate::schedule::want::Want;
+use crate::tuning::blocks::{CHUNK_PAGES, COMMAND_BYTES, COMMANDS_IN_FLIGHT, GAP_BYTES, GAP_SHARE};
+use crate::tuning::schedule::MAX_WANTS;
+use crate::user::ROOT;
+use crate::{Name, PAGE_BYTES, PageSet, Pages};
+
+/// Pages of a layer, for files in order of need.
+#[derive(Debug)]
+pub struct BlockRead {
+    /// Nothing is read if the device has another.
+    pub layer: Layer,
+    /// They are left out for a path that is cached.
+    pub blocks: Vec<(Name, Vec<Pages>)>,
+    /// One page in each chunk of a volume that may not have been downloaded yet.
+    pub touches: Vec<(Name, Pages)>,
+    /// Blocks that are at most so many pages apart make one request.
+    pub widest_gap: u32,
+}
+
+/// The requests that were made, each with the first file that needs it. There is no list if the
+/// layer is another, or may not be read.
+pub type BlocksRead = Option<Vec<(Name, Pages)>>;
+
+#[derive(Debug)]
+struct Need {
+    path: Name,
+    placement: Arc<Placement>,
+    data: Vec<Pages>,
+}
+
+#[derive(Debug, Default)]
+struct Pending {
+    needs: VecDeque<Need>,
+    /// No event shows when blocks have been used, so all of them have to fit the budget.
+    asked_bytes: u64,
+}
+
+#[derive(Debug, Default)]
+pub struct Blocks {
+    layout: Arc<Layout>,
+    pending: BTreeMap<PredictionId, Pending>,
+    /// By their numbers.
+    touched_chunks: PageSet,
+    /// The layer that the device has proved not to have.
+    stale: Option<Layer>,
+}
+
+impl Blocks {
+    pub fn set_layout(&mut self, layout: &Arc<Layout>) {
+        if !Arc::ptr_eq(&self.layout, layout) {
+            (self.layout, self.stale) = (Arc::clone(layout), None);
+        }
+    }
+
+    pub(super) fn add(&mut self, id: PredictionId, wants: &[Want]) {
+        let needs = wants.iter().filter(|it| !it.is_sample).filter_map(|want| {
+            let placement = self.layout.get(&want.file.path)?;
+            (Some(placement.layer) != self.stale).then_some(())?;
+            let may_read =
+                placement.is_public || want.view.is_reachable || want.view.user.uid == ROOT;
+            let is_current = want.file.version.is_none_or(|it| it.size == placement.size);
+            let ranges = want.ranges.iter().filter(|_| may_read && is_current);
+            Some(Need {
+                path: want.file.path.clone(),
+                data: ranges.flat_map(|it| placement.below(it.pages)).collect(),
+                placement: Arc::clone(placement),
+            })
+        });
+        for need in needs {
+            let own = &mut self.pending.entry(id).or_default().needs;
+            own.extend((own.len() < MAX_WANTS).then_some(need));
+        }
+    }
+
+    pub(super) fn cancel(&mut self, id: PredictionId) {
+        self.pending.remove(&id);
+    }
+}
+
+impl<H> Queue<H> {
+    /// The prediction whose blocks are due: one that is cold, and that its account does not limit.
+    pub(super) fn next_blocks(&self) -> Option<PredictionId> {
+        let is_due = |&(id, pending): &(&PredictionId, &Pending)| {
+            let job = self.jobs.get(id).filter(|_| !pending.needs.is_empty());
+            job.is_some_and(|job| {
+                // A disk arm would keep a program that was taken for another waiting for long.
+                let is_slow = self.estimator.has_timed_reads() && self.cost().is_slow();
+                job.miss() > MissKind::None
+                    && job.policy.depth == usize::MAX
+                    && !(is_slow && job.policy.hits == Some(0))
+                    && !self.pauses(job)
+                    && job.admits(pending.asked_bytes + COMMAND_BYTES)
+            })
+        };
+        let (&id, _) = self.blocks.pending.iter().find(is_due)?;
+        let reads = (self.tasks.values()).filter(|it| matches!(it, Task::ReadBlocks(..)));
+        (reads.count() < COMMANDS_IN_FLIGHT).then_some(id)
+    }
+
+    pub(super) fn begin_blocks(&mut self, id: PredictionId) -> Option<BlockRead> {
+        let gap_bytes = match self.estimator.has_timed_reads() {
+            true => (self.cost().widest_gap_bytes() * GAP_SHARE).min(GAP_BYTES.1),
+            false => GAP_BYTES.0,
+        };
+        let pending = self.blocks.pending.get_mut(&id)?;
+        let layer = pending.needs.front()?.placement.layer;
+        let (mut blocks, mut all, mut bytes) = (Vec::new(), PageSet::default(), 0);
+        let mut data = Vec::new();
+        while bytes < COMMAND_BYTES
+            && let Some(need) = pending.needs.pop_front_if(|it| it.placement.layer == layer)
+        {
+            let mut runs = need.placement.metadata.clone();
+            match layer {
+                Layer::ImageFile(_) => runs.extend(need.data),
+                Layer::Device(_) => data.push((need.path.clone(), need.data)),
+            }
+            for &run in &runs {
+                bytes += all.missing(run).map(Pages::bytes).sum::<u64>();
+                all.insert(run);
+            }
+            blocks.push((need.path, runs));
+        }
+        pending.asked_bytes += bytes;
+        let touched = &mut self.blocks.touched_chunks;
+        let mut touches = Vec::new();
+        if data.iter().any(|(_, runs)| !runs.is_empty()) {
+            touched.extend(all.runs().iter().map(|&run| chunks_of(run)));
+        }
+        for (path, runs) in data {
+            for run in runs {
+                let new: Vec<Pages> = touched.missing(chunks_of(run)).collect();
+                for chunk in new.iter().flat_map(|it| it.start..it.end) {
+                    let page = run.start.max(chunk * CHUNK_PAGES);
+                    touches.push((path.clone(), Pages::new(page, page + 1)));
+                }
+                touched.extend(new);
+            }
+        }
+        if let Some(backlog) = self.backlogs.get_mut(&id) {
+            (backlog.inodes).retain(|it| !self.blocks.layout.contains_key(&it.path));
+        }
+        Some(BlockRead {
+            layer,
+            blocks,
+            touches,
+            widest_gap: (gap_bytes / PAGE_BYTES as f64) as u32,
+        })
+    }
+
+    /// Each request is accounted as a look-up of its file: the program's use of that justifies it.
+    pub(super) fn complete_blocks(
+        &mut self,
+        id: PredictionId,
+        layer: Layer,
+        requests: BlocksRead,
+    ) -> Vec<Report> {
+        if requests.is_none() {
+            self.blocks.stale = Some(layer);
+            for pending in self.blocks.pending.values_mut() {
+                pending.needs.retain(|it| it.placement.layer != layer);
+            }
+        }
+        let cost = self.cost();
+        let report = |(path, pages): (Name, Pages)| {
+            Report::LookedUp(id, path, 1, cost.device_s(1.0, pages.bytes()))
+        };
+        requests.into_iter().flatten().map(report).collect()
+    }
+}
+
+fn chunks_of(pages: Pages) -> Pages {
+    Pages::new(pages.start / CHUNK_PAGES, pages.end.div_ceil(CHUNK_PAGES))
+}
