@@ -10,8 +10,14 @@ fn with_no_scope_a_program_is_learned_and_prefetched_for() {
         return;
     }
     let setup = Setup::new();
-    let mut service = Running::start_until(&mut setup.run_on_whole_machine(), "ready");
+    let start = || Running::start_until(&mut setup.run_on_whole_machine(), "ready");
+    // Under emulation the program may pause for so long that the service rests, and sees only misses.
+    setup.configure("watch = 'always'");
+    let mut service = start();
     setup.teach();
+    service.stop();
+    setup.configure("");
+    let mut service = start();
     // A service that has just spent its time on checks looks again only when a program waits.
     evict(&setup.path("program"));
     setup.expect_prefetch();
