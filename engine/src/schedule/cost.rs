@@ -5,7 +5,7 @@ use std::time::Duration;
 use crate::profile::Profile;
 use crate::tuning::schedule::{
     COMPRESSION_RATIO, IDLE_LATENCIES, ISSUE_S, LEAST_FLIGHT_BYTES, LEAST_PROBABILITY, MAX_DEPTH,
-    MERGE_LATENCIES, QUEUE_S, QUICK_FLIGHT_BYTES, QUICK_LATENCY_S, READAHEAD_PAGES,
+    MERGE_LATENCIES, QUEUE_S, QUEUED_DEPTH, QUICK_FLIGHT_BYTES, QUICK_LATENCY_S, READAHEAD_PAGES,
     SHORTEST_IDLE_GAP, SLOW_MERGE_LATENCIES, SLOW_OCCUPANCY_S, SURE_DEPTH,
 };
 use crate::{PAGE_BYTES, Pages};
@@ -47,6 +47,10 @@ impl Default for Device {
 pub struct Cost {
     /// The wait for one request on the idle device.
     pub latency_s: f64,
+    /// The mean of that wait. It is far longer on a volume that fetches some blocks from elsewhere.
+    pub response_s: f64,
+    /// How many requests it has been seen to serve at once.
+    pub concurrency: f64,
     /// How long one request keeps the device from others, when it is busy.
     pub occupancy_s: f64,
     pub bytes_per_s: f64,
@@ -60,6 +64,8 @@ impl From<&Profile> for Cost {
     fn from(profile: &Profile) -> Self {
         Self {
             latency_s: profile.latency_s,
+            response_s: profile.latency_s,
+            concurrency: 1.0,
             occupancy_s: profile.latency_s / profile.overlap,
             bytes_per_s: profile.bytes_per_s,
             largest: Pages::covering(0, profile.largest_request_bytes).end,
@@ -111,9 +117,11 @@ impl Cost {
         if self.is_quick() { 0 } else { READAHEAD_PAGES }
     }
 
-    /// How many requests may be in flight.
+    /// How many requests may be in flight: those that a short queue holds, or about twice what the
+    /// device serves at once, which is how it gets the chance to show that it serves more.
     pub(crate) fn depth(&self) -> usize {
-        ((QUEUE_S / self.occupancy_s) as usize).clamp(2, MAX_DEPTH)
+        let queued = ((QUEUE_S / self.occupancy_s) as usize).clamp(2, QUEUED_DEPTH);
+        queued.max(((2.0 * self.concurrency - 1.0).round() as usize).min(MAX_DEPTH))
     }
 
     /// The same while another program waits: what the device serves at once.
@@ -151,7 +159,7 @@ impl Cost {
         } else {
             1
         };
-        ((2.0 * self.latency_s * self.bytes_per_s) as u64).max(least) * ratio
+        (((self.latency_s + self.response_s) * self.bytes_per_s) as u64).max(least) * ratio
     }
 
     /// Pages of one file that are needed this close in time are read together.

@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use super::cost::{Cost, Device};
 use crate::tuning::schedule::{
-    FIRST_BYTES_PER_S, FIRST_LATENCY_S, LATENCY_SAMPLES, LONE_LATENCY_SAMPLES, MAX_DEPTH,
-    MAX_UNSURE_LATENCY_S, OCCUPANCY_RATE,
+    FIRST_BYTES_PER_S, FIRST_LATENCY_S, LATENCY_SAMPLES, LONE_LATENCY_SAMPLES,
+    MAX_UNSURE_LATENCY_S, QUEUED_DEPTH, SMOOTHING,
 };
 
 #[derive(Debug)]
@@ -15,6 +15,8 @@ pub struct Estimator {
     cost: Cost,
     /// The time between completions when the device is busy, less that of the transfers.
     interval_s: Option<f64>,
+    /// The mean time of requests that had at most one other beside them, less their transfers.
+    response_s: Option<f64>,
     latencies: VecDeque<f64>,
     lone_latencies: VecDeque<f64>,
     /// The requests that have been valued before the latency was sure, and at how many seconds.
@@ -28,12 +30,15 @@ impl Estimator {
             device,
             cost: device.profile.unwrap_or(Cost {
                 latency_s: FIRST_LATENCY_S,
+                response_s: FIRST_LATENCY_S,
+                concurrency: 1.0,
                 occupancy_s: FIRST_LATENCY_S,
                 bytes_per_s: FIRST_BYTES_PER_S,
                 largest: device.largest,
                 cluster: device.cluster,
             }),
             interval_s: device.profile.map(|it| it.occupancy_s),
+            response_s: None,
             latencies: samples(),
             lone_latencies: samples(),
             provisional: (0, 0.0),
@@ -95,9 +100,19 @@ impl Estimator {
         let elapsed_s = seconds(elapsed);
         // A slow transfer says nothing, but a quick one proves what the device can do.
         self.cost.bytes_per_s = self.cost.bytes_per_s.max(0.5 * bytes as f64 / elapsed_s);
-        let sample_s = elapsed_s / in_flight.max(1) as f64 - bytes as f64 / self.cost.bytes_per_s;
-        let interval_s = self.interval_s.get_or_insert(sample_s);
-        *interval_s += (sample_s - *interval_s) * OCCUPANCY_RATE;
+        let (in_flight, transfer_s) = (
+            in_flight.max(1) as f64,
+            bytes as f64 / self.cost.bytes_per_s,
+        );
+        smooth(&mut self.interval_s, elapsed_s / in_flight - transfer_s);
+        if in_flight <= 2.0 {
+            smooth(&mut self.response_s, elapsed_s - transfer_s);
+        }
+        // By Little's law. A request that has not queued shows only the least that the device serves.
+        let served = in_flight * ((self.cost.response_s + transfer_s) / elapsed_s).min(1.0);
+        if served > self.cost.concurrency || served < in_flight / 2.0 {
+            self.cost.concurrency += (served - self.cost.concurrency) * SMOOTHING;
+        }
         self.record_latency(elapsed, false);
     }
 
@@ -119,9 +134,15 @@ impl Estimator {
             }
         }
         self.cost.latency_s = latency_s;
-        self.cost.occupancy_s =
-            (self.interval_s.unwrap_or(latency_s)).clamp(latency_s / MAX_DEPTH as f64, latency_s);
+        self.cost.response_s = latency_s.max(self.response_s.unwrap_or(0.0));
+        let least_s = latency_s / self.cost.concurrency.max(QUEUED_DEPTH as f64);
+        self.cost.occupancy_s = (self.interval_s.unwrap_or(latency_s)).clamp(least_s, latency_s);
     }
+}
+
+fn smooth(mean: &mut Option<f64>, sample: f64) {
+    let mean = mean.get_or_insert(sample);
+    *mean += (sample - *mean) * SMOOTHING;
 }
 
 fn seconds(elapsed: Duration) -> f64 {
@@ -147,6 +168,33 @@ mod tests {
             estimator.record_read(4096, elapsed, in_flight);
         }
         estimator.cost()
+    }
+
+    #[test]
+    fn a_store_gets_about_twice_the_requests_that_it_serves_at_once() {
+        let depths = [8, 64, 1000].map(|overlap| settle(100, overlap).depth());
+        assert!(
+            (10..20).contains(&depths[0]) && (80..150).contains(&depths[1]),
+            "{depths:?}"
+        );
+        assert_eq!(depths[2], 256);
+    }
+
+    #[test]
+    fn so_does_a_volume_that_has_only_some_of_its_blocks_at_hand() {
+        let mut estimator = calibrated(1);
+        for request in 0..400 {
+            let in_flight = if request < 4 {
+                1
+            } else {
+                estimator.cost().depth()
+            };
+            let elapsed = Duration::from_millis(if request % 3 == 2 { 1 } else { 40 });
+            estimator.record_read(4096, elapsed, in_flight);
+        }
+        let cost = estimator.cost();
+        assert_eq!((cost.depth(), cost.latency_s), (256, 0.001));
+        assert!(cost.flight_bytes() > 4 << 20);
     }
 
     #[test]

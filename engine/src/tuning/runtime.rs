@@ -21,9 +21,7 @@ pub const EVENTS_PER_LOCK: usize = 128;
 
 /// A worker blocks on one command, so a device needs one for each look-up that may be in flight
 /// and some for its reads.
-pub const MAX_THREADS: usize = 48;
-/// A worker process costs more, and may never come back.
-pub const MAX_PROCESSES: usize = 32;
+pub const MAX_WORKERS: usize = super::schedule::MAX_DEPTH + 32;
 /// Workers end after this long without work: a process soon, since it holds its peer's root folder.
 pub const THREAD_LINGER: Duration = Duration::from_secs(30);
 pub const PROCESS_LINGER: Duration = Duration::from_secs(2);

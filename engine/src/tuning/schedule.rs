@@ -33,8 +33,10 @@ pub const SLOW_OCCUPANCY_S: f64 = 4e-3;
 pub const QUICK_LATENCY_S: f64 = 500e-6;
 /// The longest that a program's own read should have to queue behind prefetches.
 pub const QUEUE_S: f64 = 0.032;
-/// More requests in flight than this make no device faster.
-pub const MAX_DEPTH: usize = 32;
+/// More requests than the first make no disk faster by waiting in its queue. A store that serves
+/// more at once gets up to the second.
+pub const QUEUED_DEPTH: usize = 32;
+pub const MAX_DEPTH: usize = 256;
 /// What a sure prediction may have in flight on any device. A program that overtakes its
 /// prefetches reads the same pages in smaller requests, which is slower than queueing behind them.
 /// A neighbour's first read waits for them all, and more make a hard disk hardly faster.
@@ -92,5 +94,5 @@ pub const LATENCY_SAMPLES: (usize, usize) = (1024, 100);
 pub const LONE_LATENCY_SAMPLES: (usize, usize) = (64, 24);
 /// Until there are that many, a saved request is valued at no more than a hard disk takes.
 pub const MAX_UNSURE_LATENCY_S: f64 = 0.01;
-/// How far each request moves the estimate of the time between completions.
-pub const OCCUPANCY_RATE: f64 = 0.1;
+/// How far each request moves a running mean.
+pub const SMOOTHING: f64 = 0.1;

@@ -10,7 +10,7 @@ use std::sync::{Arc, Condvar, Mutex, PoisonError};
 use engine::budget::{Budget, Grant};
 use engine::schedule::{Command, Completion, DeviceId, Ticket};
 use engine::tuning::runtime::{
-    FIRST_WORKERS, MAX_PROCESSES, MAX_THREADS, PROCESS_LINGER, READINGS_AGE, THREAD_LINGER,
+    FIRST_WORKERS, MAX_WORKERS, PROCESS_LINGER, READINGS_AGE, THREAD_LINGER,
 };
 
 use super::detached;
@@ -143,13 +143,9 @@ impl Shared {
 
     /// Keeps one worker idle while there is work.
     fn supervise(self: &Arc<Self>) {
-        let most = if self.needs_processes() {
-            MAX_PROCESSES
-        } else {
-            MAX_THREADS
-        };
         let is_content = |it: &mut State| {
-            let is_short = it.idle == 0 && it.workers < most && (it.is_called || it.workers > 0);
+            let is_short =
+                it.idle == 0 && it.workers < MAX_WORKERS && (it.is_called || it.workers > 0);
             !it.is_closed && !is_short
         };
         loop {
