@@ -1,7 +1,7 @@
-//! A running `forefetch agent` that watches the image and nothing else.
+//! A running `forefetch agent`, or service, that watches the image and nothing else.
 
 use std::path::Path;
-use std::process::Stdio;
+use std::process::{Command, Stdio};
 use std::time::Duration;
 
 use anyhow::{Context, Result};
@@ -58,16 +58,33 @@ impl<'a> Agent<'a> {
 
     /// Returns once the agent is attached and serving.
     pub fn start(testbed: &'a Testbed, table: &Path, anticipation: Anticipation) -> Result<Self> {
-        let log = testbed.path("agent.log");
         let mut command = testbed.forefetch("agent");
+        (command.arg("--table").arg(table))
+            .args((anticipation == Anticipation::Off).then_some("--no-anticipate"));
+        Self::spawn(testbed, command)
+    }
+
+    /// The same for the service, with the folder `state`. It fetches nothing before a launch.
+    pub fn start_service(testbed: &'a Testbed, state: &Path) -> Result<Self> {
+        let config = testbed.path("config.toml");
+        std::fs::write(&config, "anticipate = false\n")?;
+        let mut command = testbed.forefetch("run");
+        (command.arg("--state-dir").arg(state).arg("--config")).arg(config);
+        Self::spawn(testbed, command)
+    }
+
+    /// Returns when it has saved its state.
+    pub fn stop(self) -> Result<()> {
+        self.process.stop().map(drop)
+    }
+
+    fn spawn(testbed: &'a Testbed, mut command: Command) -> Result<Self> {
+        let log = testbed.path("agent.log");
         command
             .args(["--socket", SOCKET])
             .current_dir(testbed.path(""))
             .arg("--under")
             .arg(testbed.mount_point())
-            .arg("--table")
-            .arg(table)
-            .args((anticipation == Anticipation::Off).then_some("--no-anticipate"))
             .stdin(Stdio::null())
             .stdout(Stdio::null())
             .stderr(std::fs::File::create(&log)?);

@@ -9,7 +9,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail};
 
 use super::workloads::{self, Root, Workload};
-use crate::disk::{Disk, Speed};
+use crate::disk::{Disk, Restore, Speed};
 use crate::project;
 use crate::shell::{Run, wait_until};
 
@@ -25,6 +25,9 @@ pub struct Options {
     /// The disk that training launches are recorded on
     #[arg(long, value_name = "DISK", default_value = "network")]
     record_on: Speed,
+
+    #[command(flatten)]
+    restore: Restore,
 }
 
 pub struct Testbed {
@@ -74,7 +77,7 @@ impl Testbed {
     pub fn attach(&self, speed: Speed) -> Result<Drive> {
         let layout = Layout {
             kind: "ext4",
-            has_overlay: false,
+            stack: Stack::Plain,
         };
         self.attach_image(speed, &self.image, layout)
     }
@@ -87,6 +90,7 @@ impl Testbed {
             point: self.mount_point(),
             bytes_to_mount: 0,
         };
+        drive.disk.set_restore(self.options.restore);
         // The smaller of two, since udev may read a device that has just appeared.
         drive.bytes_to_mount = drive.mount()?.1;
         drive.bytes_to_mount = drive.bytes_to_mount.min(drive.mount()?.1);
@@ -180,7 +184,16 @@ impl Testbed {
 #[derive(Clone, Copy, Debug)]
 pub struct Layout {
     pub kind: &'static str,
-    pub has_overlay: bool,
+    pub stack: Stack,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Stack {
+    Plain,
+    /// As the lower layer of an overlay.
+    Overlay,
+    /// The disk has ext4, and in that the file `image`, which is mounted through a loop device.
+    File,
 }
 
 /// The image on one of the disks.
@@ -215,9 +228,11 @@ impl Drive {
     fn mount(&self) -> Result<(Root, u64)> {
         let before = self.disk.served()?.bytes;
         let mount = |point: &Path| self.disk.mount_cold_as(self.layout.kind, "ro", point);
-        let root = match self.layout.has_overlay {
-            true => Root::on_overlay(mount(&self.point.with_extension("lower"))?, &self.point)?,
-            false => Root::on(mount(&self.point)?)?,
+        let lower = self.point.with_extension("lower");
+        let root = match self.layout.stack {
+            Stack::Plain => Root::on(mount(&self.point)?)?,
+            Stack::Overlay => Root::on_overlay(mount(&lower)?, &self.point)?,
+            Stack::File => Root::in_file(self.disk.mount_cold(&lower)?, &self.point)?,
         };
         // The mount's own readahead may still be on its way.
         wait_until("the disk to fall idle", Duration::from_secs(10), || {

@@ -162,6 +162,14 @@ impl Root {
         Ok(root)
     }
 
+    /// From the file `image` in `holder`, as a snap is mounted.
+    pub fn in_file(holder: Mount, point: &Path) -> Result<Self> {
+        let image = holder.path().join("image");
+        let mut root = Self::on(Mount::new(&["-o", "loop,ro"], image, point)?)?;
+        root._layers = vec![holder];
+        Ok(root)
+    }
+
     pub fn path(&self) -> &Path {
         self.image.path()
     }

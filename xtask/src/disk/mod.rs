@@ -1,18 +1,22 @@
 //! The benchmarks' disks: an image attached as a block device of a given speed.
 
-mod mechanics;
+mod emulated;
 mod seeking;
+mod volume;
 
 use std::any::Any;
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 use std::{fmt, fs};
 
 use anyhow::{Context, Result};
 use serde::Serialize;
 
+pub use self::volume::Restore;
+use self::volume::Snapshot;
 use crate::guard::{Child, Loop, Mount, Scratch};
 use crate::shell::{self, Run};
 
@@ -27,6 +31,21 @@ pub enum Speed {
     Hdd,
     /// A 7200 rpm disk with a queue: seeks by distance, rotation, 150 MB/s
     Seeking,
+    /// A cloud volume: 1 ms, 125 MB/s, 3,000 requests a second, any number at a time
+    Volume,
+    /// That volume, fresh from a snapshot at each mount: the first touch of each 512 KiB is slow
+    Restored,
+}
+
+impl Speed {
+    /// What its link or medium can move.
+    pub fn bytes_per_s(self) -> f64 {
+        match self {
+            Self::Local => f64::INFINITY,
+            Self::Network | Self::Volume | Self::Restored => 125e6,
+            Self::Hdd | Self::Seeking => 150e6,
+        }
+    }
 }
 
 impl fmt::Display for Speed {
@@ -46,6 +65,7 @@ pub struct Served {
 /// An attached image. Drop its mounts first.
 pub struct Disk {
     device: Loop,
+    snapshot: Arc<Mutex<Snapshot>>,
     _server: Option<Box<dyn Any>>,
 }
 
@@ -60,7 +80,13 @@ impl Disk {
         Self::attach_as(speed, image, true)
     }
 
+    /// Changes how a `restored` disk downloads its chunks.
+    pub fn set_restore(&self, restore: Restore) {
+        volume::lock(&self.snapshot).restore = restore;
+    }
+
     fn attach_as(speed: Speed, image: &Path, writable: bool) -> Result<Self> {
+        let snapshot = Arc::default();
         let serve = |filters, settings| {
             let server = Server::start(image, writable, filters, settings)?;
             anyhow::Ok((
@@ -76,7 +102,13 @@ impl Disk {
                 serve(&["--filter=noparallel"], &settings)?
             }
             Speed::Seeking => {
-                let server = seeking::Server::start(image, writable)?;
+                let server = emulated::Server::start(image, writable, seeking::serve)?;
+                (server.file(), Some(Box::new(server)))
+            }
+            Speed::Volume | Speed::Restored => {
+                let snapshot = (speed == Speed::Restored).then(|| Arc::clone(&snapshot));
+                let model = move |reads: &_| volume::serve(reads, snapshot.as_deref());
+                let server = emulated::Server::start(image, writable, model)?;
                 (server.file(), Some(Box::new(server)))
             }
         };
@@ -90,6 +122,7 @@ impl Disk {
             .run()?;
         Ok(Self {
             device,
+            snapshot,
             _server: server,
         })
     }
@@ -114,6 +147,7 @@ impl Disk {
             .arg("--flushbufs")
             .arg(self.device())
             .run()?;
+        volume::lock(&self.snapshot).start_over();
         Mount::new(&["-t", kind, "-o", options], self.device(), point)
     }
 

@@ -1,146 +1,126 @@
-//! A FUSE file that answers the reads of an image when a [hard disk](super::mechanics) would.
+//! When a 7200 rpm hard disk finishes a read, and which of its queue it takes next.
 
-use std::fs::File;
-use std::os::unix::fs::FileExt;
-use std::path::{Path, PathBuf};
-use std::sync::mpsc::{self, Receiver, Sender};
-use std::time::{Duration, Instant, UNIX_EPOCH};
+use super::emulated::{Reads, Request};
 
-use anyhow::{Context, Result};
-use fuser::{
-    BackgroundSession, FileAttr, FileType, Filesystem, KernelConfig, ReplyAttr, ReplyData,
-    ReplyWrite,
-};
+const BYTES_PER_S: f64 = 150e6;
+const REVOLUTION_S: f64 = 60.0 / 7200.0;
+const TRACK_BYTES: u64 = (BYTES_PER_S * REVOLUTION_S) as u64;
+/// To the next track, and what the whole stroke adds. A random seek then takes 8.5 ms.
+const SETTLE_S: f64 = 1e-3;
+const STROKE_S: f64 = 14e-3;
+/// As many as SATA's command queue has.
+const QUEUE_DEPTH: usize = 32;
+/// A request that has waited this long goes first, wherever it lies.
+const DEADLINE_S: f64 = 0.5;
 
-use super::mechanics::{Head, Request};
-use crate::guard::{Mount, Scratch};
-
-pub struct Server {
-    mount: Mount,
-    _session: BackgroundSession,
-    _scratch: Scratch,
-}
-
-impl Server {
-    pub fn start(image: &Path, writable: bool) -> Result<Self> {
-        let scratch = Scratch::new()?;
-        let point = scratch.join("disk");
-        File::create(&point)?;
-        let image = File::options().read(true).write(writable).open(image)?;
-        let (bytes, began) = (image.metadata()?.len(), Instant::now());
-        let (requests, arrivals) = mpsc::channel();
-        let medium = image.try_clone()?;
-        std::thread::spawn(move || serve(&medium, Head::new(bytes), began, &arrivals));
-        let disk = DiskFile {
-            image,
-            bytes,
-            began,
-            requests,
-        };
-        Ok(Self {
-            mount: Mount::adopt(&point),
-            _session: fuser::spawn_mount2(disk, &point, &[]).context("cannot mount FUSE")?,
-            _scratch: scratch,
-        })
-    }
-
-    pub fn file(&self) -> PathBuf {
-        self.mount.path().to_owned()
-    }
-}
-
-/// Runs until the file is unmounted.
-fn serve(image: &File, mut head: Head, began: Instant, arrivals: &Receiver<(Request, ReplyData)>) {
-    let mut queue: Vec<(Request, ReplyData)> = Vec::new();
+pub fn serve(reads: &Reads) {
+    let (mut head, mut queue) = (Head::new(reads.disk_bytes), Vec::new());
     loop {
-        queue.extend(arrivals.try_iter());
+        queue.extend(reads.arrivals.try_iter());
         let Some(next) = head.choose(queue.iter().map(|(request, _)| request)) else {
-            let Ok(first) = arrivals.recv() else { return };
+            let Ok(first) = reads.arrivals.recv() else {
+                return;
+            };
             queue.push(first);
             continue;
         };
         let (request, reply) = queue.remove(next);
-        let done = began + Duration::from_secs_f64(head.read(&request));
-        let mut data: Vec<u8> = vec![0; (request.bytes.end - request.bytes.start) as usize];
-        let read = image.read_at(&mut data, request.bytes.start);
-        std::thread::sleep(done.saturating_duration_since(Instant::now()));
-        match read {
-            Ok(length) => reply.data(&data[..length]),
-            Err(_) => reply.error(libc::EIO),
-        }
+        reads.answer_at(head.read(&request), &request, reply);
     }
 }
 
-struct DiskFile {
-    image: File,
-    bytes: u64,
-    began: Instant,
-    requests: Sender<(Request, ReplyData)>,
+/// The head over a disk whose tracks all hold the same.
+#[derive(Debug)]
+struct Head {
+    disk_bytes: u64,
+    /// Where the last read ended, and when.
+    position: u64,
+    done_s: f64,
 }
 
-impl Filesystem for DiskFile {
-    /// Without these the kernel would pass on one read at a time, and there would be no queue.
-    fn init(&mut self, _: &fuser::Request<'_>, config: &mut KernelConfig) -> Result<(), i32> {
-        (config.add_capabilities(fuser::consts::FUSE_ASYNC_DIO)).map_err(|_| libc::ENOSYS)?;
-        config.set_max_background(256).map_err(|_| libc::EINVAL)?;
-        Ok(())
-    }
-
-    fn getattr(&mut self, _: &fuser::Request<'_>, ino: u64, _: Option<u64>, reply: ReplyAttr) {
-        let attributes = FileAttr {
-            ino,
-            size: self.bytes,
-            blocks: self.bytes / 512,
-            atime: UNIX_EPOCH,
-            mtime: UNIX_EPOCH,
-            ctime: UNIX_EPOCH,
-            crtime: UNIX_EPOCH,
-            kind: FileType::RegularFile,
-            perm: 0o600,
-            nlink: 1,
-            uid: 0,
-            gid: 0,
-            rdev: 0,
-            blksize: 4096,
-            flags: 0,
-        };
-        reply.attr(&Duration::from_secs(86_400), &attributes);
-    }
-
-    fn read(
-        &mut self,
-        _: &fuser::Request<'_>,
-        _inode: u64,
-        _handle: u64,
-        offset: i64,
-        size: u32,
-        _flags: i32,
-        _lock_owner: Option<u64>,
-        reply: ReplyData,
-    ) {
-        let request = Request {
-            bytes: offset as u64..offset as u64 + u64::from(size),
-            arrived_s: self.began.elapsed().as_secs_f64(),
-        };
-        // A reply that is dropped answers with an error.
-        let _ = self.requests.send((request, reply));
-    }
-
-    fn write(
-        &mut self,
-        _: &fuser::Request<'_>,
-        _inode: u64,
-        _handle: u64,
-        offset: i64,
-        data: &[u8],
-        _write_flags: u32,
-        _flags: i32,
-        _lock_owner: Option<u64>,
-        reply: ReplyWrite,
-    ) {
-        match self.image.write_all_at(data, offset as u64) {
-            Ok(()) => reply.written(data.len() as u32),
-            Err(_) => reply.error(libc::EIO),
+impl Head {
+    fn new(disk_bytes: u64) -> Self {
+        Self {
+            disk_bytes,
+            position: 0,
+            done_s: 0.0,
         }
+    }
+
+    /// The index of the request that it can reach soonest. `queue` is in order of arrival.
+    fn choose<'a>(&self, queue: impl Iterator<Item = &'a Request>) -> Option<usize> {
+        let reached_s = |request: &Request| match self.done_s - request.arrived_s > DEADLINE_S {
+            true => request.arrived_s,
+            false => self.reached_s(request),
+        };
+        let times = queue.take(QUEUE_DEPTH).map(reached_s).enumerate();
+        Some(times.min_by(|a, b| a.1.total_cmp(&b.1))?.0)
+    }
+
+    /// Returns the time at which the last byte has been read.
+    fn read(&mut self, request: &Request) -> f64 {
+        let transfer_s = (request.bytes.end - request.bytes.start) as f64 / BYTES_PER_S;
+        self.done_s = (self.reached_s(request) + transfer_s).max(request.arrived_s);
+        self.position = request.bytes.end;
+        self.done_s
+    }
+
+    /// When the first byte passes the head.
+    fn reached_s(&self, request: &Request) -> f64 {
+        let start = request.bytes.start;
+        // A drive reads on into its buffer, so a sequential reader loses no revolution.
+        if (self.position..self.position + TRACK_BYTES).contains(&start) {
+            return self.done_s + (start - self.position) as f64 / BYTES_PER_S;
+        }
+        let stroke = start.abs_diff(self.position) as f64 / self.disk_bytes as f64;
+        let seek_s = match start / TRACK_BYTES == self.position / TRACK_BYTES {
+            true => 0.0,
+            false => SETTLE_S + STROKE_S * stroke.sqrt(),
+        };
+        let on_track_s = self.done_s.max(request.arrived_s) + seek_s;
+        let sector_s = (start % TRACK_BYTES) as f64 / BYTES_PER_S;
+        on_track_s + (sector_s - on_track_s).rem_euclid(REVOLUTION_S)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const DISK_BYTES: u64 = 1 << 30;
+
+    /// The mean time for a read of 4 KiB at each of `starts`, with `depth` of them in the queue.
+    fn mean_s(starts: &[u64], depth: usize) -> f64 {
+        let (mut head, mut now_s) = (Head::new(DISK_BYTES), 0.0);
+        let (mut queue, mut rest) = (Vec::new(), starts.iter());
+        loop {
+            queue.extend(
+                (rest.by_ref().take(depth - queue.len())).map(|&start| Request {
+                    bytes: start..start + 4096,
+                    arrived_s: now_s,
+                }),
+            );
+            match head.choose(queue.iter()) {
+                Some(next) => now_s = head.read(&queue.remove(next)),
+                None => return now_s / starts.len() as f64,
+            }
+        }
+    }
+
+    #[test]
+    fn order_and_a_deep_queue_both_shorten_random_reads() {
+        let mut random = fastrand::Rng::with_seed(1);
+        let mut starts: Vec<u64> = (0..500).map(|_| random.u64(..DISK_BYTES)).collect();
+        let (alone_s, queued_s) = (mean_s(&starts, 1), mean_s(&starts, 32));
+        starts.sort_unstable();
+        assert!((0.012..0.0135).contains(&alone_s), "{alone_s}");
+        assert!((0.003..0.007).contains(&queued_s), "{queued_s}");
+        assert!(mean_s(&starts, 1) < alone_s / 2.0);
+    }
+
+    #[test]
+    fn sequential_reads_go_at_the_rate_of_the_medium() {
+        let starts: Vec<u64> = (0..5000).map(|page| page * 4096).collect();
+        assert!((mean_s(&starts, 1) * BYTES_PER_S - 4096.0).abs() < 1.0);
     }
 }

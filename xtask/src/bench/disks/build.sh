@@ -7,6 +7,7 @@ format=$1 source=$2 image=$3
 truncate -s 1G "$image"
 mkdir target
 ext4() { mke2fs -q -t ext4 -b 4096 -E lazy_itable_init=0,lazy_journal_init=0 "$@" "$image"; }
+squashfs() { mksquashfs "$source" "$1" -noappend -quiet -comp zstd -Xcompression-level 3; }
 # fill OPTIONS: copies through the kernel, as an installer does.
 fill() {
     mount -o "loop,$1" "$image" target
@@ -73,6 +74,7 @@ ordered)
 xfs) mkfs.xfs -q "$image" && fill noatime ;;
 btrfs) mkfs.btrfs -q "$image" && fill noatime ;;
 btrfs-zstd) mkfs.btrfs -q "$image" && fill compress=zstd:1 ;;
-squashfs) mksquashfs "$source" "$image" -noappend -quiet -comp zstd -Xcompression-level 3 ;;
+squashfs) squashfs "$image" ;;
+squashfs-file) squashfs target/image && ext4 -d target ;;
 erofs) mkfs.erofs --quiet -zlz4 --preserve-mtime "$image" "$source" ;;
 esac

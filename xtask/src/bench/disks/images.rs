@@ -27,6 +27,8 @@ pub enum Format {
     Btrfs,
     BtrfsZstd,
     Squashfs,
+    /// ext4 that holds the SquashFS image as a file.
+    SquashfsFile,
     Erofs,
 }
 
@@ -34,6 +36,7 @@ impl fmt::Display for Format {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::BtrfsZstd => f.pad("btrfs-zstd"),
+            Self::SquashfsFile => f.pad("squashfs-file"),
             _ => f.pad(&format!("{self:?}").to_lowercase()),
         }
     }
@@ -46,7 +49,7 @@ impl Format {
             Self::Ext4 | Self::Aged | Self::Ordered => "ext4",
             Self::Xfs => "xfs",
             Self::Btrfs | Self::BtrfsZstd => "btrfs",
-            Self::Squashfs => "squashfs",
+            Self::Squashfs | Self::SquashfsFile => "squashfs",
             Self::Erofs => "erofs",
         }
     }

@@ -3,16 +3,13 @@
 mod images;
 mod rows;
 
-use std::path::PathBuf;
-
 use anyhow::Result;
 use serde::Serialize;
 
 use self::images::Format;
 use self::rows::Row;
-use super::agent::{Agent, Anticipation};
-use super::launch::{Contender, Launch, Series};
-use super::testbed::{self, Drive, Layout, Testbed};
+use super::launch::{Contender, Launch, Learned, Series, limit_s};
+use super::testbed::{self, Drive, Layout, Stack, Testbed};
 use super::workloads::{self, Workload};
 use crate::disk::Speed;
 use crate::report::{self, MIB};
@@ -30,9 +27,13 @@ pub struct Args {
     #[arg(long = "row", value_name = "ROW", value_delimiter = ',', value_parser = rows::named)]
     rows: Vec<Row>,
 
-    /// Launches of each program with and without the agent
+    /// Launches of each program with and without the service
     #[arg(long, default_value_t = 1, value_parser = clap::value_parser!(u32).range(1..))]
     runs: u32,
+
+    /// Delete the layout before the service starts, to see what that gains
+    #[arg(long)]
+    without_layout: bool,
 
     #[command(flatten)]
     testbed: testbed::Options,
@@ -47,12 +48,14 @@ struct Outcome {
 struct Bench {
     testbed: Testbed,
     workloads: Vec<&'static Workload>,
+    without_layout: bool,
 }
 
 pub fn run(mut args: Args) -> Result<()> {
     let bench = Bench {
         testbed: Testbed::open(args.testbed)?,
         workloads: (WORKLOADS.into_iter().map(workloads::named)).collect::<Result<_>>()?,
+        without_layout: args.without_layout,
     };
     if args.rows.is_empty() {
         args.rows = rows::all();
@@ -62,31 +65,24 @@ pub fn run(mut args: Args) -> Result<()> {
     let labels: Vec<String> = bench.workloads.iter().map(|it| it.label()).collect();
     let mut header: Vec<&str> = vec!["row"];
     header.extend(labels.iter().map(String::as_str));
-    header.extend(["mean", "wall, s", "disk requests", "disk, MiB"]);
+    header.extend(["mean", "wall, s", "limit, s", "disk requests", "disk, MiB"]);
     report::table(&header, outcomes.iter().map(Outcome::cells));
     report::json("disks", &outcomes)
 }
 
 impl Bench {
     fn measure(&self, row: Row, runs: u32) -> Result<Outcome> {
-        let table = self.table(row)?;
+        let mut learned = self.learn(row)?;
+        learned.has_layout = !self.without_layout;
         let drive = self.attach(row, row.speed)?;
         eprintln!("xtask: measuring {row}");
         let mut launches: Vec<Launch> = Vec::new();
         for _ in 0..runs {
-            for contender in [Contender::None, Contender::Auto] {
-                let agent = (contender.is_agent())
-                    .then(|| Agent::start(&self.testbed, &table, Anticipation::Off))
-                    .transpose()?;
-                for workload in &self.workloads {
-                    let series = Series {
-                        speed: row.speed,
-                        drive: &drive,
-                        workload,
-                    };
-                    launches.extend(series.take(&self.testbed, contender, agent.as_ref())?);
-                }
+            let series = Series::of(row.speed, &drive, &self.workloads);
+            for one in &series {
+                launches.extend(one.take(&self.testbed, Contender::None, None)?);
             }
+            launches.extend(learned.take(&self.testbed, &series)?);
         }
         Ok(Outcome {
             row: row.to_string(),
@@ -95,26 +91,29 @@ impl Bench {
     }
 
     /// Each file system is learned by itself, as a machine learns its own.
-    fn table(&self, row: Row) -> Result<PathBuf> {
+    fn learn(&self, row: Row) -> Result<Learned> {
         let name = format!("disks-{}", row.file_system());
         let drive = self.attach(row, self.testbed.recording_speed())?;
-        let traces = self.testbed.traces_on(&drive, &name, &self.workloads)?;
-        self.testbed.train(&traces, "auto", &name)
+        Learned::on(&self.testbed, &drive, &name, &self.workloads)
     }
 
     fn attach(&self, row: Row, speed: Speed) -> Result<Drive> {
         let order = || {
-            let table = self.table(Row {
+            let learned = self.learn(Row {
                 format: Format::Ext4,
                 ..row
             })?;
             let mut order = self.testbed.forefetch("order");
             order.arg("--root").arg(self.testbed.mount_point());
-            order.arg(table).read()
+            order.arg(learned.table()).read()
         };
         let layout = Layout {
             kind: row.format.kind(),
-            has_overlay: row.has_overlay,
+            stack: match row.format {
+                Format::SquashfsFile => Stack::File,
+                _ if row.has_overlay => Stack::Overlay,
+                _ => Stack::Plain,
+            },
         };
         (self.testbed).attach_image(speed, &row.format.image(&order)?, layout)
     }
@@ -128,7 +127,7 @@ impl Outcome {
                 Summary::of(self.launches.iter().filter(is_its).map(figure)).median
             })
         };
-        let [none, warm, auto] = [Contender::None, Contender::Warm, Contender::Auto]
+        let [none, warm, auto] = [Contender::None, Contender::Warm, Contender::Service]
             .map(|contender| medians(contender, |it| it.wall_s));
         let mut shares: Vec<f64> = (0..WORKLOADS.len())
             .map(|at| (none[at] - auto[at]) / (none[at] - warm[at]))
@@ -136,12 +135,15 @@ impl Outcome {
         shares.push(shares.iter().sum::<f64>() / WORKLOADS.len() as f64);
         let change = |digits: usize, figure: fn(&Launch) -> f64| {
             let [before, after]: [f64; 2] =
-                [Contender::None, Contender::Auto].map(|it| medians(it, figure).iter().sum());
+                [Contender::None, Contender::Service].map(|it| medians(it, figure).iter().sum());
             format!("{before:.digits$} → {after:.digits$}")
         };
         let mut cells = vec![self.row.clone()];
         cells.extend(shares.into_iter().map(report::percent));
         cells.push(change(2, |it| it.wall_s));
+        let limits =
+            WORKLOADS.map(|name| limit_s(self.launches.iter().filter(|it| it.workload == name)));
+        cells.push(format!("{:.2}", limits.iter().sum::<f64>()));
         cells.push(change(0, |it| it.disk_requests as f64));
         cells.push(change(0, |it| it.disk_bytes as f64 / MIB));
         cells

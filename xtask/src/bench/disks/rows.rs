@@ -4,8 +4,10 @@ use std::fmt;
 
 use anyhow::{Context, Result};
 
-use super::images::Format::{self, Aged, Btrfs, BtrfsZstd, Erofs, Ext4, Ordered, Squashfs, Xfs};
-use crate::disk::Speed::{self, Hdd, Network, Seeking};
+use super::images::Format::{
+    self, Aged, Btrfs, BtrfsZstd, Erofs, Ext4, Ordered, Squashfs, SquashfsFile, Xfs,
+};
+use crate::disk::Speed::{self, Hdd, Local, Network, Restored, Seeking, Volume};
 
 #[derive(Clone, Copy, Debug)]
 pub struct Row {
@@ -26,9 +28,11 @@ pub fn all() -> Vec<Row> {
     let formats = [Ext4, Aged, Xfs, Btrfs, BtrfsZstd, Squashfs, Erofs];
     let layers = formats.into_iter().filter(|&it| it != Aged);
     (formats.into_iter().map(row(Network, false)))
+        .chain([row(Network, false)(SquashfsFile)])
         .chain(layers.map(row(Network, true)))
         .chain([Ext4, Ordered].map(row(Hdd, false)))
         .chain([Ext4, Ordered].map(row(Seeking, false)))
+        .chain([Local, Volume, Restored].map(|speed| row(speed, false)(Ext4)))
         .collect()
 }
 

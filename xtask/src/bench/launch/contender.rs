@@ -17,6 +17,7 @@ pub enum Contender {
     LastSuccessor,
     Graph,
     Auto,
+    Service,
 }
 
 impl Contender {

@@ -2,6 +2,7 @@
 
 mod contender;
 mod preload;
+mod service;
 mod tables;
 mod vmtouch;
 pub mod wait;
@@ -15,6 +16,8 @@ use clap::ValueEnum;
 
 pub use self::contender::{Contender, Launch};
 use self::preload::Preload;
+pub use self::service::Learned;
+pub use self::tables::limit_s;
 use self::vmtouch::Vmtouch;
 use super::agent::{Agent, Anticipation};
 use super::testbed::{self, Drive, Testbed};
@@ -38,7 +41,7 @@ pub struct Args {
     #[arg(long, value_delimiter = ',')]
     contenders: Vec<Contender>,
 
-    /// Launches of each program with `none`, `warm` and `auto` [default: 7 on local, 3 on network, 2 on hdd]
+    /// Launches of each program with `none`, `warm`, `auto` and `service` [default: 7 on local, 3 on network, 2 on hdd]
     #[arg(long, value_parser = clap::value_parser!(u32).range(1..))]
     runs: Option<u32>,
 
@@ -56,6 +59,7 @@ struct Plan {
     workloads: Vec<&'static Workload>,
     contenders: Vec<Contender>,
     tables: BTreeMap<Contender, PathBuf>,
+    learned: Option<Learned>,
 }
 
 pub fn run(args: Args) -> Result<()> {
@@ -68,8 +72,8 @@ pub fn run(args: Args) -> Result<()> {
     for &speed in &args.disks {
         let (runs, peer_runs) = match speed {
             Speed::Local => (7, 3),
-            Speed::Network => (3, 2),
-            Speed::Hdd | Speed::Seeking => (2, 1),
+            Speed::Network | Speed::Volume => (3, 2),
+            Speed::Hdd | Speed::Seeking | Speed::Restored => (2, 1),
         };
         let peer_runs = args.peer_runs.or(args.runs).unwrap_or(peer_runs);
         let on_disk = plan.run(speed, args.runs.unwrap_or(runs), peer_runs)?;
@@ -107,7 +111,16 @@ impl Plan {
         if contenders.contains(&Contender::Preload) {
             preload::prepare(&testbed)?;
         }
+        let learn = || {
+            Learned::on(
+                &testbed,
+                &testbed.attach_for_recording()?,
+                "all",
+                &workloads,
+            )
+        };
         Ok(Self {
+            learned: (contenders.contains(&Contender::Service).then(learn)).transpose()?,
             testbed,
             workloads,
             contenders,
@@ -121,7 +134,7 @@ impl Plan {
         let mut launches = Vec::new();
         for round in 1..=runs.max(peer_runs) {
             for &contender in &self.contenders {
-                let is_peer = !contender.is_baseline() && contender != Contender::Auto;
+                let is_peer = !contender.is_baseline() && contender < Contender::Auto;
                 // Warm launches follow the cold ones of `none`, which have filled the cache.
                 if contender == Contender::Warm || round > if is_peer { peer_runs } else { runs } {
                     continue;
@@ -130,13 +143,18 @@ impl Plan {
                 let agent = (self.tables.get(&contender))
                     .map(|table| Agent::start(&self.testbed, table, Anticipation::Off))
                     .transpose()?;
-                for workload in &self.workloads {
-                    let series = Series {
-                        speed,
-                        drive: &drive,
-                        workload,
-                    };
-                    launches.extend(series.take(&self.testbed, contender, agent.as_ref())?);
+                let series = Series::of(speed, &drive, &self.workloads);
+                match self
+                    .learned
+                    .as_ref()
+                    .filter(|_| contender == Contender::Service)
+                {
+                    Some(learned) => launches.extend(learned.take(&self.testbed, &series)?),
+                    None => {
+                        for one in series {
+                            launches.extend(one.take(&self.testbed, contender, agent.as_ref())?);
+                        }
+                    }
                 }
                 let seconds = start.elapsed().as_secs();
                 eprintln!("xtask: {speed}, round {round}, {contender}: {seconds} s");
@@ -153,7 +171,16 @@ pub struct Series<'a> {
     pub workload: &'static Workload,
 }
 
-impl Series<'_> {
+impl<'a> Series<'a> {
+    pub fn of(speed: Speed, drive: &'a Drive, workloads: &[&'static Workload]) -> Vec<Self> {
+        let series = |&workload| Self {
+            speed,
+            drive,
+            workload,
+        };
+        workloads.iter().map(series).collect()
+    }
+
     /// Launches it once. A launch with `none` is followed by a warm one.
     pub fn take(
         &self,

@@ -24,6 +24,16 @@ struct Cell {
     estimated_saving_s: Summary,
 }
 
+/// The least that a launch could take: the longer of its time from the cache, and that of its bytes
+/// at the disk's rate. Those are the fewest that any of its cold `launches` has read.
+pub fn limit_s<'a>(launches: impl Iterator<Item = &'a Launch>) -> f64 {
+    let (warm, cold): (Vec<&Launch>, Vec<_>) =
+        launches.partition(|it| it.contender == Contender::Warm);
+    let transfers = (cold.iter()).map(|it| it.disk_bytes as f64 / it.disk.bytes_per_s());
+    let warm_s = Summary::of(warm.iter().map(|it| it.wall_s)).median;
+    warm_s.max(transfers.fold(f64::INFINITY, f64::min))
+}
+
 pub struct Results<'a> {
     launches: &'a [Launch],
     workloads: &'a [&'static Workload],
@@ -120,17 +130,28 @@ impl<'a> Results<'a> {
             true => format!("{:.3}", cell.wall_s),
             false => format!("{:.3} **{}**", cell.wall_s, percent(cell.stall_removed)),
         };
+        let limit = |name| limit_s(self.launches.iter().filter(|it| it.workload == name));
         let rows = self.workloads.iter().map(|workload| {
             let cells = (self.contenders.iter()).map(|&it| text(self.cell(workload.name, it)));
-            std::iter::once(workload.label()).chain(cells).collect()
+            let first = [workload.label(), format!("{:.3}", limit(workload.name))];
+            first.into_iter().chain(cells).collect()
         });
-        let mut mean = vec!["mean".to_owned(), String::new(), String::new()];
+        let blanks = |label: &str| vec![label.into(), String::new(), String::new(), String::new()];
+        let (mut mean, mut over_limit) = (blanks("mean"), blanks("times the limit"));
+        over_limit.extend(self.prefetchers().map(|contender| {
+            let cells = self.column(contender);
+            let ratios = cells.iter().map(|it| it.wall_s.median / limit(it.workload));
+            format!("{:.2}", ratios.sum::<f64>() / cells.len() as f64)
+        }));
         mean.extend(
             self.means()
                 .iter()
                 .map(|&it| format!("**{}**", percent(it))),
         );
-        report::table(&[&["workload"], &*header].concat(), rows.chain([mean]));
+        report::table(
+            &[&["workload", "limit"], &*header].concat(),
+            rows.chain([mean, over_limit]),
+        );
     }
 
     fn print_sums(&self) {

@@ -25,10 +25,12 @@ const BURST: Duration = Duration::from_millis(2);
 impl Link {
     /// With the latency and the rate of that disk.
     pub fn to(server: SocketAddr, speed: Speed) -> io::Result<Arc<Self>> {
-        let (milliseconds, bytes_per_second) = match speed {
-            Speed::Local => (0, f64::INFINITY),
-            Speed::Network => (2, 125e6),
-            Speed::Hdd | Speed::Seeking => (8, 150e6),
+        let bytes_per_second = speed.bytes_per_s();
+        let milliseconds = match speed {
+            Speed::Local => 0,
+            Speed::Volume | Speed::Restored => 1,
+            Speed::Network => 2,
+            Speed::Hdd | Speed::Seeking => 8,
         };
         let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0))?;
         let link = Arc::new(Self {
