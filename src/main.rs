@@ -7,6 +7,7 @@ mod commands;
 mod destination;
 mod device;
 mod input;
+mod layout;
 mod logging;
 mod output;
 mod scope;

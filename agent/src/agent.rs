@@ -1,12 +1,14 @@
 //! Starts the event loop and the socket, and stops them again.
 
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::thread::JoinHandle;
 use std::time::Duration;
 
 use collector::probe::Probe;
 use engine::Name;
 use engine::account::{Status, Stored};
+use engine::layout::Layout;
 use engine::table::Table;
 
 use crate::event_loop::{self, Tap};
@@ -21,6 +23,7 @@ pub struct Options {
     pub settings: Settings,
     /// What an earlier run has learned of costs and gains.
     pub account: Stored,
+    pub layout: Arc<Layout>,
     pub tap: Option<Tap>,
     /// Without one, `forget` is refused.
     pub forget: Option<socket::forget::Handler>,
@@ -59,6 +62,7 @@ impl Agent {
             thread: Some(thread),
             server: None,
         };
+        agent.set_layout(options.layout);
         let server = listener.map(|listener| listener.serve(agent.remote.clone(), options.forget));
         agent.server = server.transpose().map_err(Error::Start)?;
         Ok(agent)
@@ -68,6 +72,10 @@ impl Agent {
     /// finish with the table they began with, unless the new one is empty: that stops all prefetching.
     pub fn set_table(&self, table: Table) -> bool {
         self.remote.set_table(table, Origin::Trained)
+    }
+
+    pub fn set_layout(&self, layout: Arc<Layout>) {
+        self.remote.call(|engine, _| engine.set_layout(layout));
     }
 
     /// Takes the `unwanted` names out of the table in force and out of the status. Returns how many

@@ -10,6 +10,7 @@ mod forget;
 mod groups;
 mod hint;
 mod import;
+mod layout;
 mod manual;
 mod measure;
 mod merge;
@@ -54,6 +55,7 @@ pub enum Command {
     Merge(merge::Args),
     Exec(exec::Args),
     Order(order::Args),
+    Layout(layout::Args),
     Evaluate(evaluate::Args),
     Simulate(simulate::Args),
     Model(model::Args),
@@ -85,6 +87,7 @@ impl Command {
             Self::Merge(args) => merge::run(args),
             Self::Exec(args) => Ok(exec::run(args)),
             Self::Order(args) => order::run(args),
+            Self::Layout(args) => layout::run(args),
             Self::Evaluate(args) => evaluate::run(args),
             Self::Simulate(args) => simulate::run(args),
             Self::Model(args) => model::run(args),

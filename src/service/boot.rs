@@ -4,11 +4,13 @@
 //! processor time and reads of its own, so then it waits until the boot is over.
 
 use std::path::Path;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use agent::Battery;
 use collector::probe::Scope;
 use engine::event::{Event, Flags, Op};
+use engine::layout::Layout;
 use engine::table::{Step, Table};
 use engine::tuning::learn::{
     BOOT_PAUSE, BOOT_TIME, CALM_IDLE_SHARE, CALM_TIME, FIRST_TRACED_BOOTS, LONGEST_BOOT_WAIT,
@@ -68,9 +70,9 @@ impl Boot {
 }
 
 /// Replays the table's startup list, and returns when the probe would be in nobody's way.
-pub async fn replay(config: &Config, table: &Table, scope: &Scope) {
+pub async fn replay(config: &Config, table: &Table, layout: &Arc<Layout>, scope: &Scope) {
     let began = Instant::now();
-    let replay = start_replay(config, table);
+    let replay = start_replay(config, table, layout);
     // A service that watches a part of the machine was started for that part's sake.
     while *scope == Scope::default() && began.elapsed() < LONGEST_BOOT_WAIT {
         let is_replaying = replay.as_ref().is_some_and(|it| !it.is_finished());
@@ -83,7 +85,11 @@ pub async fn replay(config: &Config, table: &Table, scope: &Scope) {
     }
 }
 
-fn start_replay(config: &Config, table: &Table) -> Option<std::thread::JoinHandle<()>> {
+fn start_replay(
+    config: &Config,
+    table: &Table,
+    layout: &Arc<Layout>,
+) -> Option<std::thread::JoinHandle<()>> {
     let is_on_battery = || fetch::power::on_battery(Path::new("/sys/class/power_supply"));
     let policy = Some(config.agent.on_battery).filter(|&it| it != Battery::Full && is_on_battery());
     (config.warm_up && policy != Some(Battery::Off)).then_some(())?;
@@ -92,6 +98,7 @@ fn start_replay(config: &Config, table: &Table) -> Option<std::thread::JoinHandl
     let (boot, later) = steps.split_at(before_first_pause(&steps));
     let replayer = Replayer::new(None, config.agent.memory_budget);
     replayer.gate.set_exclusion(config.agent.exclusion());
+    replayer.set_layout(Arc::clone(layout));
     replayer.add(table, boot, false);
     if policy.is_none() {
         replayer.add(table, later, true);

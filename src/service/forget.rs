@@ -64,6 +64,10 @@ fn from_unused_state(state: &State, mut matcher: Matcher) -> Result<Removed> {
         true => from_table(&state.table(), &matcher)?,
         false => 0,
     };
+    let mut layout = state.load_layout();
+    if layout.extract_if(|name, _| matcher.covers(name)).count() > 0 {
+        state.save_layout(&layout)?;
+    }
     let events = finish(state, forgotten?)?;
     state.delete_unfinished().context(MAY_HOLD_NAMES)?;
     Ok(Removed {

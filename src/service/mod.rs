@@ -9,6 +9,8 @@
 mod boot;
 mod config;
 pub mod forget;
+pub mod image;
+mod layout;
 pub mod links;
 mod metrics;
 mod packs;
@@ -17,6 +19,7 @@ mod training;
 mod training_thread;
 
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::Duration;
 
 use agent::forget::{FolderId, Handler, Removed};
@@ -25,6 +28,7 @@ use anyhow::Result;
 use collector::privacy::{Pattern, Patterns};
 use collector::probe::{Probe, Scope};
 use collector::recorder::Recorder;
+use engine::layout::Layout;
 use engine::learn::prune;
 use engine::table::Table;
 use fetch::privileges;
@@ -105,6 +109,7 @@ pub async fn run(options: Options) -> Result<()> {
         table.predictor = config.predictor.to_string();
     }
     let table = training::with_packs(table, &config, &mut bookmark);
+    let layout = Arc::new(state.load_layout());
     let boot = match boot::has_just_booted() {
         true => Boot::begin(&config, &table, &mut bookmark),
         false => Boot::Over,
@@ -113,16 +118,21 @@ pub async fn run(options: Options) -> Result<()> {
         tokio::select! {
             _ = interrupt.recv() => return Ok(()),
             _ = terminate.recv() => return Ok(()),
-            () = boot::replay(&config, &table, &options.scope) => {}
+            () = boot::replay(&config, &table, &layout, &options.scope) => {}
         }
     }
     let probe = probe.map_or_else(attach, Ok)?;
     let (sender, mut notices) = mpsc::unbounded_channel();
-    let (training, thread) =
-        TrainingThread::start(&state, &config, (&table, bookmark), boot, sender)?;
+    let (training, thread) = TrainingThread::start(
+        &state,
+        &config,
+        (&table, layout.clone(), bookmark),
+        boot,
+        sender,
+    )?;
     let (handler, mut forget_requests) = forget_handler(&state)?;
     let episodes = table.episodes.len();
-    let mut service = Service::start(options, config, probe, table, training, handler)?;
+    let mut service = Service::start(options, config, probe, (table, layout), training, handler)?;
     let links = Links::create(&state, &service.options.socket);
     let files = [
         Some(&service.options.socket),
@@ -191,7 +201,7 @@ impl Service {
         options: Options,
         config: Config,
         probe: Probe,
-        table: Table,
+        (table, layout): (Table, Arc<Layout>),
         training: TrainingThread,
         forget: Handler,
     ) -> Result<Self> {
@@ -209,6 +219,7 @@ impl Service {
                 socket: Some(options.socket.clone()),
                 settings: config.agent.clone(),
                 account: state.load_account(),
+                layout,
                 forget: Some(forget),
                 tap: Some(Box::new(move |unrecorded, recorded| {
                     sink.skip(unrecorded);
@@ -232,6 +243,7 @@ impl Service {
     fn handle(&mut self, notice: Notice) {
         match notice {
             Notice::Table(table) => self.swap(table),
+            Notice::Layout(layout) => self.agent.set_layout(layout),
             Notice::Trained(time) => self.agent.record_training(time),
             Notice::Forgot(table, matcher, reply, files) => {
                 let in_force = self.agent.forget(|name| matcher.covers(name));

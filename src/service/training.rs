@@ -8,6 +8,7 @@ use analyzer::predictors::Spec;
 use analyzer::train::{Options, Trainer};
 use anyhow::Result;
 use collector::privacy::Matcher;
+use engine::layout::Layout;
 use engine::learn::{RetrainTrigger, StartupLearner, prune};
 use engine::table::Table;
 use engine::tuning::learn::MAX_TRAINER_REFERENCES;
@@ -19,6 +20,7 @@ use tokio::sync::oneshot;
 
 use super::boot::{self, Boot};
 use super::config::Config;
+use super::layout::Placer;
 use super::packs;
 use super::state::{Bookmark, State, nanoseconds};
 
@@ -37,6 +39,7 @@ pub type Reply = oneshot::Sender<Result<usize>>;
 
 pub enum Notice {
     Table(Table),
+    Layout(Arc<Layout>),
     /// The processor time of learning from a segment, or of making a table.
     Trained(Duration),
     /// The table that has forgotten, which must be in force when the answer is given.
@@ -49,6 +52,7 @@ pub struct Training {
     spec: Spec,
     trainer: Trainer,
     startup: StartupLearner,
+    placer: Placer,
     /// Whether this boot's first login is still to be learned.
     awaits_login: bool,
     /// Older events come from an earlier run, and their logins are over.
@@ -94,6 +98,7 @@ impl Training {
         state: &State,
         config: &Config,
         table: &Table,
+        layout: Arc<Layout>,
         mut bookmark: Bookmark,
         boot: Boot,
         notices: UnboundedSender<Notice>,
@@ -114,6 +119,7 @@ impl Training {
             spec: config.predictor.clone(),
             trainer: resumed(&config.predictor, table),
             startup,
+            placer: Placer::new(layout, config.agent.exclusion().is_none()),
             awaits_login,
             started_ns,
             bookmark,
@@ -158,6 +164,7 @@ impl Training {
             self.bookmark.pass_all();
         }
         let table = self.table();
+        self.place(&table);
         self.save(&table)
             .unwrap_or_else(|error| log::warn!("{error:#}"));
     }
@@ -197,6 +204,7 @@ impl Training {
             self.trainer = resumed(&config.predictor, &self.trainer.snapshot());
         }
         (self.spec, self.trigger.period) = (config.predictor.clone(), config.train_every);
+        self.placer.is_on = config.agent.exclusion().is_none();
         for pack in packs::untaken(config, &self.table(), &mut self.bookmark) {
             self.trainer.adopt(&pack);
             self.startup.adopt(&pack);
@@ -210,6 +218,7 @@ impl Training {
         self.trainer = resumed(&self.spec, &table);
         self.startup.forget(|path| matcher.covers(path));
         self.trigger.note_table(&table);
+        self.place(&table);
         let files = self.save(&table).map(|()| files);
         self.notify(Notice::Forgot(table, matcher, reply, files));
     }
@@ -226,14 +235,17 @@ impl Training {
             self.trainer = resumed(&self.spec, &table);
         }
         // Saving waits for the disk, and the next launch should not wait for that.
-        let to_save = self
-            .trigger
-            .may_save(self.started.elapsed())
-            .then(|| table.clone());
-        self.notify(Notice::Table(table));
-        if let Some(table) = to_save {
+        self.notify(Notice::Table(table.clone()));
+        self.place(&table);
+        if self.trigger.may_save(self.started.elapsed()) {
             self.save(&table)
                 .unwrap_or_else(|error| log::warn!("{error:#}"));
+        }
+    }
+
+    fn place(&mut self, table: &Table) {
+        if let Some(layout) = self.placer.follow(table) {
+            self.notify(Notice::Layout(layout));
         }
     }
 
@@ -241,7 +253,8 @@ impl Training {
         if self.startup.has_learned() {
             self.bookmark.boot_id = boot::boot_id();
         }
-        let saved = self.state.save(table, &self.bookmark);
+        let saved =
+            (self.state.save(table, &self.bookmark)).and_then(|()| self.placer.save(&self.state));
         self.trigger
             .note_save(self.state.table_room() / 2, self.started.elapsed());
         saved

@@ -10,6 +10,7 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 use collector::privacy::Matcher;
 use collector::recorder::Listener;
+use engine::layout::Layout;
 use engine::table::Table;
 use engine::tuning::learn::MAX_UNLEARNED_SEGMENTS;
 use store::trace::Trace;
@@ -36,7 +37,7 @@ impl TrainingThread {
     pub fn start(
         state: &State,
         config: &Config,
-        (table, bookmark): (&Table, Bookmark),
+        (table, layout, bookmark): (&Table, Arc<Layout>, Bookmark),
         boot: Boot,
         notices: UnboundedSender<Notice>,
     ) -> Result<(Self, std::thread::JoinHandle<()>)> {
@@ -49,7 +50,7 @@ impl TrainingThread {
         for (trace, from_ns) in state.unlearned(&bookmark) {
             handle.post(Instruction::Learn(trace, from_ns, Arc::default()));
         }
-        let training = Training::new(state, config, table, bookmark, boot, notices);
+        let training = Training::new(state, config, table, layout, bookmark, boot, notices);
         let stop_by = handle.stop_by.clone();
         let thread = std::thread::Builder::new().name("training".into());
         Ok((

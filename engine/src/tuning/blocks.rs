@@ -10,3 +10,5 @@ pub const COMMANDS_IN_FLIGHT: usize = 2;
 /// too, and never beyond the second size. Until the device has been timed, the first holds.
 pub const GAP_SHARE: f64 = 0.5;
 pub const GAP_BYTES: (f64, f64) = ((16 << 10) as f64, (512 << 10) as f64);
+/// A folder up to this size is read whole, since nothing tells which block has a name.
+pub const FOLDER_PAGES: u32 = 64;

@@ -1,13 +1,15 @@
 //! The layer below a file system: its block device, or the backing file of its loop device.
 
+use std::os::fd::AsFd;
 use std::path::Path;
 
 use engine::layout::Layer;
-use engine::schedule::{BlockRead, DeviceId};
+use engine::schedule::{BlockRead, DeviceId, Extent};
 use engine::{Name, PageSet, Pages};
 use rustix::fs::{CWD, FileType, Mode, ResolveFlags};
 
 use super::file::CachedFile;
+use super::inode_tables::InodeTables;
 use super::open::{HANDLE, Resolved};
 use super::volume::Volume;
 use super::walk;
@@ -54,6 +56,17 @@ impl Below {
             largest: snapshot.device(holder)?.largest,
             file,
         })
+    }
+
+    /// Tells at which byte of an ext4 device an inode lies.
+    pub fn into_inode_finder(self) -> Option<impl Fn(u32) -> Option<u64>> {
+        let tables = InodeTables::of(self.file)?;
+        Some(move |inode| tables.position(inode))
+    }
+
+    /// The first extents that hold `pages` of a file or folder.
+    pub fn extents(file: impl AsFd, pages: Pages) -> Vec<Extent> {
+        super::extents::of(file, pages)
     }
 
     /// Returns the requests that it has made. `will_block` is called once the blocks are on their way.

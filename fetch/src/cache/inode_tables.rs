@@ -90,7 +90,7 @@ impl<F: AsFd> InodeTables<F> {
         })
     }
 
-    fn position(&self, inode: u32) -> Option<u64> {
+    pub(super) fn position(&self, inode: u32) -> Option<u64> {
         self.locate(inode).map(|(position, _)| position)
     }
 

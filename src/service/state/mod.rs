@@ -14,6 +14,7 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 use std::{fs, io};
 
 use anyhow::{Context, Result};
+use engine::layout::Layout;
 use engine::table::Table;
 use engine::tuning::learn::CATCH_UP_BYTES;
 use store::table::{Origin, Provenance};
@@ -59,6 +60,10 @@ impl State {
 
     pub fn table(&self) -> PathBuf {
         self.folder.join("table")
+    }
+
+    fn layout(&self) -> PathBuf {
+        self.folder.join("layout")
     }
 
     pub fn metrics(&self) -> PathBuf {
@@ -121,6 +126,18 @@ impl State {
             let _saving_will_fail_too = self.save_bookmark(&bookmark);
         }
         (table, bookmark)
+    }
+
+    pub fn load_layout(&self) -> Layout {
+        let load = |path: &Path| {
+            store::layout::load(path).with_context(|| format!("cannot use {}", path.display()))
+        };
+        self.read(&self.layout(), load).unwrap_or_default()
+    }
+
+    pub fn save_layout(&self, layout: &Layout) -> Result<()> {
+        store::layout::save(layout, &self.layout())
+            .with_context(|| format!("cannot write {}", self.layout().display()))
     }
 
     fn segments(&self) -> Vec<PathBuf> {
@@ -257,9 +274,9 @@ impl State {
 
     /// The space that the table takes while it is being replaced, with the small files.
     pub fn table_room(&self) -> u64 {
-        let bytes = self.table().metadata().map_or(0, |status| status.len());
-        let account = self.account().metadata().map_or(0, |status| status.len());
-        (2 * (bytes + account) + 1).next_multiple_of(64 << 10)
+        let sizes = [self.table(), self.layout(), self.account()]
+            .map(|path| path.metadata().map_or(0, |status| status.len()));
+        (2 * sizes.iter().sum::<u64>() + 1).next_multiple_of(64 << 10)
     }
 }
 
