@@ -5,6 +5,7 @@
 
 use std::ffi::c_void;
 use std::fs::{self, File};
+use std::io::{Seek, SeekFrom};
 use std::ops::Range;
 use std::os::fd::AsRawFd;
 use std::path::Path;
@@ -18,13 +19,13 @@ use super::wait::wait_until;
 
 pub const MIB: usize = 1 << 20;
 
-/// For each page of the file, whether it has entered the cache since a program last dropped it.
+/// For each page of the file or device, whether it has entered the cache since a program last dropped it.
 ///
 /// A page counts from the moment that the device is asked for it, and still counts once the kernel
 /// has reclaimed it. Before Linux 6.5, only cached pages can be seen. Asking loads nothing.
 pub fn loaded_pages(path: &Path) -> Vec<bool> {
-    let file = File::open(path).unwrap();
-    let pages = (file.metadata().unwrap().len() as usize).div_ceil(page_size());
+    let mut file = File::open(path).unwrap();
+    let pages = (file.seek(SeekFrom::End(0)).unwrap() as usize).div_ceil(page_size());
     by_cachestat(&file, 0..pages).unwrap_or_else(|| by_mincore(&file, pages))
 }
 

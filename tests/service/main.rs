@@ -5,6 +5,7 @@ mod account;
 mod common;
 mod exclusions;
 mod forgetting;
+mod layout;
 mod learning;
 mod packs;
 mod privileges;

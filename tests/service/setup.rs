@@ -104,7 +104,7 @@ impl Setup {
     }
 
     /// Starts the program, and lets it read only when `wait` has returned.
-    fn launch_after(&self, wait: impl FnOnce()) {
+    pub fn launch_after(&self, wait: impl FnOnce()) {
         let mut program = self.cgroup.command(self.path("program"));
         let mut program = Running::start(program.stdin(Stdio::piped()).stdout(Stdio::null()));
         wait();
