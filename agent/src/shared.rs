@@ -5,8 +5,8 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Instant;
 
-use engine::Engine;
 use engine::schedule::{Command, Completion, DeviceId, Ticket};
+use engine::{Engine, Name};
 use fetch::{Gate, Handle, Scheduler};
 
 pub struct Shared {
@@ -60,8 +60,14 @@ impl Scheduler for DeviceQueue {
         self.0.engine().next_command(self.1, self.0.now_ns())
     }
 
-    fn complete(&self, ticket: Ticket, completion: Completion<Handle>) {
-        let now_ns = self.0.now_ns();
-        self.0.engine().complete(self.1, ticket, completion, now_ns);
+    fn complete(
+        &self,
+        ticket: Ticket,
+        completion: Completion<Handle>,
+        held: Option<&Name>,
+    ) -> Option<Command<Handle>> {
+        let (now_ns, mut engine) = (self.0.now_ns(), self.0.engine());
+        engine.complete(self.1, ticket, completion, now_ns);
+        engine.next_read_of(self.1, held?, now_ns)
     }
 }

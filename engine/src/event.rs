@@ -108,7 +108,7 @@ bitflags::bitflags! {
         /// The process runs in a container.
         const CONTAINER = 1 << 8;
         /// Cached pages are of no use to this open file: it is not for reading, uses direct I/O,
-        /// or lies on a FUSE mount that drops them at each open.
+        /// or holds a write lease.
         const UNCACHED = 1 << 9;
     }
 }

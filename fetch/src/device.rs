@@ -173,6 +173,7 @@ fn describe(mount: &Mount) -> Device {
             false => whole_clusters(largest_request(mount)),
         },
         has_volume: Volume::of([mount].into_iter()).is_some(),
+        has_server: mount.needs_trials(),
         cluster,
     }
 }

@@ -5,8 +5,8 @@ use std::time::{Duration, Instant};
 
 use engine::listing::{Entry, Listing};
 use engine::schedule::{
-    Answer, Completion, Device, DeviceId, Failure, Found, Inquiry, Linkage, Lookup, Open, OpenCost,
-    Operation, Part,
+    Answer, Completion, Device, DeviceId, Failure, Found, Identity, Inquiry, Linkage, Lookup, Open,
+    OpenCost, Operation, Part, Way,
 };
 use engine::table::File;
 use engine::{Name, PAGE_BYTES, Pages};
@@ -18,6 +18,7 @@ use crate::cache::gate::{Access, Admitted, Gate, Opener};
 use crate::cache::{chunks, extents, inode_tables, open};
 use crate::device::Snapshot;
 use crate::mounts::Mount;
+use crate::trial::{self, timed};
 use crate::usage::{self, thread_time};
 
 /// An open file, as the engine keeps it between commands.
@@ -27,6 +28,8 @@ pub struct Executor {
     opener: Opener,
     /// A process's descriptors mean nothing to the other workers, so it hands none out.
     keeps_files: bool,
+    /// Then it keeps the latest file until its next command, which may be for more of that.
+    held: Option<(Name, Identity, Handle)>,
     batch: Batch,
 }
 
@@ -42,26 +45,35 @@ impl Executor {
         Self {
             opener: Opener::new(gate, access, !keeps_files),
             keeps_files,
+            held: None,
             batch: Batch::default(),
         }
     }
 
     /// An idle worker must not keep a file system from being unmounted.
     pub fn close_files(&mut self) {
+        self.held = None;
         self.opener.reset();
     }
 
+    pub fn held_file(&self) -> Option<&Name> {
+        self.held.as_ref().map(|(path, ..)| path)
+    }
+
+    /// Returns the last completion, and gives any before it to `complete`.
     pub fn execute(
         &mut self,
         operation: Operation<Handle>,
         will_block: &dyn Fn(),
         complete: &dyn Fn(Completion<Handle>),
-    ) {
+    ) -> Completion<Handle> {
         // Whatever a process does may block, if only in resolving a name again.
         if !self.keeps_files {
             will_block();
         }
-        complete(match operation {
+        self.held
+            .take_if(|_| !matches!(operation, Operation::Read(_)));
+        match operation {
             Operation::Open(open) => self.open(&open, will_block, complete),
             Operation::ReadInodeTables {
                 inodes,
@@ -93,7 +105,7 @@ impl Executor {
                 drop(handles);
                 Completion::Done
             }
-        });
+        }
     }
 
     fn open(
@@ -103,7 +115,7 @@ impl Executor {
         complete: &dyn Fn(Completion<Handle>),
     ) -> Completion<Handle> {
         let (mut began, processor_time) = (None, thread_time());
-        let asked_server = (!self.keeps_files).then(Instant::now);
+        let asked_server = (!self.keeps_files || self.has_server()).then(Instant::now);
         let mut before_blocking = || {
             will_block();
             began.get_or_insert_with(|| (bytes_read(), Instant::now()));
@@ -147,6 +159,10 @@ impl Executor {
         }
         let metadata =
             began.map(|(bytes, began)| (bytes_read().saturating_sub(bytes), began.elapsed()));
+        // Opening a file is a round trip on NFS, though its name is cached.
+        if began.is_none() && (open.is_trial || asked_server.is_some()) {
+            will_block();
+        }
         let found = resolved.and_then(|it| self.check(it, open).ok_or(Failure::NotFound));
         let (bytes, elapsed) = metadata.unwrap_or_default();
         let processor_time = thread_time().saturating_sub(processor_time);
@@ -190,7 +206,7 @@ impl Executor {
             path = Name::new(&[path.folder(), b"/", &target].concat());
         }
         let found = find(&path).ok()?;
-        let file = self.open_file(&found, true)?;
+        let file = CachedFile::open(&mut self.opener, &found, true)?;
         file.forgo_readahead();
         crate::elf::linkage(file, path, found.resolved.version().size)
     }
@@ -242,6 +258,7 @@ impl Executor {
             version: resolved.version(),
             missing: Vec::new(),
             extents: Vec::new(),
+            trial: None,
             resolved: place,
         };
         let wanted = || open.pages.within(Pages::covering(0, found.version.size));
@@ -249,8 +266,19 @@ impl Executor {
         if !is_current || wanted().next().is_none() {
             return Some(found);
         }
-        let file = self.open_file(&file, is_stacked)?;
-        found.missing = wanted().flat_map(|run| file.missing(run)).collect();
+        let (opened, open_time) = timed(|| CachedFile::open(&mut self.opener, &file, is_stacked));
+        let mut opened = opened?;
+        found.missing = wanted().flat_map(|run| opened.missing(run)).collect();
+        if let Some(&first) = found.missing.first().filter(|_| open.is_trial) {
+            let look_up = |it: &mut Self| it.opener.find(&open.file, open.view, &mut || true).ok();
+            let reopen = |it: &mut Self, again: Admitted| {
+                (again.resolved.identity() == found.identity).then_some(())?;
+                CachedFile::open(&mut it.opener, &again, is_stacked)
+            };
+            let (trial, again) = trial::run(self, (opened, open_time), first, look_up, reopen)?;
+            (found.trial, opened) = (Some(Box::new(trial)), again);
+        }
+        let file = opened;
         if let Some((first, last)) = found.missing.first().zip(found.missing.last()) {
             if open.with_extents {
                 found.extents = extents::of(&file, Pages::new(first.start, last.end));
@@ -258,29 +286,34 @@ impl Executor {
             file.forgo_readahead();
             // A container's root is unmounted as soon as it ends, before the engine has heard of that.
             let is_kept = self.keeps_files && engine::container::path(&open.file.path).is_none();
-            found.handle = is_kept.then(|| Arc::new(file));
+            match is_kept {
+                true => found.handle = Some(Arc::new(file)),
+                false if self.keeps_files => {}
+                false => self.held = Some((open.file.path.clone(), found.identity, Arc::new(file))),
+            }
         }
         Some(found)
-    }
-
-    fn open_file(&mut self, file: &Admitted, is_stacked: bool) -> Option<CachedFile> {
-        let (fd, is_own) = self.opener.open(file, FileType::RegularFile)?;
-        let mut file = CachedFile::new(fd, is_stacked);
-        file.hides_residency = !is_own;
-        Some(file)
     }
 
     fn reopen(&mut self, part: &Part<Handle>) -> Option<Handle> {
         if part.handle.is_some() {
             return part.handle.clone();
         }
+        self.held
+            .take_if(|(path, identity, _)| *path != part.path || *identity != part.identity);
+        if let Some((.., file)) = &self.held {
+            return Some(Arc::clone(file));
+        }
         let file = File::unversioned(part.path.clone());
         let found = self.opener.find(&file, part.view, &mut || true).ok()?;
         (found.resolved.identity() == part.identity).then_some(())?;
         let target = self.target(found)?;
-        let file = self.open_file(&target.file, target.is_stacked)?;
+        let file = CachedFile::open(&mut self.opener, &target.file, target.is_stacked)?;
         file.forgo_readahead();
-        Some(Arc::new(file))
+        let file = Arc::new(file);
+        self.held =
+            (!self.keeps_files).then(|| (part.path.clone(), part.identity, Arc::clone(&file)));
+        Some(file)
     }
 
     fn read(
@@ -336,6 +369,12 @@ impl Executor {
             false => (all_ranges.iter()).for_each(|ranges| self.batch.prefetch(ranges)),
         }
         let mut first = None;
+        if requests.iter().flatten().any(|it| it.way == Way::Read) {
+            for (file, pages) in ranges() {
+                file.read_missing(*pages);
+                first.get_or_insert_with(|| began.elapsed());
+            }
+        }
         for (file, pages) in all_ranges.iter().filter_map(|ranges| ranges.last()) {
             file.wait(*pages);
             first.get_or_insert_with(|| began.elapsed());
@@ -353,10 +392,18 @@ impl Executor {
     }
 
     fn reads_synchronously(&self) -> bool {
+        self.has_mount(Mount::reads_synchronously)
+    }
+
+    fn has_server(&self) -> bool {
+        self.has_mount(Mount::has_server)
+    }
+
+    fn has_mount(&self, is_wanted: impl Fn(&Mount) -> bool) -> bool {
         let (Access::Device(id) | Access::Root(_, id)) = self.opener.access else {
             return false;
         };
-        (self.opener.gate.snapshot().mounts.of(id)).any(Mount::reads_synchronously)
+        (self.opener.gate.snapshot().mounts.of(id)).any(is_wanted)
     }
 
     /// The bytes between two parts belong to other files, so they are read from the volume.

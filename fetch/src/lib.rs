@@ -21,12 +21,14 @@ mod sync;
 mod sysfs;
 #[cfg(test)]
 mod testing;
+mod trial;
 pub mod usage;
 mod workers;
 
 pub use self::account::account_of;
 pub use self::cache::below::Below;
 pub use self::cache::evict::evict;
+pub use self::cache::examine::{mount_id, try_files};
 pub use self::cache::gate::Gate;
 pub use self::cache::root::Root;
 pub use self::cache::walk::{Follow, Place, Walk};

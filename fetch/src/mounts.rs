@@ -10,7 +10,7 @@ use engine::filter::below;
 use engine::schedule::DeviceId;
 use rustix::fs::{major, makedev, minor};
 
-use crate::cache::walk;
+use crate::cache::{residency, walk};
 
 /// File systems that have no device to wait for; `autofs`, where a look-up mounts something; and
 /// `zfs`, which reads past the page cache.
@@ -112,6 +112,11 @@ impl Mount {
     pub fn has_server(&self) -> bool {
         self.is_fuse()
             || self.is_anonymous() && self.is_fetchable() && !LOCAL.contains(&self.kind.as_str())
+    }
+
+    /// Whether only trials can show how to warm it. A sandbox's kernel is a server for all its files.
+    pub fn needs_trials(&self) -> bool {
+        self.has_server() || self.is_fetchable() && !residency::is_reported()
     }
 
     /// Whether `path` leads through its point.

@@ -250,7 +250,12 @@ impl Scheduler for DeviceQueue {
         command
     }
 
-    fn complete(&self, ticket: Ticket, completion: Completion<Handle>) {
+    fn complete(
+        &self,
+        ticket: Ticket,
+        completion: Completion<Handle>,
+        _: Option<&Name>,
+    ) -> Option<Command<Handle>> {
         if let Completion::Opened(found, _) = &completion {
             let mut checks = lock(&self.0.checks);
             let expected = checks.expected.remove(&(self.1, ticket));
@@ -261,5 +266,6 @@ impl Scheduler for DeviceQueue {
             checks.changed.extend(changed.map(|(path, _)| path));
         }
         lock(&self.0.replay).complete(self.1, ticket, completion);
+        None
     }
 }

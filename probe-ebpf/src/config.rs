@@ -164,8 +164,6 @@ offsets! {
     file_mode: "file.f_mode",
     file_flags: "file.f_flags",
     file_position: "file.f_pos",
-    file_private: "file.private_data",
-    fuse_open_flags: "fuse_file.open_flags|",
     file_work: "file.f_task_work|file.f_rcuhead",
     file_user_path: "backing_file.user_path|",
     inode_mode: "inode.i_mode",

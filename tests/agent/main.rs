@@ -1,5 +1,6 @@
 //! The live agent, against the real kernel.
 
+mod client;
 #[path = "../common/mod.rs"]
 mod common;
 mod containers;
@@ -11,6 +12,7 @@ mod hints;
 mod hung_mount;
 mod limits;
 mod readahead;
+mod remote;
 mod setup;
 mod socket;
 mod stale_paths;

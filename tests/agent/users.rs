@@ -4,19 +4,16 @@ use std::fs::{self, File, Permissions};
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::{MetadataExt, PermissionsExt, chown};
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
-use std::sync::atomic::AtomicUsize;
-use std::sync::atomic::Ordering::SeqCst;
 
 use fuser::consts::FOPEN_KEEP_CACHE;
 use fuser::{Session, SessionACL};
 use rustix::mount::{MountFlags, UnmountFlags, mount, unmount};
 
+use crate::client::Client;
 use crate::common::{
     MIB, Mount, evict, loaded_bytes, needs_fuse, needs_root, wait_until, write_cold_file,
 };
 use crate::setup::Setup;
-use crate::uncached::Server;
 
 pub const USER: u32 = 4321;
 pub const TEAM: u32 = 4242;
@@ -100,7 +97,7 @@ fn each_user_has_episodes_of_its_own() {
 struct PrivateMount(PathBuf);
 
 impl PrivateMount {
-    fn new(server: Server, at: PathBuf) -> Self {
+    fn new(server: Client, at: PathBuf) -> Self {
         fs::create_dir(&at).unwrap();
         let mut options = File::options();
         let device = options.read(true).write(true).open("/dev/fuse").unwrap();
@@ -125,25 +122,25 @@ fn a_fuse_mount_that_refuses_root_is_fetched_from_for_its_user_alone() {
     if !needs_root() || !needs_fuse() {
         return;
     }
-    let (setup, served) = (Setup::for_all_users(), Arc::<AtomicUsize>::default());
-    let server = Server {
+    let setup = Setup::for_all_users();
+    let client = Client {
         open_flags: FOPEN_KEEP_CACHE,
-        served_bytes: Arc::clone(&served),
-        ..Server::default()
+        file_bytes: MIB,
+        ..Client::default()
     };
     // The table is made of a file that the mount then covers.
     let file = setup.cold_file("mount/file", MIB);
     let table = setup.table("table", &[&file]);
     fs::remove_dir_all(setup.path("mount")).unwrap();
-    let _mount = PrivateMount::new(server, setup.path("mount"));
+    let _mount = PrivateMount::new(client.clone(), setup.path("mount"));
     assert!(File::open(&file).is_err());
     let _agent = setup.agent(&table);
 
     let _others = [setup.launch(""), setup.launch_as(USER + 1, &[])];
     setup.status_when_idle(2);
-    assert_eq!(served.load(SeqCst), 0);
+    assert_eq!(client.served_bytes(), 0);
     let _launch = setup.launch_as(USER, &[]);
-    wait_until("the file", || served.load(SeqCst) == MIB);
+    wait_until("the file", || client.served_bytes() == MIB);
 }
 
 #[test]

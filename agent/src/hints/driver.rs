@@ -7,6 +7,7 @@ use std::sync::mpsc::{Receiver, RecvTimeoutError, Sender};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
+use engine::Name;
 use engine::event::Event;
 use engine::hints::Stream;
 use engine::schedule::{Command, Completion, Ticket};
@@ -44,12 +45,21 @@ impl Scheduler for StreamQueue {
         self.with(Stream::next_command)
     }
 
-    fn complete(&self, ticket: Ticket, completion: Completion<Handle>) {
+    fn complete(
+        &self,
+        ticket: Ticket,
+        completion: Completion<Handle>,
+        held: Option<&Name>,
+    ) -> Option<Command<Handle>> {
         let is_final = !matches!(completion, Completion::Issued { .. });
-        self.with(|stream, _| stream.complete(ticket, completion));
+        let next = self.with(|stream, now_ns| {
+            stream.complete(ticket, completion);
+            stream.next_read_of(held?, now_ns)
+        });
         if is_final {
             let _has_ended = self.link.inbox.send(Message::Completed);
         }
+        next
     }
 }
 

@@ -206,6 +206,16 @@ impl<H: Clone> Engine<H> {
         (self.devices.queues.get_mut(&device)?).next_command(now_ns)
     }
 
+    /// More to read of the file `path`, for the worker that has it open.
+    pub fn next_read_of(
+        &mut self,
+        device: DeviceId,
+        path: &Name,
+        now_ns: i64,
+    ) -> Option<Command<H>> {
+        (self.devices.queues.get_mut(&device)?).next_read_of(path, now_ns)
+    }
+
     pub fn complete(
         &mut self,
         device: DeviceId,

@@ -10,8 +10,10 @@ use foldhash::HashMap;
 use crate::profile::{NAMES, Profile};
 use crate::schedule::{
     Completion, Cost, Device, DeviceId, Extent, Failure, Found, Lookup, Open, OpenCost, Operation,
+    Pass, Trial,
 };
 use crate::table::Version;
+use crate::tuning::schedule::TRIAL_PAGES;
 use crate::{Name, PageSet, Pages};
 
 pub const VERSION: Version = Version {
@@ -44,6 +46,7 @@ pub fn random_device(id: u64, random: &mut Rng) -> Device {
         profile: random.bool().then(|| Cost::from(&profile)),
         largest: random.choice([8, 32, 128]).unwrap(),
         has_volume: random.bool(),
+        has_server: random.u8(..4) == 0,
         cluster: random.choice([1, 1, 8, 32]).unwrap(),
     }
 }
@@ -140,6 +143,20 @@ impl Disk {
         let cached = self.cached.entry(open.file.path.clone()).or_default();
         let runs = open.pages.runs().iter();
         let missing: Vec<Pages> = runs.flat_map(|&run| cached.missing(run)).collect();
+        let tried = missing.first().filter(|_| open.is_trial);
+        let trial = tried
+            .and_then(|it| it.chunks(TRIAL_PAGES).next())
+            .map(|pages| {
+                self.read(open.file.path.clone(), pages);
+                let read = Duration::from_millis(2);
+                Box::new(Trial {
+                    pages,
+                    first: Pass { open: read, read },
+                    second_lookup: Duration::ZERO,
+                    second: None,
+                    takes_advice: Some(random.bool()),
+                })
+            });
         let keeps_file = !missing.is_empty() && self.device.is_none();
         OPEN_FILES.set(OPEN_FILES.get() + usize::from(keeps_file));
         // Files overlap on this device, so that pieces often find neighbours.
@@ -157,6 +174,7 @@ impl Disk {
             version: VERSION,
             missing,
             extents: open.with_extents.then_some(extent).into_iter().collect(),
+            trial,
             resolved: self.device.map(|it| (open.file.path.clone(), it)),
         })
     }

@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use super::cost::Device;
 use super::queue::{BlockRead, BlocksRead};
+use super::way::{Trial, Way};
 use crate::listing::Listing;
 use crate::table::{File, Version};
 use crate::user::View;
@@ -58,6 +59,8 @@ pub struct Open {
     pub pages: PageSet,
     /// Whether to find out where the missing pages lie on the device.
     pub with_extents: bool,
+    /// Whether to make a [`Trial`] with the first of them.
+    pub is_trial: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -119,6 +122,7 @@ pub struct Part<H> {
     pub pages: Pages,
     /// The byte on the device at which they begin.
     pub position: Option<u64>,
+    pub way: Way,
 }
 
 #[derive(Debug)]
@@ -166,6 +170,7 @@ pub struct Found<H> {
     /// In ascending order, and within the file's size.
     pub missing: Vec<Pages>,
     pub extents: Vec<Extent>,
+    pub trial: Option<Box<Trial>>,
     /// For a hinted name, which may lead anywhere: the file's own path, and its device.
     pub resolved: Option<(Name, Device)>,
 }
@@ -184,7 +189,7 @@ pub struct OpenCost {
     pub bytes: u64,
     pub elapsed: Duration,
     pub processor_time: Duration,
-    /// What it waited for a server, which may have downloaded the whole file meanwhile.
+    /// What it waited in all. A server may have downloaded the whole file meanwhile.
     pub server_time: Duration,
 }
 

@@ -25,6 +25,8 @@ pub struct Device {
     /// Whether the block device itself can be read: for inode tables, to open files by inode
     /// number, and for the gaps between files.
     pub has_volume: bool,
+    /// Whether a process or another machine answers for it, so that advice may not work.
+    pub has_server: bool,
     /// The pages that its file system decompresses together; 1 where it compresses nothing.
     pub cluster: u32,
 }
@@ -38,6 +40,7 @@ impl Default for Device {
             // What `POSIX_FADV_WILLNEED` accepts on a device that says nothing.
             largest: READAHEAD_PAGES,
             has_volume: false,
+            has_server: false,
             cluster: 1,
         }
     }
@@ -56,8 +59,9 @@ pub struct Cost {
     pub bytes_per_s: f64,
     /// The longest request, in pages.
     pub largest: u32,
-    /// As for [`Device`].
+    /// Both as for [`Device`].
     pub cluster: u32,
+    pub has_server: bool,
 }
 
 impl From<&Profile> for Cost {
@@ -70,6 +74,7 @@ impl From<&Profile> for Cost {
             bytes_per_s: profile.bytes_per_s,
             largest: Pages::covering(0, profile.largest_request_bytes).end,
             cluster: 1,
+            has_server: false,
         }
     }
 }
@@ -164,7 +169,7 @@ impl Cost {
 
     /// Pages of one file that are needed this close in time are read together.
     pub(crate) fn merge_window(&self) -> Duration {
-        let latencies = match self.is_slow() {
+        let latencies = match self.is_slow() || self.has_server {
             true => SLOW_MERGE_LATENCIES,
             false => MERGE_LATENCIES,
         };

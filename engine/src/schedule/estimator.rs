@@ -4,14 +4,16 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use super::cost::{Cost, Device};
+use super::way::{Trial, Ways};
 use crate::tuning::schedule::{
-    FIRST_BYTES_PER_S, FIRST_LATENCY_S, LATENCY_SAMPLES, LONE_LATENCY_SAMPLES,
+    FIRST_BYTES_PER_S, FIRST_CONCURRENCY, FIRST_LATENCY_S, LATENCY_SAMPLES, LONE_LATENCY_SAMPLES,
     MAX_UNSURE_LATENCY_S, QUEUED_DEPTH, SMOOTHING,
 };
 
 #[derive(Debug)]
 pub struct Estimator {
     pub device: Device,
+    pub ways: Ways,
     cost: Cost,
     /// The time between completions when the device is busy, less that of the transfers.
     interval_s: Option<f64>,
@@ -28,14 +30,20 @@ impl Estimator {
         let samples = || device.profile.iter().map(|it| it.latency_s).collect();
         Self {
             device,
+            ways: Ways::default(),
             cost: device.profile.unwrap_or(Cost {
                 latency_s: FIRST_LATENCY_S,
                 response_s: FIRST_LATENCY_S,
-                concurrency: 1.0,
+                concurrency: if device.has_server {
+                    FIRST_CONCURRENCY
+                } else {
+                    1.0
+                },
                 occupancy_s: FIRST_LATENCY_S,
                 bytes_per_s: FIRST_BYTES_PER_S,
                 largest: device.largest,
                 cluster: device.cluster,
+                has_server: device.has_server,
             }),
             interval_s: device.profile.map(|it| it.occupancy_s),
             response_s: None,
@@ -49,6 +57,7 @@ impl Estimator {
         Cost {
             largest: self.device.largest,
             cluster: self.device.cluster,
+            has_server: self.device.has_server,
             ..self.cost
         }
     }
@@ -83,7 +92,9 @@ impl Estimator {
     }
 
     fn is_sure(&self) -> bool {
-        self.device.profile.is_some() || self.lone_latencies.len() >= LONE_LATENCY_SAMPLES.0
+        self.device.profile.is_some()
+            || self.ways.way().is_some()
+            || self.lone_latencies.len() >= LONE_LATENCY_SAMPLES.0
     }
 
     fn valued_latency_s(&self) -> f64 {
@@ -116,6 +127,11 @@ impl Estimator {
         self.record_latency(elapsed, false);
     }
 
+    pub fn record_trial(&mut self, trial: Trial) {
+        self.ways.record(trial);
+        self.record_latency(trial.first.read, true);
+    }
+
     /// Takes in that some request took `elapsed`, and whether it was the only prefetch.
     pub fn record_latency(&mut self, elapsed: Duration, was_alone: bool) {
         let mut latency_s = f64::MAX;
@@ -133,10 +149,15 @@ impl Estimator {
                 latency_s = latency_s.min(*low.1);
             }
         }
+        let latency_s = self.ways.latency().map_or(latency_s, seconds);
         self.cost.latency_s = latency_s;
         self.cost.response_s = latency_s.max(self.response_s.unwrap_or(0.0));
         let least_s = latency_s / self.cost.concurrency.max(QUEUED_DEPTH as f64);
-        self.cost.occupancy_s = (self.interval_s.unwrap_or(latency_s)).clamp(least_s, latency_s);
+        let most_s = match self.device.has_server {
+            true => latency_s / self.cost.concurrency,
+            false => latency_s,
+        };
+        self.cost.occupancy_s = (self.interval_s.unwrap_or(most_s)).clamp(least_s, most_s);
     }
 }
 

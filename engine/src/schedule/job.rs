@@ -59,6 +59,8 @@ impl Policy {
 #[derive(Debug, Default)]
 pub(super) struct Findings {
     pub miss: MissKind,
+    /// One of them has been a trial of the way of fetching.
+    pub has_trial: bool,
     /// The windows of inode tables that have been read.
     pub inode_windows: u32,
     /// By their paths' fingerprints, the files that have opened by their learned inode numbers

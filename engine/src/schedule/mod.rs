@@ -16,6 +16,7 @@ mod rescale;
 mod shaper;
 mod want;
 mod wants;
+mod way;
 
 pub use self::command::{
     Answer, Command, Completion, Extent, Failure, Found, Identity, Inode, Inquiry, Linkage, Lookup,
@@ -28,3 +29,4 @@ pub use self::queue::{BlockRead, BlocksRead, Check};
 pub(crate) use self::queue::{Fetched, Queue, Report};
 pub(crate) use self::shaper::Shaper;
 pub(crate) use self::want::{Want, Wanted};
+pub use self::way::{Pass, Trial, Way, Ways};

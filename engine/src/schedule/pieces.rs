@@ -8,9 +8,9 @@ use foldhash::HashMap;
 use super::command::Part;
 use super::job::PredictionId;
 use super::want::{Folder, Rank, Want};
-use crate::Pages;
 use crate::budget::Grant;
 use crate::tuning::schedule::{MAX_OPEN_PIECES, MAX_PIECES, READAHEAD_PAGES, WIDEST_BRIDGE_BYTES};
+use crate::{Name, Pages};
 
 /// Up to one request's worth of an open file.
 #[derive(Debug)]
@@ -103,6 +103,16 @@ impl<H> Pieces<H> {
             false => self.ready.first(),
         }?;
         Some((*key, &self.all[key]))
+    }
+
+    /// The first of the file `path`.
+    pub fn first_of(&self, path: &Name) -> Option<Key> {
+        let mut own = self.all.iter().filter(|(_, it)| it.part.path == *path);
+        own.next().map(|(&key, _)| key)
+    }
+
+    pub fn get(&self, key: Key) -> Option<&Piece<H>> {
+        self.all.get(&key)
     }
 
     pub fn take_where(&mut self, is_chosen: impl Fn(&Piece<H>) -> bool) -> Vec<Piece<H>> {

@@ -52,6 +52,7 @@ pub const REQUESTS_PER_COMMAND: usize = 4;
 
 /// Pages of a file that are needed within so many latencies of each other are read together. That
 /// costs the order of need, which a slow device can spare: the program is done long before it is.
+/// On a server it saves opening the file again.
 pub const MERGE_LATENCIES: f64 = 5.0;
 pub const SLOW_MERGE_LATENCIES: f64 = 200.0;
 /// How many of a file's later wants are searched for neighbouring pages.
@@ -82,6 +83,14 @@ pub const SHORTEST_IDLE_GAP: Duration = Duration::from_millis(80);
 pub const DOUBT_DIVISOR: u32 = 8;
 /// A queue that begins nothing for this long is waiting for something other than its device.
 pub const STUCK: Duration = Duration::from_millis(500);
+
+/// The way of fetching from a server is the median of at least so many trials, each of at most so
+/// many pages. While nothing is read there, one file in so many is tried.
+pub const TRIALS: usize = 3;
+pub const TRIAL_PAGES: u32 = 8;
+pub const FILES_PER_TRIAL: u32 = 64;
+/// What a server is first taken to serve at once. It has no arm to move.
+pub const FIRST_CONCURRENCY: f64 = 16.0;
 
 /// A device that has no profile is first taken to lie between a disk and a flash drive.
 pub const FIRST_LATENCY_S: f64 = 2e-3;

@@ -1,13 +1,18 @@
 //! One open file's pages.
 
+use std::mem::MaybeUninit;
 use std::num::NonZeroU64;
-use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 
 use engine::tuning::schedule::READAHEAD_PAGES;
 use engine::{PAGE_BYTES, Pages};
-use rustix::fs::Advice;
+use rustix::fs::{Advice, FileType};
 
+use super::batch::LONGEST_READ;
+use super::gate::{Admitted, Opener};
 use super::residency;
+
+const BUFFER_BYTES: usize = 16 << 10;
 
 /// A regular file, open for reading.
 #[derive(Debug)]
@@ -28,9 +33,18 @@ impl CachedFile {
         }
     }
 
+    pub fn open(opener: &mut Opener, file: &Admitted, stacked: bool) -> Option<Self> {
+        let (fd, is_own) = opener.open(file, FileType::RegularFile)?;
+        Some(Self {
+            fd,
+            stacked,
+            hides_residency: !is_own,
+        })
+    }
+
     /// The parts of `pages` that are neither cached nor, where the kernel tells, on their way.
     pub fn missing(&self, pages: Pages) -> Vec<Pages> {
-        match self.hides_residency {
+        match self.hides_residency || !residency::is_reported() {
             true => vec![pages],
             false => residency::missing(self.fd.as_fd(), pages, self.stacked),
         }
@@ -66,6 +80,40 @@ impl CachedFile {
                 Advice::WillNeed,
             );
         }
+    }
+
+    /// Reads those of `pages` that advice has not brought in. Returns whether there were any.
+    pub fn read_missing(&self, pages: Pages) -> bool {
+        let missing = self.missing(pages);
+        let mut buffer = [MaybeUninit::<u8>::uninit(); BUFFER_BYTES];
+        let sink = libc::iovec {
+            iov_base: buffer.as_mut_ptr().cast(),
+            iov_len: BUFFER_BYTES,
+        };
+        // Each part lands in the same buffer, so that one call makes a large request of little memory.
+        let most = Pages::covering(0, LONGEST_READ).end;
+        for run in missing.iter().flat_map(|run| run.chunks(most)) {
+            let (whole, rest) = (
+                run.bytes() as usize / BUFFER_BYTES,
+                run.bytes() as usize % BUFFER_BYTES,
+            );
+            let mut parts = vec![sink; whole];
+            parts.push(libc::iovec {
+                iov_len: rest,
+                ..sink
+            });
+            let start = run.byte_range().start as libc::off_t;
+            // SAFETY: each part lies within the buffer, which outlives the call and is never read.
+            unsafe {
+                libc::preadv(
+                    self.fd.as_raw_fd(),
+                    parts.as_ptr(),
+                    parts.len() as libc::c_int,
+                    start,
+                )
+            };
+        }
+        !missing.is_empty()
     }
 
     /// Drops those of `pages` that are clean and not mapped.

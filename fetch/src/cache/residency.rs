@@ -1,12 +1,31 @@
 //! Which pages of a file are not in the page cache.
 
 use std::os::fd::{AsRawFd, BorrowedFd};
+use std::sync::OnceLock;
 
 use engine::{PAGE_BYTES, PageSet, Pages};
 use rustix::mm::{MapFlags, ProtFlags};
 
 /// The same on every architecture; libc does not name it on all of them.
 const SYS_CACHESTAT: libc::c_long = 451;
+
+/// Whether the kernel tells the truth. gVisor calls every page resident, even one that was never touched.
+pub fn is_reported() -> bool {
+    static IS_REPORTED: OnceLock<bool> = OnceLock::new();
+    *IS_REPORTED.get_or_init(|| {
+        let (length, mut present) = (rustix::param::page_size(), 0_u8);
+        // SAFETY: the mapping is new, never accessed, and removed again; it has one page.
+        unsafe {
+            let (access, flags) = (ProtFlags::empty(), MapFlags::PRIVATE);
+            if let Ok(map) = rustix::mm::mmap_anonymous(std::ptr::null_mut(), length, access, flags)
+            {
+                libc::mincore(map, length, &raw mut present);
+                let _ = rustix::mm::munmap(map, length);
+            }
+        }
+        present & 1 == 0
+    })
+}
 
 /// Where the kernel will not tell, everything counts as missing.
 pub fn missing(file: BorrowedFd<'_>, pages: Pages, stacked: bool) -> Vec<Pages> {

@@ -7,6 +7,7 @@
 use std::io;
 use std::sync::{Arc, Condvar, Mutex, PoisonError};
 
+use engine::Name;
 use engine::budget::{Budget, Grant};
 use engine::schedule::{Command, Completion, DeviceId, Ticket};
 use engine::tuning::runtime::{
@@ -28,7 +29,13 @@ const STACK_BYTES: usize = 256 << 10;
 pub trait Scheduler: Send + Sync {
     fn has_command(&self) -> bool;
     fn next_command(&self) -> Option<Command<Handle>>;
-    fn complete(&self, ticket: Ticket, completion: Completion<Handle>);
+    /// May give the next command at once, if that reads more of the file that the worker has `held`.
+    fn complete(
+        &self,
+        ticket: Ticket,
+        completion: Completion<Handle>,
+        held: Option<&Name>,
+    ) -> Option<Command<Handle>>;
 }
 
 /// Whose files a pool works on.
@@ -211,12 +218,14 @@ impl Shared {
             }
         };
         while self.wait_for_call() {
+            let mut next = None;
             while !lock(&self.state).is_closed
-                && let Some(Command { ticket, operation }) = self.scheduler.next_command()
+                && let Some(Command { ticket, operation }) =
+                    next.or_else(|| self.scheduler.next_command())
             {
-                executor.execute(operation, &will_block, &|it| {
-                    self.scheduler.complete(ticket, it)
-                });
+                let report = |it| drop(self.scheduler.complete(ticket, it, None));
+                let last = executor.execute(operation, &will_block, &report);
+                next = self.scheduler.complete(ticket, last, executor.held_file());
             }
             executor.close_files();
             lock(&self.state).idle += 1;

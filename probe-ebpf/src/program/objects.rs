@@ -14,11 +14,6 @@ const FMODE_CREATED: u32 = 0x10_0000;
 /// `MNT_NS_INTERNAL`, the namespace of mounts that only the kernel uses.
 const INTERNAL: u64 = -22_i64 as u64;
 const F_WRLCK: u8 = 1;
-const FUSE_MAGIC: u32 = 0x6573_5546;
-/// Where `fuse_file.open_flags` has been since Linux 5.10. A module's types are not in the BTF.
-const FUSE_OPEN_FLAGS: u32 = 44;
-const FOPEN_DIRECT_IO: u32 = 1;
-const FOPEN_KEEP_CACHE: u32 = 2;
 const OVERLAYFS_MAGIC: u32 = 0x794c_7630;
 
 #[derive(Clone, Copy, PartialEq)]
@@ -202,23 +197,11 @@ impl File {
             && read::<u8>(lease, at!(lease_type)) == F_WRLCK
     }
 
-    /// Whether it is not open for reading, reads past the cache, has emptied that by its open, or
-    /// must be opened by nobody else.
+    /// Whether it is not open for reading, reads past the cache, or must be opened by nobody else.
     #[inline(always)]
-    pub fn is_uncached(self, location: Location, is_mapped: bool) -> bool {
+    pub fn is_uncached(self, is_mapped: bool) -> bool {
         let is_direct = !is_mapped && read::<u32>(self.0, at!(file_flags)) & o_direct() != 0;
-        if is_direct || !self.has_mode(FMODE_READ) || self.has_write_lease() {
-            return true;
-        }
-        if location.dentry.magic() != FUSE_MAGIC {
-            return false;
-        }
-        let offset = match at!(fuse_open_flags) {
-            ABSENT => FUSE_OPEN_FLAGS,
-            offset => offset,
-        };
-        let flags: u32 = read(read(self.0, at!(file_private)), offset);
-        flags & (FOPEN_DIRECT_IO | FOPEN_KEEP_CACHE) != FOPEN_KEEP_CACHE
+        is_direct || !self.has_mode(FMODE_READ) || self.has_write_lease()
     }
 
     /// Whether its open, with these flags, created or truncated it.

@@ -81,7 +81,7 @@ impl<'a> Report<'a> {
             );
         }
         let is_mapped = matches!(self.scratch.event.kind, kind::FAULT | kind::MAP);
-        self.flag_if(file.is_uncached(location, is_mapped), flag::UNCACHED);
+        self.flag_if(file.is_uncached(is_mapped), flag::UNCACHED);
         names::describe(self.hook, self.scratch, location, file.inode())
     }
 

@@ -86,8 +86,7 @@ fn check(mount: &Mount, folder: Option<PathBuf>, measured: Option<&Profile>) -> 
         _ => return None,
     };
     let whose = match mount.mounter {
-        Some((uid, _)) => format!("; fetched only for user {uid}, and only if it keeps its cache"),
-        None if mount.is_fuse() => "; fetched only if it keeps its cache".into(),
+        Some((uid, _)) => format!("; fetched only for user {uid}"),
         None if mount.reads_synchronously() => {
             "; read one block at a time, which halves that".into()
         }
@@ -106,6 +105,12 @@ fn check(mount: &Mount, folder: Option<PathBuf>, measured: Option<&Profile>) -> 
             "disk",
             finding,
             format!("turn readahead on: blockdev --setra 256 {}", mount.source),
+        )
+    } else if mount.has_server() {
+        Check::note(
+            "disk",
+            finding,
+            format!("to see what warms it: forefetch doctor {point}"),
         )
     } else if measured.is_none() {
         Check::note(
@@ -164,7 +169,7 @@ mod tests {
                 .contains("network")
         );
         let fuse = examine("fuse.sshfs", None, None).unwrap();
-        assert!(fuse.finding.ends_with("only if it keeps its cache"));
+        assert!(fuse.remedy.unwrap().contains("forefetch doctor"));
         assert!(examine("nsfs", None, None).is_none());
     }
 

@@ -3,8 +3,9 @@
 mod check;
 mod disks;
 mod kernel;
+mod way;
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use agent::client;
@@ -21,6 +22,9 @@ use crate::socket::SocketArg;
 /// It changes nothing, and fails only if recording and prefetching cannot work as it was run.
 #[derive(Debug, clap::Args)]
 pub struct Args {
+    /// Check only how the mount of this folder can be warmed, by reading a few of its files twice
+    path: Option<PathBuf>,
+
     #[command(flatten)]
     socket: SocketArg,
 
@@ -36,15 +40,22 @@ struct Diagnosis {
 }
 
 pub fn run(args: Args) -> Result<ExitCode> {
-    let mut checks = kernel::checks();
-    checks.push(agent(&args.socket.path));
-    checks.extend(disks::checks());
+    let checks = match &args.path {
+        Some(path) => vec![way::check(path)?],
+        None => {
+            let mut checks = kernel::checks();
+            checks.push(agent(&args.socket.path));
+            checks.extend(disks::checks());
+            checks
+        }
+    };
     let ok = checks.iter().all(|check| check.level != Level::Fail);
     let diagnosis = Diagnosis { ok, checks };
     if args.json {
         output::json(&diagnosis)?;
     } else {
-        print(&diagnosis)?;
+        print(&diagnosis.checks)?;
+        args.path.map_or_else(|| conclude(ok), |_| Ok(()))?;
     }
     Ok(if ok {
         ExitCode::SUCCESS
@@ -78,8 +89,8 @@ fn agent(socket: &Path) -> Check {
     }
 }
 
-fn print(diagnosis: &Diagnosis) -> Result<()> {
-    for check in &diagnosis.checks {
+fn print(checks: &[Check]) -> Result<()> {
+    for check in checks {
         let level = match check.level {
             Level::Ok => "ok",
             Level::Note => "note",
@@ -93,7 +104,11 @@ fn print(diagnosis: &Diagnosis) -> Result<()> {
             output::line(format_args!("{:<19}-> {remedy}", ""))?;
         }
     }
-    output::line(match diagnosis.ok {
+    Ok(())
+}
+
+fn conclude(is_ok: bool) -> Result<()> {
+    output::line(match is_ok {
         true => "\nforefetch can record and prefetch here.",
         false => {
             "\nforefetch cannot load its probe like this. The commands that read traces work regardless."

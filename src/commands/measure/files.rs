@@ -1,9 +1,10 @@
 //! The files that the command reads, which are the only ones that get evicted.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 
 use engine::event::{Event, Flags};
 use engine::{Name, PageSet, Pages};
+use fetch::mounts::MountTable;
 use rustix::fs::statfs;
 use serde::Serialize;
 
@@ -23,6 +24,8 @@ pub struct Eviction {
     pub evicted_bytes: u64,
     /// Largest first.
     pub not_evicted: Vec<Kept>,
+    /// The points of the mounts whose clients may keep what the page cache has lost.
+    pub remote_mounts: BTreeSet<String>,
 }
 
 #[derive(Debug, Serialize)]
@@ -63,10 +66,15 @@ impl Files {
 
     pub fn evict(&self) -> Eviction {
         let mut eviction = Eviction::default();
+        let mounts = MountTable::open()
+            .and_then(|mut it| it.read())
+            .unwrap_or_default();
         for (path, used) in &self.0 {
             let Some((bytes, reason)) = used.evict(path) else {
                 continue;
             };
+            let remote = mounts.holding(path.as_bytes()).filter(|it| it.has_server());
+            (eviction.remote_mounts).extend(remote.map(|it| it.point.to_string()));
             eviction.files += 1;
             eviction.evicted_bytes += used.pages.bytes() - bytes;
             if bytes > 0 {

@@ -86,6 +86,10 @@ impl Report {
                 "No clear gain: a cold start waits {stall} for the disk, and prefetching saved no \
                  more than the times vary. More --runs may tell."
             ),
+            Verdict::NothingToGain if !self.eviction.remote_mounts.is_empty() => {
+                "No answer: this command is about as fast as before once its pages are evicted."
+                    .into()
+            }
             Verdict::NothingToGain if self.eviction.evicted_bytes == 0 => {
                 "Nothing to gain here: all that this command reads stays in memory anyway.".into()
             }
@@ -100,6 +104,7 @@ impl Report {
             files,
             evicted_bytes,
             not_evicted,
+            remote_mounts,
         } = &self.eviction;
         output::line(format_args!(
             "Files read: {files}. Evicted {} of them before each cold start, and prefetched {}.\n\
@@ -107,6 +112,13 @@ impl Report {
             output::bytes(*evicted_bytes),
             output::bytes(self.fetched_bytes),
         ))?;
+        for point in remote_mounts {
+            output::line(format_args!(
+                "Could not make {point} cold: its client keeps names, and perhaps data, until it is \
+                 mounted anew. The real gain may be far larger; time COMMAND on a fresh mount, with \
+                 and without `forefetch exec`."
+            ))?;
+        }
         if not_evicted.is_empty() {
             return Ok(());
         }

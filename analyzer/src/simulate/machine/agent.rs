@@ -52,6 +52,7 @@ impl Agent {
             profile: Some(cost),
             largest: cost.largest,
             has_volume: true,
+            has_server: false,
             cluster: 1,
         });
         let point = Name::default();

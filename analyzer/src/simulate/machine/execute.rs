@@ -196,6 +196,7 @@ impl Machine<'_> {
             version,
             missing: missing.runs().to_vec(),
             extents: position.map(extent).into_iter().collect(),
+            trial: None,
             resolved: None,
         }
     }

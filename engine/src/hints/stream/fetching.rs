@@ -8,7 +8,7 @@ use crate::hints::quota::Refusal;
 use crate::hints::release;
 use crate::hints::window::{Neighbours, Segment};
 use crate::schedule::{
-    Command, Completion, Device, Estimator, Fetched, Found, Part, Report, Ticket, Want, Wanted,
+    Command, Completion, Device, Estimator, Fetched, Found, Part, Report, Ticket, Want, Wanted, Way,
 };
 use crate::table::File;
 use crate::time::{after, since};
@@ -55,6 +55,11 @@ impl<H: Clone> Stream<H> {
 
     pub fn next_command(&mut self, now_ns: i64) -> Option<Command<H>> {
         self.queue.next_command(now_ns)
+    }
+
+    /// See [`Queue::next_read_of`](crate::schedule::Queue::next_read_of).
+    pub fn next_read_of(&mut self, path: &Name, now_ns: i64) -> Option<Command<H>> {
+        self.queue.next_read_of(path, now_ns)
     }
 
     pub fn complete(&mut self, ticket: Ticket, completion: Completion<H>) {
@@ -143,6 +148,7 @@ impl<H: Clone> Stream<H> {
                     handle: None,
                     pages,
                     position: None,
+                    way: Way::default(),
                 })
             }));
     }

@@ -12,6 +12,7 @@ use crate::schedule::job::{Job, MissKind, PredictionId};
 use crate::schedule::pieces::Piece;
 use crate::schedule::rescale::rescale;
 use crate::schedule::want::{Want, Wanted};
+use crate::schedule::way::Way;
 use crate::tuning::schedule::READAHEAD_PAGES;
 use crate::{Name, PAGE_BYTES, PageSet, Pages};
 
@@ -165,9 +166,18 @@ impl<H: Clone> Queue<H> {
             ));
         }
         if !metadata.server_time.is_zero() {
+            // Each name that the client did not know was a round trip.
+            let trips = (metadata.elapsed.as_secs_f64() / cost.latency_s).round() as u64;
+            let spared = trips.min(1) * u64::from(cost.has_server);
+            check.missing_s += spared as f64 * cost.latency_s;
             let device_s =
                 metadata.server_time.as_secs_f64() / (1 + self.in_flight().by_path) as f64;
-            reports.push(Report::LookedUp(id, want.file.path.clone(), 0, device_s));
+            reports.push(Report::LookedUp(
+                id,
+                want.file.path.clone(),
+                spared,
+                device_s,
+            ));
         }
         let found = match found {
             Ok(found) => found,
@@ -215,7 +225,7 @@ impl<H: Clone> Queue<H> {
             Some(_) => check.is_verified = want.is_trigger,
             None => {}
         }
-        let missing = want.ranges_among(found.missing.iter().copied().collect());
+        let mut missing = want.ranges_among(found.missing.iter().copied().collect());
         let all = PageSet::from_iter([Pages::covering(0, found.version.size)]);
         // A few pages are always missing: those that were mapped along with others, and never read.
         let is_cold = likely_pages(&missing) > likely_pages(&want.ranges_among(all)) / 2;
@@ -231,6 +241,19 @@ impl<H: Clone> Queue<H> {
         if want.is_sample {
             return check;
         }
+        if let Some(trial) = found.trial.take() {
+            reports.extend(self.tried((id, job), &want, *trial, found));
+            missing = want.ranges_among(found.missing.iter().copied().collect());
+        }
+        let way = match self.way() {
+            Some(Way::Nothing | Way::LookUp) => return check,
+            Some(way) => way,
+            None if missing.is_empty() => return check,
+            None => {
+                self.retry(id, want.narrowed(missing));
+                return check;
+            }
+        };
         // The look-up may have shown the device to be slower, or have outlasted new wants.
         let (ranges, window) = (want.ranges.len(), cost.merge_window());
         if let Some(backlog) = self.backlogs.get_mut(&id).filter(|_| metadata.bytes > 0) {
@@ -239,7 +262,7 @@ impl<H: Clone> Queue<H> {
         if want.ranges.len() > ranges || !missing.is_empty() && self.pauses(job) {
             self.retry(id, want);
         } else {
-            self.add_pieces(id, job, want.narrowed(missing), found);
+            self.add_pieces((id, job), want.narrowed(missing), way, found);
         }
         check
     }
@@ -249,7 +272,13 @@ impl<H: Clone> Queue<H> {
     }
 
     /// Shapes the missing ranges into requests, and reserves their memory as far as there is any.
-    fn add_pieces(&mut self, id: PredictionId, job: &Job, missing: Want, found: &mut Found<H>) {
+    fn add_pieces(
+        &mut self,
+        (id, job): (PredictionId, &Job),
+        missing: Want,
+        way: Way,
+        found: &mut Found<H>,
+    ) {
         let (cost, before) = (self.cost(), self.pieces.len());
         for request in self.shaper.shape(&cost, &missing.ranges) {
             let within = |pages| missing.narrowed(missing.ranges_within(pages));
@@ -272,6 +301,7 @@ impl<H: Clone> Queue<H> {
                 handle: found.handle.clone(),
                 pages: request.pages,
                 position: found.position(request.pages),
+                way,
             };
             self.pieces.insert(
                 Piece {

@@ -1,15 +1,17 @@
 //! Which command a queue gives out next, given what is in flight.
 
+use super::server::Treatment;
 use super::state::{OpenTask, Queue, ReadPart, ReadTask, Task};
-use crate::Pages;
 use crate::schedule::command::{Command, Lookup, Open, Operation, Ticket};
 use crate::schedule::cost::Cost;
 use crate::schedule::job::{MissKind, Policy, PredictionId};
 use crate::schedule::pieces::Key;
 use crate::schedule::want::Want;
 use crate::tuning::schedule::{
-    FIRST_INODE_WINDOWS, INODE_TABLE_DEPTH, INODE_WINDOWS_PER_COMMAND, REQUESTS_PER_COMMAND,
+    FIRST_INODE_WINDOWS, INODE_TABLE_DEPTH, INODE_WINDOWS_PER_COMMAND, READAHEAD_PAGES,
+    REQUESTS_PER_COMMAND,
 };
+use crate::{Name, Pages};
 
 enum Choice {
     Close,
@@ -55,7 +57,17 @@ impl<H> Queue<H> {
     }
 
     pub fn next_command(&mut self, now_ns: i64) -> Option<Command<H>> {
-        let (operation, task) = match self.choose(now_ns)? {
+        loop {
+            let choice = self.choose(now_ns)?;
+            if let Some(command) = self.begin(choice, now_ns) {
+                return Some(command);
+            }
+        }
+    }
+
+    /// Gives nothing for a want that is skipped.
+    fn begin(&mut self, choice: Choice, now_ns: i64) -> Option<Command<H>> {
+        let (operation, task) = match choice {
             Choice::Close => (
                 Operation::Close(std::mem::take(&mut self.to_close)),
                 Task::Close,
@@ -78,13 +90,28 @@ impl<H> Queue<H> {
                 (operation, Task::ReadInodeTables(id))
             }
             Choice::Open(id, lookup) => self.begin_open(id, lookup)?,
-            Choice::Read(room) => self.begin_read(room),
+            Choice::Read(room) => self.begin_read(room, None),
         };
+        Some(self.issue(operation, task, now_ns))
+    }
+
+    /// More of the file `path`, for the worker that has it open: another would ask a server again.
+    /// The worker's place among those in flight passes on to this command.
+    pub fn next_read_of(&mut self, path: &Name, now_ns: i64) -> Option<Command<H>> {
+        self.cost().has_server.then_some(())?;
+        let piece = self.pieces.get(self.pieces.first_of(path)?)?;
+        let is_small = piece.part.pages.len() < READAHEAD_PAGES;
+        (is_small || self.in_flight().bytes < self.cost().flight_bytes()).then_some(())?;
+        let (operation, task) = self.begin_read(1, Some(path.clone()));
+        Some(self.issue(operation, task, now_ns))
+    }
+
+    fn issue(&mut self, operation: Operation<H>, task: Task, now_ns: i64) -> Command<H> {
         self.serial += 1;
         let ticket = Ticket(self.serial);
         self.tasks.insert(ticket, task);
         self.moved_ns = now_ns;
-        Some(Command { ticket, operation })
+        Command { ticket, operation }
     }
 
     /// Catches up with the policies, the budget and the time.
@@ -147,7 +174,9 @@ impl<H> Queue<H> {
             return self.prepare_open(by_inode?, Lookup::Inode);
         }
         // Pages that are about to be released would pass for cached.
-        let may_open = room(by_path, flight.by_path) > 0 && !flight.is_releasing;
+        // A server works on opens as it does on reads.
+        let beside = flight.requests.min(self.tasks.len()) * usize::from(cost.has_server);
+        let may_open = room(by_path, flight.by_path + beside) > 0 && !flight.is_releasing;
         let reads = match flight.bytes < cost.flight_bytes() {
             true => room(piece, flight.requests),
             false => 0,
@@ -182,7 +211,8 @@ impl<H> Queue<H> {
                 Task::Open(open) => open.want.file.path == want.file.path,
                 other => matches!(other, Task::Read(_)),
             });
-        (!want.reads() || self.pieces.has_room_for(want.rank) && !awaits_cost)
+        let waits = awaits_cost || self.awaits_trials();
+        (!want.reads() || self.pieces.has_room_for(want.rank) && !waits)
             .then(|| Head::new(id, &job.policy, want, &self.cost()))
     }
 
@@ -235,6 +265,13 @@ impl<H> Queue<H> {
         if want.is_sample {
             lookup = Lookup::Cached;
         }
+        let treatment = self.treat(id, &want);
+        match treatment {
+            Treatment::Skip => return None,
+            Treatment::LookUp => want.ranges.clear(),
+            Treatment::Fetch | Treatment::Trial => {}
+        }
+        let is_trial = treatment == Treatment::Trial;
         let open = Open {
             file: want.file.clone(),
             view: want.view,
@@ -244,24 +281,33 @@ impl<H> Queue<H> {
             pages: want.pages(),
             // A quick device gains less from joined requests than finding the neighbours costs.
             // Compressed pages have no position.
-            with_extents: !cost.is_quick() && !cost.is_compressed() && !want.is_sample,
+            with_extents: !cost.is_quick()
+                && !cost.is_compressed()
+                && !want.is_sample
+                && !cost.has_server,
+            is_trial,
         };
         let task = OpenTask {
             prediction: id,
             want,
             lookup,
             was_alone: flight.requests == 0,
+            is_trial,
             is_cancelled: false,
         };
         Some((Operation::Open(open), Task::Open(task)))
     }
 
-    fn begin_read(&mut self, room: usize) -> (Operation<H>, Task) {
+    /// On a server it is for one `file`, and takes more than `room` of that while the bytes allow.
+    fn begin_read(&mut self, room: usize, mut file: Option<Name>) -> (Operation<H>, Task) {
         let (cost, flight) = (self.cost(), self.in_flight());
         let (mut requests, mut task) = (Vec::new(), ReadTask::default());
-        while requests.len() < room
-            && flight.bytes + task.bytes < cost.flight_bytes()
-            && let Some((first, _)) = self.next_piece()
+        while (requests.len() < room || file.is_some())
+            && (requests.is_empty() || flight.bytes + task.bytes < cost.flight_bytes())
+            && let Some(first) = match &file {
+                Some(path) => self.pieces.first_of(path),
+                None => self.next_piece().map(|(key, _)| key),
+            }
         {
             let has_volume = self.estimator.device.has_volume;
             let bridge = |bytes| has_volume && self.shaper.bridge(&cost, bytes);
@@ -277,6 +323,8 @@ impl<H> Queue<H> {
                 piece.part
             });
             requests.push(parts.collect());
+            let latest = task.parts.last().filter(|_| cost.has_server);
+            file = latest.map(|it| it.path.clone());
         }
         (task.requests, task.behind) = (requests.len(), flight.requests);
         (Operation::Read(requests), Task::Read(task))

@@ -3,6 +3,7 @@
 mod blocks;
 mod complete;
 mod dispatch;
+mod server;
 mod state;
 
 pub use self::blocks::{BlockRead, BlocksRead};

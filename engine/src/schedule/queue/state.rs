@@ -37,6 +37,7 @@ pub(super) struct OpenTask {
     pub want: Want,
     pub lookup: Lookup,
     pub was_alone: bool,
+    pub is_trial: bool,
     pub is_cancelled: bool,
 }
 
