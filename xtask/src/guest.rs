@@ -41,8 +41,13 @@ pub struct Guest {
 impl Guest {
     /// A new installation. Needs root, to build the image the first time.
     pub fn new() -> Result<Self> {
+        Self::with_servers("systemd.img", &[])
+    }
+
+    /// The same with further `packages`, from the image `file`. Their services wait to be started.
+    pub fn with_servers(file: &str, packages: &[&str]) -> Result<Self> {
         shell::install(&["qemu-system-x86", "e2fsprogs"])?;
-        let image = image()?;
+        let image = image(file, packages)?;
         let scratch = Scratch::new()?;
         for name in ["kernel", "initrd"] {
             Command::new("debugfs")
@@ -113,9 +118,9 @@ impl Guest {
     }
 }
 
-fn image() -> Result<PathBuf> {
+fn image(file: &str, more: &[&str]) -> Result<PathBuf> {
     #[rustfmt::skip]
-    let packages = &[
+    let packages = [
         "systemd", "systemd-sysv", "udev", "linux-image-cloud-amd64", "zstd",
         "util-linux-extra", "python3", "perl", "git",
     ];
@@ -123,13 +128,14 @@ fn image() -> Result<PathBuf> {
         format!(r#"echo '{RUNNER}' > "$1/etc/systemd/system/script.service""#),
         r#"chroot "$1" systemctl enable script.service"#.to_owned(),
         format!(r#"chroot "$1" systemctl mask {MASKED}"#),
+        r#"cd "$1/etc/systemd/system" && rm -f *.wants/nfs-server.service *.wants/?mbd.service *.wants/samba*"#.to_owned(),
         r#"chroot "$1" useradd --create-home user"#.to_owned(),
         r#"cd "$1/boot" && mv vmlinuz-* kernel && mv initrd.img-* initrd"#.to_owned(),
         r#"echo guest > "$1/etc/hostname""#.to_owned(),
     ];
     let recipe = Recipe {
-        file: "systemd.img",
-        packages,
+        file,
+        packages: &[&packages, more].concat(),
         hooks,
         size: "2G",
     };

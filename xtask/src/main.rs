@@ -17,6 +17,7 @@ mod import_cycles;
 mod install_check;
 mod kills;
 mod launcher;
+mod link;
 mod notices;
 mod payload;
 mod poll;

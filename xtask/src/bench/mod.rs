@@ -19,6 +19,7 @@ mod overhead;
 mod pack;
 mod papers;
 mod predictors;
+mod remote;
 mod score;
 mod sequence;
 mod service;
@@ -64,6 +65,7 @@ enum Name {
     Launcher(deployed::launcher::Args),
     Kubernetes(deployed::kubernetes::Args),
     Lazy(lazy::Args),
+    Remote(remote::Args),
     Soak(soak::Args),
     Throughput(throughput::Args),
     Simulation(simulation::Args),
@@ -95,6 +97,7 @@ pub fn run(args: Args) -> Result<()> {
         Name::Launcher(args) => deployed::launcher::run(args),
         Name::Kubernetes(args) => deployed::kubernetes::run(args),
         Name::Lazy(args) => lazy::run(args),
+        Name::Remote(args) => remote::run(args),
         Name::Soak(args) => soak::run(args),
         Name::Throughput(args) => throughput::run(args),
         Name::Simulation(args) => simulation::run(args),
