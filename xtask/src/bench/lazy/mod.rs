@@ -1,15 +1,15 @@
 //! A lazily pulled image: forefetch beside eStargz's own optimizer.
 
-mod link;
 mod pull;
 mod registry;
 
+use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::Duration;
 
 use anyhow::Result;
 
-use self::link::Link;
 use self::pull::Pull;
 use self::registry::Registry;
 use super::changes::container::APP;
@@ -17,7 +17,9 @@ use super::changes::scope::Scope;
 use super::pack;
 use super::testbed::TRAINING_LAUNCHES;
 use super::trial::{self, Cell, Launch, Trials};
+use crate::disk::Speed;
 use crate::launcher;
+use crate::link::Link;
 
 /// The tags that `convert.sh` pushes.
 const PLAIN: &str = "plain";
@@ -32,6 +34,8 @@ pub struct Args {
 
 struct Node {
     link: Arc<Link>,
+    /// Of the registry, through the link.
+    address: SocketAddr,
     registry: Registry,
     scope: Scope,
     launcher: PathBuf,
@@ -41,8 +45,17 @@ pub fn run(args: Args) -> Result<()> {
     let launcher = launcher::build()?;
     let mut trials = Trials::open("lazy", args.options, Some(&launcher))?;
     let registry = Registry::start()?;
+    let disk = trials.options.disk;
+    let milliseconds = match disk {
+        Speed::Local => 0,
+        Speed::Volume | Speed::Restored => 1,
+        Speed::Network => 2,
+        Speed::Hdd | Speed::Seeking => 8,
+    };
+    let link = Link::new(Duration::from_millis(milliseconds), disk.bytes_per_s());
     let node = Node {
-        link: Link::to(registry.address, trials.options.disk)?,
+        address: link.listen(registry.address)?,
+        link,
         registry,
         scope: Scope::new()?,
         launcher,
@@ -69,7 +82,7 @@ pub fn run(args: Args) -> Result<()> {
 
 impl Node {
     fn pull(&self, tag: &str) -> Result<Pull> {
-        Pull::new(&self.registry.mount_layers, &self.link, tag)
+        Pull::new(&self.registry.mount_layers, self.address, tag)
     }
 
     fn record(&self, binary: &Path, folder: &Path) -> Result<PathBuf> {

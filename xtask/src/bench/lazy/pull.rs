@@ -2,13 +2,13 @@
 
 use std::fs::{self, File};
 use std::io::{BufRead, BufReader};
+use std::net::SocketAddr;
 use std::path::Path;
 use std::process::{Command, Stdio};
 use std::time::Instant;
 
 use anyhow::{Context, Result, ensure};
 
-use super::link::Link;
 use crate::bench::changes::container::{Container, layer_folders};
 use crate::bench::changes::situation::Release;
 use crate::guard::{Child, Mount, Scratch};
@@ -22,14 +22,14 @@ pub struct Pull {
 }
 
 impl Pull {
-    pub fn new(mount_layers: &Path, link: &Link, tag: &str) -> Result<Self> {
+    pub fn new(mount_layers: &Path, registry: SocketAddr, tag: &str) -> Result<Self> {
         let folder = Scratch::new()?;
         let points = layer_folders(folder.path(), Release::Old);
         points.iter().try_for_each(fs::create_dir_all)?;
         let log = folder.join("log");
         let mut command = Command::new(mount_layers);
         command
-            .args([&link.address.to_string(), tag])
+            .args([&registry.to_string(), tag])
             .arg(folder.join("cache"))
             .args(&points)
             .stdin(Stdio::null())
