@@ -2,6 +2,7 @@
 #define _GNU_SOURCE
 #include <fcntl.h>
 #include <pthread.h>
+#include <sched.h>
 #include <signal.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -78,6 +79,14 @@ static void *act(void *unused) {
                 if (!child) _exit(0);
             printf("%d\n", count);
             while (wait(NULL) > 0) {}
+        } else if (!strcmp(verb, "processors")) {
+            cpu_set_t set;
+            check(!sched_getaffinity(0, sizeof set, &set));
+            printf("%d\n", CPU_COUNT(&set));
+            fflush(stdout);
+        } else if (!strcmp(verb, "look")) {
+            for (int count = 0; count < 20; count++) access(*words, F_OK);
+            words++;
         } else if (!strcmp(verb, "wipe")) {
             memset(*words, 'x', strlen(*words));
             words++;

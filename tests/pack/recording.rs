@@ -155,6 +155,21 @@ fn after_the_given_time_the_command_and_its_children_are_stopped() {
 }
 
 #[test]
+fn a_command_that_is_busy_with_files_never_sees_or_keeps_another_affinity() {
+    let Some(setup) = setup() else { return };
+    let script = "root/actor look root processors look root thread processors
+        root/actor look root exec root/actor processors
+        grep Cpus_allowed: /proc/self/status
+        taskset -c $(sed -n 's/Cpus_allowed_list:.*[^0-9]//p' /proc/self/status) \
+            root/actor look root processors
+        root/actor look root debug processors";
+    let mut alone = Command::new("sh");
+    let alone = succeeds(alone.args(["-c", script]).current_dir(setup.path("")));
+    let mut record = setup.exec_with(&[], RECORD, &["sh", "-c", script]);
+    assert_eq!((succeeds(&mut record), alone.lines().count()), (alone, 6));
+}
+
+#[test]
 fn job_control_works_within_a_recorded_command() {
     let Some(setup) = setup() else { return };
     succeeds(&mut setup.exec_with(&[], RECORD, &actor("stop-child")));

@@ -38,6 +38,8 @@ pub enum Call {
     ExitThread,
     /// A thread can have only one tracer.
     Trace,
+    /// Shows a thread's affinity or passes it on, or may keep the tracer from changing it.
+    Affinity,
 }
 
 impl Call {
@@ -87,6 +89,19 @@ impl Call {
             }
             libc::SYS_exit => Self::ExitThread,
             libc::SYS_ptrace => Self::Trace,
+            #[cfg(target_arch = "x86_64")]
+            libc::SYS_fork | libc::SYS_vfork => Self::Affinity,
+            libc::SYS_clone
+            | libc::SYS_clone3
+            | libc::SYS_io_uring_setup
+            | libc::SYS_sched_getaffinity
+            | libc::SYS_sched_setaffinity
+            | libc::SYS_sched_setattr
+            | libc::SYS_setuid
+            | libc::SYS_setreuid
+            | libc::SYS_setresuid
+            | libc::SYS_setns
+            | libc::SYS_unshare => Self::Affinity,
             _ => return None,
         })
     }

@@ -3,6 +3,7 @@
 //! A seccomp filter would stop the command less often, but can never be taken off again: the command
 //! would depend on the recorder for life, and lose setuid programs. A tracer simply goes away.
 
+mod affinity;
 mod calls;
 mod clients;
 mod log;

@@ -131,6 +131,12 @@ impl Tracee {
         })
     }
 
+    /// Whether `fd` is a `status` of `/proc`, which shows a thread's affinity.
+    pub fn is_status(&self, fd: i32) -> bool {
+        let path = process::link(self.thread, &format!("fd/{fd}"));
+        path.is_ok_and(|it| it.is_some_and(|it| it.ends_with(b"/status")))
+    }
+
     /// To be called first after an exec, which a change of user is usually followed by.
     pub fn renew_ids(&mut self) {
         self.ids = Fields::read(self.pid, "status").map_or(self.ids, |it| ids(&it));

@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 use foldhash::HashMap;
 use rustix::process::{Pid, getegid, geteuid};
 
+use super::affinity::Affinity;
 use super::calls::Call;
 use super::log::{Log, Recording};
 use super::ptrace::{self, CallStop, Stop};
@@ -53,6 +54,7 @@ pub struct Tracer {
     threads: HashMap<Pid, Thread>,
     tracees: HashMap<Pid, Tracee>,
     log: Log,
+    affinity: Affinity,
     /// The user and group by which this thread's access to files is checked.
     ids: (u32, u32),
 }
@@ -75,6 +77,7 @@ impl Tracer {
             threads: HashMap::default(),
             tracees: HashMap::default(),
             log: Log::new(),
+            affinity: Affinity::default(),
             ids: own_ids(),
         })
     }
@@ -85,6 +88,7 @@ impl Tracer {
         ptrace::interrupt_every(SAMPLE_INTERVAL);
         let end = self.follow(limits);
         ptrace::interrupt_every(Duration::ZERO);
+        self.affinity.release();
         self.sample_all();
         self.act_as(own_ids());
         let (has_succeeded, gap) = match end {
@@ -105,7 +109,8 @@ impl Tracer {
         let began = Instant::now();
         let (mut next_sample, mut resumed) = (began, began);
         loop {
-            match ptrace::wait(may_spin && resumed.elapsed() < SPIN) {
+            let spins = may_spin && !self.affinity.is_shared() && resumed.elapsed() < SPIN;
+            match ptrace::wait(spins) {
                 Ok(None) => {}
                 Ok(Some((thread, stop))) => {
                     if let Break(end) = self.handle(thread, &stop) {
@@ -118,6 +123,7 @@ impl Tracer {
             }
             let now = Instant::now();
             if now >= next_sample {
+                self.affinity.release_if_old();
                 self.sample_all();
                 next_sample = now + SAMPLE_INTERVAL.max(now.elapsed() * SAMPLING_DIVISOR);
                 if now - began >= limits.longest
@@ -131,6 +137,9 @@ impl Tracer {
     }
 
     fn handle(&mut self, id: Pid, stop: &Stop) -> ControlFlow<End> {
+        if matches!(stop, Stop::Exit(_) | Stop::Gone(_)) {
+            self.affinity.release();
+        }
         if let Stop::Gone(status) = *stop {
             self.forget(id);
             return if id == self.command {
@@ -161,13 +170,17 @@ impl Tracer {
                             ));
                         }
                         Some(Call::Exec(_)) if tracee.gains_rights() => {
+                            self.affinity.release();
                             if pid == self.command {
                                 return Break(End::InTheWay("a setuid program cannot be recorded"));
                             }
                             ptrace::detach(id);
                             self.forget(id);
                         }
-                        _ => {}
+                        Some(Call::Affinity | Call::Exec(_)) => self.affinity.release(),
+                        Some(Call::Read(fd, _)) if tracee.is_status(fd) => self.affinity.release(),
+                        Some(_) => self.affinity.follow(id),
+                        None => {}
                     }
                 }
                 Ok(CallStop::Exit(result)) => {
@@ -179,7 +192,7 @@ impl Tracer {
                 Err(error) if error.raw_os_error() == Some(libc::EIO) => {
                     return Break(End::Failed("that needs Linux 5.3 or later".into()));
                 }
-                Ok(CallStop::Foreign) | Err(_) => {}
+                Ok(CallStop::Foreign) | Err(_) => self.affinity.release(),
             },
             Stop::Exec(former) => {
                 thread.call = None;
