@@ -187,32 +187,43 @@ impl Rights {
 /// A FUSE mount without `allow_other` answers only a process that is wholly its user's. That user
 /// can kill such a process, so a new one makes just this call, with our memory and descriptors.
 pub fn call<T>(mut system_call: impl FnMut() -> Result<T, Errno>) -> Result<T, Errno> {
-    extern "C" fn enter(work: *mut c_void) -> c_int {
-        // SAFETY: `call` passes its closure, and does not touch it until this process has ended.
-        unsafe { (*work.cast::<&mut dyn FnMut()>())() };
-        0
-    }
     let Some((uid, gid)) = REAL_IDS.get() else {
         return system_call();
     };
+    in_child(0, || {
+        // With capabilities that the user lacks, the process cannot be traced.
+        let sets = capabilities(None)?;
+        set_keep_capabilities(true)?;
+        set_thread_res_gid(gid, gid, gid)?;
+        set_thread_res_uid(uid, uid, uid)?;
+        set_capabilities(None, sets)?;
+        system_call()
+    })
+}
+
+/// Makes `calls` in a new process, which has our memory and descriptors, and the further `flags` of
+/// clone(2). They must neither allocate nor take a lock.
+pub(crate) fn in_child<T>(
+    flags: c_int,
+    mut calls: impl FnMut() -> Result<T, Errno>,
+) -> Result<T, Errno> {
+    extern "C" fn enter(work: *mut c_void) -> c_int {
+        // SAFETY: the parent passes its closure, and does not touch it until this process has ended.
+        unsafe { (*work.cast::<&mut dyn FnMut()>())() };
+        0
+    }
     let (mut answer, is_answered) = (MaybeUninit::uninit(), AtomicBool::new(false));
     let mut work = || {
-        // With capabilities that the user lacks, the process cannot be traced.
-        answer.write(capabilities(None).and_then(|sets| {
-            set_keep_capabilities(true)?;
-            set_thread_res_gid(gid, gid, gid)?;
-            set_thread_res_uid(uid, uid, uid)?;
-            set_capabilities(None, sets)?;
-            system_call()
-        }));
+        answer.write(calls());
         is_answered.store(true, Release);
     };
     let mut work: &mut dyn FnMut() = &mut work;
     let mut stack: Vec<u128> = Vec::with_capacity(STACK_BYTES / size_of::<u128>());
     let top = stack.spare_capacity_mut().as_mut_ptr_range().end;
-    let flags = libc::CLONE_VM | libc::CLONE_VFORK | libc::CLONE_FILES;
+    let flags = flags | libc::CLONE_VM | libc::CLONE_VFORK | libc::CLONE_FILES;
     // SAFETY: with CLONE_VFORK the caller sleeps until the child has ended, so the child has the
-    // closure and the new stack to itself. A worker on FUSE has all signals blocked.
+    // closure and the new stack to itself. A process that is a worker has all signals blocked,
+    // and a thread's handlers only write to a descriptor.
     unsafe {
         let child = libc::clone(enter, top.cast(), flags, (&raw mut work).cast());
         if child > 0 {

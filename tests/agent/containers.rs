@@ -21,6 +21,8 @@ enum Layout {
     Private,
     /// The same, in a user namespace.
     Rootless,
+    /// On the host, and entered with no mount namespace.
+    Chroot,
 }
 
 struct Host {
@@ -74,15 +76,20 @@ impl Host {
             Layout::Visible => ("-m", "true"),
             Layout::Private => ("-m", "mount"),
             Layout::Rootless => ("-mr", "mount"),
+            Layout::Chroot => ("--", "true"),
+        };
+        let change_root = match layout {
+            Layout::Chroot => "cd / && exec chroot \"$0\"",
+            _ => "pivot_root . old && cd / && exec",
         };
         let enter = format!(
-            "{mount} -t overlay -o {options} none \"$0\" && cd \"$0\" && pivot_root . old \
-             && cd / && exec /bin/sh -c 'read go; {script}'"
+            "{mount} -t overlay -o {options} none \"$0\" && cd \"$0\" \
+             && {change_root} /bin/sh -c 'read go; {script}'"
         );
         command
             .args([namespaces, "busybox", "sh", "-c", &enter])
             .arg(&root);
-        matches!(layout, Layout::Visible)
+        matches!(layout, Layout::Visible | Layout::Chroot)
             .then(|| Mount::new(&["-t", "overlay", "-o", &options], "none", &root))
     }
 
@@ -135,7 +142,12 @@ const READ_ALL: &str = "/bin/dd if=/data";
 
 #[test]
 fn a_new_container_is_helped_wherever_its_overlay_is_mounted() {
-    for layout in [Layout::Visible, Layout::Private, Layout::Rootless] {
+    for layout in [
+        Layout::Visible,
+        Layout::Private,
+        Layout::Rootless,
+        Layout::Chroot,
+    ] {
         let Some(host) = Host::new() else { return };
         let data = host.image("image", MIB);
         let table = host.learn(layout, &[("image", READ_ALL)]);
@@ -215,21 +227,42 @@ fn a_container_on_a_hung_layer_holds_up_no_other() {
 }
 
 #[test]
+fn a_root_can_be_unmounted_while_a_worker_is_still_in_it() {
+    for layout in [Layout::Visible, Layout::Chroot] {
+        let Some(host) = Host::new().filter(|_| needs_fuse()) else {
+            return;
+        };
+        host.image("image", MIB);
+        host.setup.cold_file("image/file0", 1);
+        let table = host.learn(layout, &[("image", "/bin/cat /file0 /data")]);
+        fs::remove_file(host.image("bare", 1)).unwrap();
+        let hung = HungMount::mount(host.setup.path("hung"));
+        let _agent = host.agent(&table);
+        let layers = format!("bare:{}", host.setup.path("hung").display());
+        // The look-up is still under way when this unmounts the root.
+        host.run(&layers, layout, "true", || hung.wait_for_a_stuck_lookup());
+        drop(hung);
+    }
+}
+
+#[test]
 fn a_containers_file_is_not_fetched_if_its_path_on_the_host_is_excluded() {
-    let Some(host) = Host::new() else { return };
-    let files = [
-        host.image("image", MIB),
-        host.setup.cold_file("image/last", MIB),
-    ];
-    let table = host.learn(Layout::Visible, &[("image", "/bin/cat /data /last")]);
-    let pattern = host.setup.path("root*/data");
-    let _agent = host.agent_with(&table, &["--exclude", pattern.to_str().unwrap()]);
-    files.iter().for_each(|it| evict(it));
-    host.run("image", Layout::Visible, "true", || {
-        wait_until_loaded(&files[1]);
-        host.setup.status_when_idle(1);
-    });
-    assert_eq!(loaded_bytes(&files[0]), 0);
+    for layout in [Layout::Visible, Layout::Chroot] {
+        let Some(host) = Host::new() else { return };
+        let files = [
+            host.image("image", MIB),
+            host.setup.cold_file("image/last", MIB),
+        ];
+        let table = host.learn(layout, &[("image", "/bin/cat /data /last")]);
+        let pattern = host.setup.path("root*/data");
+        let _agent = host.agent_with(&table, &["--exclude", pattern.to_str().unwrap()]);
+        files.iter().for_each(|it| evict(it));
+        host.run("image", layout, "true", || {
+            wait_until_loaded(&files[1]);
+            host.setup.status_when_idle(1);
+        });
+        assert_eq!(loaded_bytes(&files[0]), 0);
+    }
 }
 
 #[test]

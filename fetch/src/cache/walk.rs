@@ -29,12 +29,18 @@ pub struct Place {
 impl Place {
     /// Asks the file system for nothing.
     pub(super) fn of(fd: impl AsFd) -> Result<Self, Errno> {
+        Ok(Self::with_inode(fd, c"")?.0)
+    }
+
+    /// Of `path` from `fd`, with the inode's number.
+    pub(super) fn with_inode(fd: impl AsFd, path: &CStr) -> Result<(Self, u64), Errno> {
         let from_cache = AtFlags::EMPTY_PATH | AtFlags::STATX_DONT_SYNC;
-        let found = statx(fd, c"", from_cache, StatxFlags::empty())?;
-        Ok(Self {
+        let found = statx(fd, path, from_cache, StatxFlags::empty())?;
+        let place = Self {
             mount: found.stx_mnt_id,
             device: DeviceId(makedev(found.stx_dev_major, found.stx_dev_minor)),
-        })
+        };
+        Ok((place, found.stx_ino))
     }
 }
 

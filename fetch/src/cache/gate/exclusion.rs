@@ -4,6 +4,7 @@ use std::os::fd::AsFd;
 
 use engine::{Exclusion, Name};
 
+use super::chroot::Chroot;
 use crate::cache::open::{Resolved, path_of};
 use crate::cache::walk::Place;
 use crate::device::Snapshot;
@@ -33,8 +34,13 @@ pub fn covers(
     file: &Resolved,
     own: &Mounts,
     foreign: Option<&Foreign>,
+    chroot: Option<&Chroot>,
 ) -> bool {
-    let Some((path, place)) = path_of(file).zip(Place::of(file).ok()) else {
+    let original = |(path, place): (Name, Place)| match chroot {
+        Some(chroot) if chroot.mount == place.mount => chroot.original(&path),
+        _ => Some((path, place.mount)),
+    };
+    let Some((path, mount)) = path_of(file).zip(Place::of(file).ok()).and_then(original) else {
         return true;
     };
     let inside = foreign.and_then(|it| rebase(path.as_bytes(), &it.root, &"/".into()));
@@ -46,9 +52,9 @@ pub fn covers(
         return true;
     }
     let others = foreign.map(|it| &it.snapshot.mounts);
-    let location = match own.with_id(place.mount) {
+    let location = match own.with_id(mount) {
         Some(mount) => mount.locate(&path),
-        None => (others.and_then(|it| it.with_id(place.mount)).zip(inside))
+        None => (others.and_then(|it| it.with_id(mount)).zip(inside))
             .and_then(|(mount, inside)| mount.locate(&inside)),
     };
     let shows = |mount: &Mount, file| mount.path_of(file).is_some_and(|it| excludes(&it));

@@ -4,6 +4,7 @@
 //! may wait for its mount, whether it is excluded under any of its paths, whether the user may read
 //! it, and whether opening it would break a lease.
 
+mod chroot;
 mod exclusion;
 mod leases;
 mod opener;

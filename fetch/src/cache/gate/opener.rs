@@ -10,6 +10,7 @@ use engine::{Name, container};
 use rustix::fs::FileType;
 use rustix::io::Errno;
 
+use super::chroot::{Chroot, RootId};
 use super::exclusion::{self, Foreign};
 use super::shared::Gate;
 use crate::cache::below::Below;
@@ -46,6 +47,8 @@ pub struct Opener {
     volume: Option<Option<Arc<CachedFile>>>,
     by_inode: Option<Option<ByInode>>,
     foreign: Option<Foreign>,
+    /// The root that the latest file lies below, and its copy if it has one.
+    root: Option<(RootId, Option<Arc<Chroot>>)>,
 }
 
 impl Opener {
@@ -58,12 +61,14 @@ impl Opener {
             volume: None,
             by_inode: None,
             foreign: None,
+            root: None,
         }
     }
 
     /// Lets go of mounts, and of what is known of a container's.
     pub fn reset(&mut self) {
         (self.volume, self.by_inode, self.foreign) = (None, None, None);
+        self.root = None;
     }
 
     /// `may_block` is asked before anything is read from the device.
@@ -73,6 +78,7 @@ impl Opener {
         view: View,
         may_block: &mut dyn FnMut() -> bool,
     ) -> Result<Admitted, Failure> {
+        self.enter(view.root.filter(|_| container::path(&file.path).is_some()));
         let mut attempt = |opener: &mut Self, user| {
             opener.act_for(user)?;
             opener.look_up(file, view.root, may_block)
@@ -154,14 +160,20 @@ impl Opener {
 
     fn admit(&mut self, resolved: Resolved, file: &File, view: View) -> Result<Admitted, Failure> {
         if let Some(excludes) = self.gate.exclusion() {
-            let own = self.gate.snapshot();
+            let (own, chroot) = (self.gate.snapshot(), self.chroot());
             let foreign = match (&self.access, view.root) {
                 // What a peer has started may read on when it has gone.
                 (&Access::Peer(pid, _), _) => self.foreign(pid),
                 (_, Some(pid)) => Some(self.foreign(pid).ok_or(Failure::NotFound)?),
                 _ => None,
             };
-            if exclusion::covers(&excludes, &resolved, &own.mounts, foreign) {
+            if exclusion::covers(
+                &excludes,
+                &resolved,
+                &own.mounts,
+                foreign,
+                chroot.as_deref(),
+            ) {
                 return Err(Failure::NotFound);
             }
         }
@@ -188,9 +200,7 @@ impl Opener {
             &Access::Device(id) => id,
         };
         let inside = container.zip(container::path(&file.path));
-        // The root is opened for each file, so that nothing keeps the container mounted.
-        let root = inside.map(|(pid, _)| open::root_of(pid)).transpose()?;
-        let top = root.as_ref().map(Place::of).transpose()?;
+        let (top, chroot) = (self.root.as_ref().map(|(id, _)| id.0), self.chroot());
         let own = self.gate.snapshot();
         let mut leads_here = |place: Place| {
             let foreign = |opener: &mut Self, pid| {
@@ -203,22 +213,63 @@ impl Opener {
         if top.is_some_and(|top| !queue.is_isolated() && !leads_here(top)) {
             return Err(Errno::XDEV);
         }
-        let mut may_enter =
-            |place: Place| top.is_some_and(|top| top.mount == place.mount) || leads_here(place);
-        let mut walk = Walk {
-            root: root.as_ref().map(AsFd::as_fd),
-            follow: match inside {
-                // The probe records resolved paths, so a link in one is new.
-                _ if file.has_exact_version() => Follow::Nobodys,
-                Some(_) => Follow::Anybodys,
-                None => Follow::Roots,
-            },
-            may_enter: &mut may_enter,
-            may_block,
+        let follow = match inside {
+            // The probe records resolved paths, so a link in one is new.
+            _ if file.has_exact_version() => Follow::Nobodys,
+            Some(_) => Follow::Anybodys,
+            None => Follow::Roots,
         };
-        let (fd, place) = walk.resolve(inside.map_or(path, |(_, path)| path))?;
-        may_enter(place).then_some(()).ok_or(Errno::XDEV)?;
-        Resolved::new(fd)
+        let mut resolve = |root: Option<&OwnedFd>, may_enter: &mut dyn FnMut(Place) -> bool| {
+            let mut walk = Walk {
+                root: root.map(AsFd::as_fd),
+                follow,
+                may_enter,
+                may_block,
+            };
+            let (fd, place) = walk.resolve(inside.map_or(path, |(_, path)| path))?;
+            may_enter(place).then_some(()).ok_or(Errno::XDEV)?;
+            Resolved::new(fd)
+        };
+        if let Some(chroot) = chroot {
+            match resolve(Some(&chroot.fd), &mut |it| it.mount == chroot.mount) {
+                Err(Errno::XDEV) => {}
+                answer => return answer,
+            }
+        }
+        // The root is opened for each file, so that nothing keeps the container mounted.
+        let root = inside.map(|(pid, _)| open::root_of(pid)).transpose()?;
+        // The process may have taken another since.
+        (root.as_ref().map(Place::of).transpose()? == top)
+            .then_some(())
+            .ok_or(Errno::XDEV)?;
+        resolve(root.as_ref(), &mut |place| {
+            top.is_some_and(|top| top.mount == place.mount) || leads_here(place)
+        })
+    }
+
+    /// Turns to the root of the process `pid`, or to our own.
+    fn enter(&mut self, pid: Option<u32>) {
+        let pid = pid.filter(|_| matches!(self.access, Access::Device(_)));
+        let Some((pid, id)) = pid.and_then(|pid| Some((pid, Chroot::id_of(pid)?))) else {
+            self.root = None;
+            return;
+        };
+        if self.root.as_ref().is_some_and(|it| it.0 == id) {
+            return;
+        }
+        // A process's descriptors mean nothing to the other workers.
+        let gate = (!self.is_detached).then(|| self.gate.clone());
+        let chroot = gate.as_ref().and_then(|it| it.chroot(id)).or_else(|| {
+            self.act_for(User::default()).ok()?;
+            let chroot = Arc::new(Chroot::copy(pid, id, &self.gate.snapshot().mounts)?);
+            gate.inspect(|it| it.share(&chroot));
+            Some(chroot)
+        });
+        self.root = Some((id, chroot));
+    }
+
+    fn chroot(&self) -> Option<Arc<Chroot>> {
+        self.root.as_ref()?.1.clone()
     }
 
     fn foreign(&mut self, pid: u32) -> Option<&Foreign> {

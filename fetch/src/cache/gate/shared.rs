@@ -1,10 +1,11 @@
 //! The side of the gate that all workers share.
 
 use std::sync::atomic::AtomicU8;
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, Weak};
 
 use engine::Exclusion;
 
+use super::chroot::{Chroot, RootId};
 use super::leases::Leases;
 use crate::device::Snapshot;
 use crate::sync::lock;
@@ -18,6 +19,8 @@ struct Shared {
     snapshot: Mutex<Arc<Snapshot>>,
     exclusion: Mutex<Option<Exclusion>>,
     leases: Mutex<Leases>,
+    /// Each lasts only while some worker is at work on it.
+    chroots: Mutex<Vec<(RootId, Weak<Chroot>)>>,
 }
 
 impl Gate {
@@ -40,6 +43,17 @@ impl Gate {
 
     pub(super) fn may_be_leased(&self, inode: u64) -> bool {
         lock(&self.0.leases).may_cover(inode)
+    }
+
+    pub(super) fn chroot(&self, id: RootId) -> Option<Arc<Chroot>> {
+        let all = lock(&self.0.chroots);
+        (all.iter().filter(|it| it.0 == id)).find_map(|it| it.1.upgrade())
+    }
+
+    pub(super) fn share(&self, chroot: &Arc<Chroot>) {
+        let mut all = lock(&self.0.chroots);
+        all.retain(|it| it.1.strong_count() > 0);
+        all.push((chroot.id, Arc::downgrade(chroot)));
     }
 
     pub(super) fn exclusion(&self) -> Option<Exclusion> {
