@@ -87,9 +87,11 @@ impl Root {
     }
 
     fn open_path(&self, path: &[u8], flags: OFlags) -> Result<OwnedFd, Errno> {
-        match self.has_openat2 {
-            true => self.by_kernel(path, flags, ResolveFlags::empty()),
-            false => self.by_steps(path, flags),
+        let by_kernel = || self.by_kernel(path, flags, ResolveFlags::empty());
+        match self.has_openat2.then(by_kernel) {
+            // Any rename on the machine makes the kernel distrust `..`.
+            None | Some(Err(Errno::AGAIN)) => self.by_steps(path, flags),
+            Some(answer) => answer,
         }
     }
 
@@ -157,11 +159,7 @@ mod tests {
             let parts = (0..random.usize(1..5)).map(|_| random.choice(names).unwrap());
             let path: String = parts.map(|name| format!("/{name}")).collect();
             let identity = |fd| Resolved::new(fd).unwrap().identity();
-            let expected = match root.open_path(path.as_bytes(), HANDLE) {
-                // Any rename on the machine makes the kernel distrust `..`.
-                Err(Errno::AGAIN) => continue,
-                answer => answer.map(identity),
-            };
+            let expected = root.open_path(path.as_bytes(), HANDLE).map(identity);
             found += usize::from(expected.is_ok());
             assert_eq!(
                 root.by_steps(path.as_bytes(), HANDLE).map(identity),

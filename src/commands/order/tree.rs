@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 use engine::Name;
-use rustix::fs::{Mode, OFlags, ResolveFlags};
+use rustix::fs::{Mode, OFlags};
 use rustix::io::Errno;
 
 /// A device's number, and an inode's.
@@ -32,15 +32,7 @@ impl Listing {
             rustix::fs::open(tree, flags, Mode::empty()).with_context(|| unreadable(tree))?;
         let mut ranks: HashMap<Identity, usize> = HashMap::new();
         for (rank, name) in learned.iter().enumerate() {
-            let (flags, rules) = (OFlags::PATH | OFlags::CLOEXEC, ResolveFlags::IN_ROOT);
-            let found = loop {
-                // A rename anywhere on the machine makes the kernel give up on a path with `..`.
-                match rustix::fs::openat2(&root, name.as_path(), flags, Mode::empty(), rules) {
-                    Err(Errno::AGAIN) => {}
-                    found => break found,
-                }
-            };
-            match found {
+            match store::pack::open_in_root(&root, name.as_path()) {
                 Ok(file) => {
                     _ = ranks
                         .entry(identity(&File::from(file).metadata()?))

@@ -16,7 +16,7 @@ use engine::Name;
 use engine::table::Table;
 use rustix::fs::{Advice, Mode, OFlags};
 
-pub use self::root::finder;
+pub use self::root::{finder, open_in_root};
 use crate::frame::{Fault, Format, HEADER_BYTES};
 
 /// What every pack begins with.

@@ -2,13 +2,14 @@
 
 use std::ffi::OsStr;
 use std::fs::{self, File};
-use std::os::fd::AsRawFd;
+use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 use engine::Name;
 use engine::pack::Found;
 use rustix::fs::{Mode, OFlags, ResolveFlags};
+use rustix::io::Errno;
 
 /// Looks names up below `root`, which need not exist.
 pub fn finder(root: &Path) -> impl Fn(&[u8]) -> Found + use<> {
@@ -20,18 +21,22 @@ pub fn finder(root: &Path) -> impl Fn(&[u8]) -> Found + use<> {
     }
 }
 
+/// A handle of what `name` leads to, with links followed as if `folder` were the root.
+pub fn open_in_root(folder: impl AsFd, name: &Path) -> Result<OwnedFd, Errno> {
+    let (flags, rules) = (OFlags::PATH | OFlags::CLOEXEC, ResolveFlags::IN_ROOT);
+    loop {
+        // A rename anywhere on the machine makes the kernel give up on a path with `..`.
+        match rustix::fs::openat2(&folder, name, flags, Mode::empty(), rules) {
+            Err(Errno::AGAIN) => {}
+            found => return found,
+        }
+    }
+}
+
 fn find(folder: &File, root: &Path, name: &Path) -> Found {
     // An absolute link may be meant for this machine, or for an image whose root this is.
     let in_image = |name: &Path| {
-        let (flags, rules) = (OFlags::PATH | OFlags::CLOEXEC, ResolveFlags::IN_ROOT);
-        let file = rustix::fs::openat2(
-            folder,
-            Path::new(".").join(name),
-            flags,
-            Mode::empty(),
-            rules,
-        )
-        .ok()?;
+        let file = open_in_root(folder, &Path::new(".").join(name)).ok()?;
         fs::read_link(format!("/proc/self/fd/{}", file.as_raw_fd())).ok()
     };
     let resolve = |name: &Path| -> Option<PathBuf> {
