@@ -40,6 +40,7 @@ pub enum Call {
     Trace,
     /// Shows a thread's affinity or passes it on, or may keep the tracer from changing it.
     Affinity,
+    ChangeRoot,
 }
 
 impl Call {
@@ -64,6 +65,8 @@ impl Call {
             libc::SYS_getdents => Self::List(fd),
             libc::SYS_openat | libc::SYS_openat2 => Self::Open(at),
             libc::SYS_chdir => Self::LookUp(plain),
+            // The C library's `fstat`.
+            libc::SYS_newfstatat if d as i32 == libc::AT_EMPTY_PATH => return None,
             libc::SYS_newfstatat
             | libc::SYS_statx
             | libc::SYS_faccessat
@@ -100,8 +103,8 @@ impl Call {
             | libc::SYS_setuid
             | libc::SYS_setreuid
             | libc::SYS_setresuid
-            | libc::SYS_setns
             | libc::SYS_unshare => Self::Affinity,
+            libc::SYS_chroot | libc::SYS_pivot_root | libc::SYS_setns => Self::ChangeRoot,
             _ => return None,
         })
     }

@@ -58,6 +58,8 @@ pub struct Log {
     latest_ns: i64,
     /// Whether some process could not be looked into.
     pub was_refused: bool,
+    /// Whether some process has opened what may be a `status` of `/proc`.
+    pub has_seen_status: bool,
 }
 
 impl Log {
@@ -69,6 +71,7 @@ impl Log {
             leased: HashSet::default(),
             latest_ns: 0,
             was_refused: false,
+            has_seen_status: false,
         }
     }
 

@@ -20,6 +20,7 @@ use crate::process::{self, Fields};
 
 /// All of an address space.
 pub const EVERYWHERE: Range<u64> = 0..u64::MAX;
+const STATUS: &[u8] = b"/status";
 
 /// What a process has done with one name. Only what is new is logged.
 #[derive(Default)]
@@ -41,6 +42,8 @@ pub struct Tracee {
     /// Whether it still has the memory that its parent gave it.
     is_copy: bool,
     memory: Option<File>,
+    /// Its root folder, as it was a moment ago.
+    root: Option<Vec<u8>>,
     /// Where it has files mapped, and perhaps more.
     mapped: Vec<Range<u64>>,
     sampled_ns: i64,
@@ -57,6 +60,7 @@ impl Tracee {
             entering: None,
             is_copy: true,
             memory: None,
+            root: None,
             mapped: Vec::new(),
             sampled_ns: log.now_ns(),
             uses: HashMap::default(),
@@ -112,6 +116,7 @@ impl Tracee {
             }
             (Call::Map(length), 0..) => self.mapped.push(result as u64..result as u64 + length),
             (Call::Exec(_), _) => self.entering = None,
+            (Call::ChangeRoot, _) => self.root = None,
             _ => {}
         }
         Some(())
@@ -132,9 +137,9 @@ impl Tracee {
     }
 
     /// Whether `fd` is a `status` of `/proc`, which shows a thread's affinity.
-    pub fn is_status(&self, fd: i32) -> bool {
-        let path = process::link(self.thread, &format!("fd/{fd}"));
-        path.is_ok_and(|it| it.is_some_and(|it| it.ends_with(b"/status")))
+    pub fn is_status(&self, fd: i32, log: &mut Log) -> bool {
+        log.has_seen_status
+            && (self.link(&format!("fd/{fd}"), log)).is_some_and(|it| it.ends_with(STATUS))
     }
 
     /// To be called first after an exec, which a change of user is usually followed by.
@@ -184,7 +189,8 @@ impl Tracee {
         }
         self.mapped = mappings.into_iter().map(|it| it.addresses).collect();
         if addresses == EVERYWHERE {
-            self.sampled_ns = now_ns;
+            // Another process can change its root too.
+            (self.sampled_ns, self.root) = (now_ns, None);
         }
     }
 
@@ -254,6 +260,7 @@ impl Tracee {
     /// The regular file or folder behind `fd`.
     fn file(&self, fd: i32, log: &mut Log) -> Option<Name> {
         let path = Name::new(&self.link(&format!("fd/{fd}"), log)?);
+        log.has_seen_status |= path.as_bytes().ends_with(STATUS);
         let is_special = ["/proc/", "/sys/", "/dev/"]
             .iter()
             .any(|it| path.as_bytes().starts_with(it.as_bytes()));
@@ -275,7 +282,10 @@ impl Tracee {
         })?;
         let (start, rest) = match (&text[..end], folder) {
             ([], _) => return None,
-            ([b'/', rest @ ..], _) => (self.link("root", log)?, rest),
+            ([b'/', rest @ ..], _) => {
+                self.root = self.root.take().or_else(|| self.link("root", log));
+                (self.root.clone()?, rest)
+            }
             (rest, libc::AT_FDCWD) => (self.link("cwd", log)?, rest),
             (rest, _) => (self.link(&format!("fd/{folder}"), log)?, rest),
         };

@@ -19,7 +19,7 @@ use crate::process::{self, Fields};
 /// Page tables are read this often, which gives the order in which mapped pages are needed. Reading
 /// them takes at most one in so many parts of the time.
 const SAMPLE_INTERVAL: Duration = Duration::from_millis(10);
-const SAMPLING_DIVISOR: u32 = 20;
+const SAMPLING_DIVISOR: u32 = 40;
 /// The next stop usually comes sooner than a processor that has gone idle would wake for it.
 const SPIN: Duration = Duration::from_micros(200);
 
@@ -45,6 +45,8 @@ struct Thread {
     process: Pid,
     /// The call that it is in, if that matters.
     call: Option<Call>,
+    /// Whether its next stop is at the end of a call whose result does not matter.
+    skips_result: bool,
 }
 
 pub struct Tracer {
@@ -156,12 +158,14 @@ impl Tracer {
         let (pid, log) = (thread.process, &mut self.log);
         let tracee = self.tracees.get_mut(&pid).expect("it has been met");
         match *stop {
+            Stop::Call if std::mem::take(&mut thread.skips_result) => thread.call = None,
             Stop::Call => match ptrace::call(id) {
                 Ok(CallStop::Entry(number, arguments)) => {
                     thread.call = Call::decode(number, arguments);
                     thread
                         .call
                         .take_if(|it| !self.has_started && !matches!(it, Call::Exec(_)));
+                    thread.skips_result = matches!(thread.call, None | Some(Call::LookUp(_)));
                     thread.call.iter().for_each(|call| tracee.enter(call, log));
                     match thread.call {
                         Some(Call::Trace) => {
@@ -177,8 +181,12 @@ impl Tracer {
                             ptrace::detach(id);
                             self.forget(id);
                         }
-                        Some(Call::Affinity | Call::Exec(_)) => self.affinity.release(),
-                        Some(Call::Read(fd, _)) if tracee.is_status(fd) => self.affinity.release(),
+                        Some(Call::Affinity | Call::ChangeRoot | Call::Exec(_)) => {
+                            self.affinity.release()
+                        }
+                        Some(Call::Read(fd, _)) if tracee.is_status(fd, log) => {
+                            self.affinity.release()
+                        }
                         Some(_) => self.affinity.follow(id),
                         None => {}
                     }
@@ -246,6 +254,7 @@ impl Tracer {
                     Thread {
                         process,
                         call: None,
+                        skips_result: false,
                     },
                 );
                 process

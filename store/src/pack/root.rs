@@ -1,5 +1,7 @@
 //! What the folder that is being packed says of a name.
 
+use std::cell::RefCell;
+use std::collections::HashMap;
 use std::ffi::OsStr;
 use std::fs::{self, File};
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
@@ -13,10 +15,16 @@ use rustix::io::Errno;
 
 /// Looks names up below `root`, which need not exist.
 pub fn finder(root: &Path) -> impl Fn(&[u8]) -> Found + use<> {
-    let root = root.canonicalize().ok().filter(|it| it.is_dir());
-    let root = root.and_then(|path| Some((File::open(&path).ok()?, path)));
+    let path = root.canonicalize().ok().filter(|it| it.is_dir());
+    let root = path.and_then(|path| {
+        Some(Root {
+            folder: File::open(&path).ok()?,
+            path,
+            parents: RefCell::default(),
+        })
+    });
     move |name| match &root {
-        Some((folder, root)) => find(folder, root, Path::new(OsStr::from_bytes(&name[1..]))),
+        Some(root) => root.find(Path::new(OsStr::from_bytes(&name[1..]))),
         None => Found::Nowhere,
     }
 }
@@ -33,32 +41,49 @@ pub fn open_in_root(folder: impl AsFd, name: &Path) -> Result<OwnedFd, Errno> {
     }
 }
 
-fn find(folder: &File, root: &Path, name: &Path) -> Found {
-    // An absolute link may be meant for this machine, or for an image whose root this is.
-    let in_image = |name: &Path| {
-        let file = open_in_root(folder, &Path::new(".").join(name)).ok()?;
-        fs::read_link(format!("/proc/self/fd/{}", file.as_raw_fd())).ok()
-    };
-    let resolve = |name: &Path| -> Option<PathBuf> {
-        // For a final slash the C library makes a call that older seccomp profiles refuse.
-        let here = root.join(name).components().as_path().canonicalize().ok();
-        let path = here
-            .filter(|it| it.starts_with(root))
-            .or_else(|| in_image(name))?;
-        Some(path.strip_prefix(root).ok()?.into())
-    };
-    let parent = name.parent().unwrap_or(name);
-    let Some(real_parent) = resolve(parent) else {
-        return match root.join(parent).is_symlink() {
-            true => Found::Outside,
-            false => Found::Nowhere,
+struct Root {
+    folder: File,
+    path: PathBuf,
+    /// Where the folders of earlier names have led.
+    parents: RefCell<HashMap<PathBuf, Option<PathBuf>>>,
+}
+
+impl Root {
+    fn find(&self, name: &Path) -> Found {
+        let (parent, mut parents) = (name.parent().unwrap_or(name), self.parents.borrow_mut());
+        let known = parents.entry(parent.into());
+        let Some(real_parent) = known.or_insert_with(|| self.resolve(parent)) else {
+            return match self.path.join(parent).is_symlink() {
+                true => Found::Outside,
+                false => Found::Nowhere,
+            };
         };
-    };
-    let entry = real_parent.join(name.file_name().unwrap_or_default());
-    let target = match root.join(&entry).symlink_metadata() {
-        Ok(status) if status.is_symlink() => resolve(&entry).unwrap_or(entry),
-        Ok(_) => entry,
-        Err(_) => return Found::Nowhere,
-    };
-    Found::Inside(Name::new(&[b"/", target.as_os_str().as_bytes()].concat()))
+        let entry = real_parent.join(name.file_name().unwrap_or_default());
+        let target = match self.path.join(&entry).symlink_metadata() {
+            Ok(status) if status.is_symlink() => self.resolve(&entry).unwrap_or(entry),
+            Ok(_) => entry,
+            Err(_) => return Found::Nowhere,
+        };
+        Found::Inside(Name::new(&[b"/", target.as_os_str().as_bytes()].concat()))
+    }
+
+    /// An absolute link may be meant for this machine, or for an image whose root this is.
+    fn resolve(&self, name: &Path) -> Option<PathBuf> {
+        let in_image = || {
+            let file = open_in_root(&self.folder, &Path::new(".").join(name)).ok()?;
+            fs::read_link(format!("/proc/self/fd/{}", file.as_raw_fd())).ok()
+        };
+        // For a final slash the C library makes a call that older seccomp profiles refuse.
+        let here = self
+            .path
+            .join(name)
+            .components()
+            .as_path()
+            .canonicalize()
+            .ok();
+        let path = here
+            .filter(|it| it.starts_with(&self.path))
+            .or_else(in_image)?;
+        Some(path.strip_prefix(&self.path).ok()?.into())
+    }
 }

@@ -42,6 +42,17 @@ ENTRYPOINT ["forefetch-exec", "--pack", "/app.pack", "--"]"#,
 /// What is timed with everything cached, to see what recording costs.
 const IMPORTS: [&str; 2] = ["import scipy.stats", "import asyncio, json, ssl"];
 
+/// The ways in which `watch.c` can watch it.
+const WAYS: [&str; 7] = [
+    "ptrace",
+    "ptrace, on one processor",
+    "seccomp and ptrace",
+    "seccomp and ptrace, on one processor",
+    "seccomp notification",
+    "seccomp notification, on one processor",
+    "page maps",
+];
+
 /// A pack recorded in `docker build`, the launcher that keeps its own, and what recording costs
 #[derive(Debug, clap::Args)]
 pub struct Args {
@@ -50,6 +61,10 @@ pub struct Args {
 
     #[arg(long, default_value_t = 5)]
     runs: usize,
+
+    /// Measure only what recording costs
+    #[arg(long)]
+    only_costs: bool,
 }
 
 pub fn run(args: Args) -> Result<()> {
@@ -58,31 +73,46 @@ pub fn run(args: Args) -> Result<()> {
     let (engines, node) = (Engines::unpack()?, Node::new()?);
     {
         let _disk = node.mount()?;
-        build_images(&engines, &node, &binary, &program)?;
+        if !args.only_costs {
+            build_images(&engines, &node, &binary, &program)?;
+        }
         install_with_pip(&node, &program)?;
+        shell::install(&["gcc"])?;
+        let mut gcc = Command::new("gcc");
+        gcc.args(["-O2", "-static", "-o"])
+            .arg(node.tree().join("watch"));
+        gcc.arg(project::root().join("xtask/src/bench/deployed/watch.c"))
+            .run()?;
     }
     let node = node.slowed(args.disk)?;
-    eprintln!("xtask: measuring");
     let measure = || {
         Ok((
-            starts(&engines, &node, args.runs)?,
+            match args.only_costs {
+                true => Vec::new(),
+                false => starts(&engines, &node, args.runs)?,
+            },
             costs(&node, 3 * args.runs)?,
         ))
     };
     let ((rows, costs), stolen) = steal::during(measure)?;
-    super::print(&rows);
-    let cells = |(import, [alone, recorded]): (&&str, &[Summary; 2])| {
-        let ratio = |time: f64| format!("{:.2}", time / alone.median);
-        vec![
-            format!("`{import}`"),
-            format!("{alone:.3}"),
-            format!("{recorded:.3}"),
-            ratio(recorded.median),
-            ratio(recorded.max),
-        ]
+    if !rows.is_empty() {
+        super::print(&rows);
+    }
+    let names = ["alone", "`--record`"].into_iter().chain(WAYS);
+    let cells = |(at, name): (usize, &str)| {
+        let of_import = |times: &Vec<Summary>| {
+            let ratio = |time: f64| format!("{:.2}", time / times[0].median);
+            let own = times[at];
+            [format!("{own:.3}"), ratio(own.median), ratio(own.max)]
+        };
+        let all = costs.iter().flat_map(of_import);
+        [name.into()].into_iter().chain(all).collect()
     };
-    let header = ["cached", "alone, s", "recorded, s", "ratio", "at worst"];
-    report::table(&header, IMPORTS.iter().zip(&costs).map(cells));
+    let [large, small] = IMPORTS.map(|it| format!("`{it}`, s"));
+    let header = [
+        "cached", &large, "ratio", "at worst", &small, "ratio", "at worst",
+    ];
+    report::table(&header, names.enumerate().map(cells));
     println!("Steal time: {}", report::percent(stolen));
     report::json(
         "launcher",
@@ -169,6 +199,7 @@ fn install_with_pip(node: &Node, program: &Path) -> Result<()> {
 }
 
 fn starts(engines: &Engines, node: &Node, runs: usize) -> Result<Vec<Row>> {
+    eprintln!("xtask: measuring cold starts");
     let mut docker: [Vec<Start>; 4] = Default::default();
     let mut user: [Vec<Start>; 4] = Default::default();
     let prefixed = [&[INSTALLED, "--"], &APP[..]].concat();
@@ -217,20 +248,20 @@ fn starts(engines: &Engines, node: &Node, runs: usize) -> Result<Vec<Row>> {
     ])
 }
 
-/// The time of each import, alone and while it is recorded.
-fn costs(node: &Node, runs: usize) -> Result<Vec<[Summary; 2]>> {
+/// The times of each import: alone, while it is recorded, and while it is watched in each way.
+fn costs(node: &Node, runs: usize) -> Result<Vec<Vec<Summary>>> {
+    eprintln!("xtask: measuring what recording costs");
     let _disk = mount_tree(node)?;
+    let mut prefixes = vec![vec![], vec![INSTALLED, "--record", "cost.pack", "--"]];
+    prefixes.extend(WAYS.map(|way| vec!["/watch", way]));
     let cost = |import: &&str| {
-        let alone = ["python3", "-c", import];
-        let recorded = [&[INSTALLED, "--record", "cost.pack", "--"], &alone[..]].concat();
-        let pair = |_| {
-            Ok([
-                as_user(node, &alone).time()?,
-                as_user(node, &recorded).time()?,
-            ])
+        let time = |prefix: &Vec<&str>| {
+            as_user(node, &[prefix, &["python3", "-c", import][..]].concat()).time()
         };
-        let pairs: Vec<[f64; 2]> = (0..=runs).map(pair).collect::<Result<_>>()?;
-        Ok([0, 1].map(|at| Summary::of(pairs[1..].iter().map(|it| it[at]))))
+        let round = |_| prefixes.iter().map(time).collect();
+        let rounds: Vec<Vec<f64>> = (0..=runs).map(round).collect::<Result<_>>()?;
+        let summary = |at: usize| Summary::of(rounds[1..].iter().map(|it| it[at]));
+        Ok((0..prefixes.len()).map(summary).collect())
     };
     IMPORTS.iter().map(cost).collect()
 }
