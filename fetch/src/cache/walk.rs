@@ -77,12 +77,30 @@ impl Walk<'_> {
             None => (CWD, ResolveFlags::empty()),
         };
         let fd = match self.open(root, path, rules, ResolveFlags::NO_XDEV) {
-            Err(Errno::XDEV) => self.by_mounts(path),
+            Err(Errno::XDEV) => {
+                (self.in_cached_folder(root, path, rules)).unwrap_or_else(|| self.by_mounts(path))
+            }
             Err(Errno::LOOP) if self.follow != Follow::Nobodys => self.by_mounts(path),
             answer => answer,
         }?;
         let place = Place::of(&fd)?;
         Ok((fd, place))
+    }
+
+    /// Usually only the last name is missing from the caches. Gives nothing if there is more to it.
+    fn in_cached_folder(
+        &mut self,
+        root: BorrowedFd<'_>,
+        path: &[u8],
+        rules: ResolveFlags,
+    ) -> Option<Result<OwnedFd, Errno>> {
+        let (folder, name) = path.split_at(path.iter().rposition(|&byte| byte == b'/')? + 1);
+        let (folder, name) = (CString::new(folder).ok()?, CString::new(name).ok()?);
+        let folder = open_handle(root, &folder, rules | ResolveFlags::CACHED).ok()?;
+        (!name.is_empty() && (self.may_enter)(Place::of(&folder).ok()?)).then_some(())?;
+        let rules = ResolveFlags::BENEATH | ResolveFlags::NO_XDEV;
+        Some(open_handle(folder.as_fd(), &name, rules))
+            .filter(|it| matches!(it, Ok(_) | Err(Errno::NOENT)))
     }
 
     /// Takes one name at a time up to the next mount or link, and then tries all the rest.
