@@ -220,10 +220,16 @@ impl EventLoop {
 
     fn tick(&mut self, needs_probe: bool) {
         let needs_probe = needs_probe || self.hints.is_following();
+        let readers = self.shared.engine().without_room();
+        for pid in readers {
+            let bytes = memory::spare_for(Path::new("/"), pid).unwrap_or(0);
+            self.shared.engine().set_room(pid, bytes);
+        }
         let time = usage::thread_time();
         (self.watch).spend(time.saturating_sub(std::mem::replace(&mut self.charged, time)));
         let (mut engine, now_ns) = (self.shared.engine(), self.shared.now_ns());
         engine.tick(now_ns);
+        let needs_probe = needs_probe || engine.is_streaming(now_ns);
         self.watch.tick(&mut engine, needs_probe, now_ns);
         drop(engine);
         self.bind_containers();

@@ -19,6 +19,8 @@ pub enum Source {
     Scans,
     /// The libraries of a program that starts for the first time.
     Linker,
+    /// What comes next in a large file that a process reads in order, or at a fixed stride.
+    Streams,
     /// Finding out that the files of an episode are cached.
     Checking,
     /// Following a program through the whole probe.
@@ -28,7 +30,7 @@ pub enum Source {
 }
 
 impl Source {
-    pub const ALL: [Self; 10] = [
+    pub const ALL: [Self; 11] = [
         Self::Launches,
         Self::Bursts,
         Self::Followers,
@@ -36,6 +38,7 @@ impl Source {
         Self::Segments,
         Self::Scans,
         Self::Linker,
+        Self::Streams,
         Self::Checking,
         Self::Watching,
         Self::Learning,
@@ -56,7 +59,10 @@ impl Source {
 
     /// Whether it follows a process that no episode foresees.
     pub(crate) fn is_readahead(self) -> bool {
-        matches!(self, Self::Segments | Self::Scans | Self::Linker)
+        matches!(
+            self,
+            Self::Segments | Self::Scans | Self::Linker | Self::Streams
+        )
     }
 
     /// Whether it makes predictions. The others only take processor time, for their sake.

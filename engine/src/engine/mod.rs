@@ -2,6 +2,7 @@
 
 mod advice;
 mod state;
+mod streams;
 mod worth;
 
 pub use self::state::Engine;

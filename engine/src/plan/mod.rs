@@ -2,7 +2,7 @@
 //!
 //! The [`Planner`] owns every [`Prediction`]. It knows nothing of devices or of accounts. A prediction
 //! is a fixed list, as for a rule or a follower, or has a cursor that asks for more as its program
-//! confirms it: an episode's `Progress`, a segment or a scan.
+//! confirms it: an episode's `Progress`, a segment, a scan or a stream.
 
 mod advice;
 mod belief;
@@ -20,6 +20,7 @@ mod relocation;
 mod rules;
 mod samples;
 mod segments;
+mod streams;
 #[cfg(test)]
 mod tests;
 

@@ -9,13 +9,14 @@ use super::linker::Linker;
 use super::prediction::Prediction;
 use super::registry::Registry;
 use super::segments::Segments;
+use super::streams::Streams;
 use crate::event::{Comm, Event, Flags};
 use crate::mount::Container;
 use crate::scan::{Request, Scan};
 use crate::schedule::{Answer, PredictionId};
 use crate::table::Step;
 use crate::time::since;
-use crate::tuning::readahead::{CACHED_FILES, MAX_READERS, READAHEAD_LIFE};
+use crate::tuning::readahead::{CACHED_FILES, MAX_READERS, READAHEAD_LIFE, STREAM_QUIET};
 use crate::user::{ROOT, User};
 use crate::{Name, Source};
 
@@ -27,13 +28,16 @@ struct Reader {
     segments: Segments,
     scan: Scan,
     linker: Linker,
-    /// One for each of the three, once it has asked for anything.
-    predictions: [Option<PredictionId>; 3],
+    streams: Streams,
+    /// One for each of the four, once it has asked for anything.
+    predictions: [Option<PredictionId>; 4],
     has_news: bool,
     /// When it last waited, or something was found missing for it.
     active_ns: i64,
     missing_files: u64,
     asked_since: usize,
+    /// How many batches of its streams have been found missing, and when the last was.
+    streamed: Option<(u64, i64)>,
 }
 
 /// By process id.
@@ -56,11 +60,13 @@ impl Readers {
             segments: Segments::new(Arc::clone(table)),
             scan: Scan::default(),
             linker: Linker::default(),
-            predictions: [None; 3],
+            streams: Streams::default(),
+            predictions: [None; 4],
             has_news: false,
             active_ns: now_ns,
             missing_files: 0,
             asked_since: 0,
+            streamed: None,
         });
         (reader.active_ns, reader.asked_since) = (now_ns, 0);
     }
@@ -72,6 +78,7 @@ impl Readers {
             reader.is_in_container = event.flags.contains(Flags::CONTAINER);
             reader.has_news = true;
             reader.linker.observe(event);
+            reader.streams.observe(event);
             if !reader.segments.observe(event) || reader.scan.is_open() {
                 reader.scan.observe(event);
             }
@@ -84,6 +91,25 @@ impl Readers {
             .into_iter()
             .flat_map(|it| it.predictions)
             .flatten()
+    }
+
+    pub fn is_streaming(&self, now_ns: i64) -> bool {
+        self.0.values().any(|reader| {
+            (reader.streamed).is_some_and(|(_, at_ns)| since(at_ns, now_ns) < STREAM_QUIET)
+                || reader.streams.may_be_beginning(now_ns)
+        })
+    }
+
+    /// The processes whose streams wait for [`Self::set_room`].
+    pub fn without_room(&self) -> Vec<u32> {
+        let waiting = self.0.iter().filter(|(_, it)| it.streams.needs_room());
+        waiting.map(|(&pid, _)| pid).collect()
+    }
+
+    pub fn set_room(&mut self, pid: u32, bytes: u64) {
+        if let Some(reader) = self.0.get_mut(&pid) {
+            (reader.streams.room_bytes, reader.has_news) = (Some(bytes), true);
+        }
     }
 
     pub fn add_answer(&mut self, id: PredictionId, answer: Answer) {
@@ -138,6 +164,11 @@ impl Readers {
             if std::mem::replace(&mut reader.missing_files, missing) != missing {
                 (reader.active_ns, reader.asked_since) = (now_ns, 0);
             }
+            let [.., streams] = reader.predictions;
+            let batches = streams.and_then(|id| Some(registry.predictions.get(&id)?.missing_files));
+            if batches.unwrap_or(0) != reader.streamed.map_or(0, |it| it.0) {
+                reader.streamed = batches.map(|it| (it, now_ns));
+            }
             let is_over = since(reader.active_ns, now_ns) >= READAHEAD_LIFE;
             ended.extend((is_over || reader.asked_since > CACHED_FILES).then_some(pid));
         }
@@ -150,10 +181,11 @@ impl Reader {
         let steps = self.segments.advance();
         let table = &self.segments.table;
         let request = |step: Step| (table.file(step.file).clone(), step.action, None);
-        let all: [(Source, Vec<Request>); 3] = [
+        let all: [(Source, Vec<Request>); 4] = [
             (Source::Segments, steps.into_iter().map(request).collect()),
             (Source::Scans, self.scan.advance()),
             (Source::Linker, std::mem::take(&mut self.linker.requests)),
+            (Source::Streams, self.streams.advance()),
         ];
         for (kind, (source, requests)) in all.into_iter().enumerate() {
             // What was asked for with one user's rights ends when the process becomes another.

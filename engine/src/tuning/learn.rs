@@ -9,8 +9,9 @@ use crate::table::Micros;
 
 /// An indexer or a backup must not fill the table.
 pub const MAX_OBSERVED_STEPS: usize = 20_000;
-/// A program that reads more than this is streaming, which the kernel's readahead serves.
-pub const MAX_OBSERVED_BYTES: u64 = 1 << 30;
+/// Enough for a model's weights, in most of those steps. What a program reads beyond it is left to
+/// readahead.
+pub const MAX_OBSERVED_BYTES: u64 = 16 << 30;
 /// A file's further pages join its latest step until that has this many, or is this old. Then a
 /// new one starts, so that a large file is fetched in the order in which it is used.
 pub const STEP_PAGES: u32 = 256;

@@ -45,6 +45,18 @@ pub const UNJUDGED_USES: usize = 8;
 pub const MAX_LISTED_ENTRIES: usize = 50_000;
 pub const MAX_CURSORS: usize = 64;
 
+/// A smaller file is over before a window within it has grown.
+pub const LARGE_FILE_BYTES: u64 = 4 << 20;
+/// A stream is read ahead once it has lasted for so many requests of the kernel's readahead. A
+/// database's neighbouring pages, or a library's, seldom do.
+pub const CONFIRMED_REQUESTS: f64 = 4.0;
+/// Its window, in such requests. The largest fills 125 MB/s over a round trip of 250 ms.
+pub const STREAM_WINDOW: Window = Window::new(0.0, 4.0, 256.0);
+/// The probe stays this long after a stream has last needed the device.
+pub const STREAM_QUIET: Duration = Duration::from_secs(1);
+/// The places in large files that are followed for one process.
+pub const MAX_STREAMS: usize = 16;
+
 /// So much of a library's symbols and data is fetched for a first start, and all of a smaller one.
 pub const LINKED_BYTES: u64 = 512 << 10;
 /// Bound what a made-up ELF file can have looked for.

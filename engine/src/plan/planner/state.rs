@@ -12,6 +12,7 @@ use crate::plan::prediction::Prediction;
 use crate::plan::readers::Readers;
 use crate::plan::registry::Registry;
 use crate::plan::rules::Contexts;
+use crate::plan::streams::Streams;
 use crate::runs::Runs;
 use crate::schedule::{Answer, Check, PredictionId};
 use crate::table::FileId;
@@ -39,7 +40,7 @@ pub struct Planner {
     /// Only some events are seen, so no readahead begins: nothing would move it on.
     pub is_resting: bool,
     pub(super) table: Arc<IndexedTable>,
-    readers: Readers,
+    pub(crate) readers: Readers,
     pub(super) runs: Runs<PredictionId>,
     contexts: Contexts,
     /// Episodes that may have more to ask for.
@@ -124,7 +125,7 @@ impl Planner {
             self.begin_episode(event, may_burst);
             if !self.follow(event) {
                 if event.flags.contains(Flags::WAITED) {
-                    self.begin_readahead(event.pid, event.time_ns);
+                    self.begin_readahead(event.pid, Streams::concerns(event), event.time_ns);
                 }
                 self.readers.observe(event);
             }
@@ -195,7 +196,7 @@ impl Planner {
     /// Takes in that the process `pid` has had to wait `seconds` for a device, which `is_busy` with
     /// prefetches or not.
     pub fn record_wait(&mut self, pid: u32, seconds: f64, is_busy: bool, now_ns: i64) {
-        self.begin_readahead(pid, now_ns);
+        self.begin_readahead(pid, false, now_ns);
         for run in self.runs.live(pid) {
             self.registry.change(run.state, |prediction| {
                 prediction.waits = prediction.waits.saturating_add(1);
@@ -210,8 +211,9 @@ impl Planner {
         }
     }
 
-    fn begin_readahead(&mut self, pid: u32, now_ns: i64) {
-        if self.table.is_auto() && !self.is_resting {
+    /// A process that `may_stream` ends a rest by itself.
+    fn begin_readahead(&mut self, pid: u32, may_stream: bool, now_ns: i64) {
+        if self.table.is_auto() && (!self.is_resting || may_stream) {
             self.readers.record_wait(pid, &self.table, now_ns);
         }
     }

@@ -15,11 +15,17 @@ use crate::guard::{Cgroup, Scratch};
 use crate::project;
 use crate::shell::{self, Run};
 
-/// The image of the files to scan, built from `programs` if it is not there.
+const LARGE_BYTES: usize = 256 << 20;
+
+/// The image of the files that `job` works on, built from `programs` if it is not there.
 ///
 /// The kernel writes them, so that they lie as they would on a disk in use.
-fn files_image(programs: &Path) -> Result<PathBuf> {
-    let image = project::data()?.join("first.img");
+fn files_image(job: &Job, programs: &Path) -> Result<PathBuf> {
+    let name = match job {
+        Job::Large(_) => "large.img",
+        _ => "first.img",
+    };
+    let image = project::data()?.join(name);
     if image.exists() {
         return Ok(image);
     }
@@ -34,10 +40,21 @@ fn files_image(programs: &Path) -> Result<PathBuf> {
         let source = source.mount_cold(&scratch.join("source"))?;
         let target = Disk::attach_writable(Speed::Local, &unfinished)?;
         let target = target.mount_cold_with("rw", &scratch.join("target"))?;
-        Command::new("sh")
-            .arg(project::root().join("xtask/src/bench/first/prepare.sh"))
-            .args([&source.path().join("usr/include/boost"), target.path()])
-            .read()?;
+        let here = project::root().join("xtask/src/bench/first");
+        if let Job::Large(_) = job {
+            let mut bytes = vec![0; LARGE_BYTES];
+            fastrand::fill(&mut bytes);
+            fs::write(target.path().join("large"), bytes)?;
+            fs::copy(
+                here.join("read_large.py"),
+                target.path().join("read_large.py"),
+            )?;
+        } else {
+            Command::new("sh")
+                .arg(here.join("prepare.sh"))
+                .args([&source.path().join("usr/include/boost"), target.path()])
+                .read()?;
+        }
     }
     fs::rename(unfinished, &image)?;
     Ok(image)
@@ -52,10 +69,10 @@ pub struct Machine {
 }
 
 impl Machine {
-    pub fn attach(speed: Speed) -> Result<Self> {
+    pub fn attach(speed: Speed, job: &Job) -> Result<Self> {
         shell::install(&["e2fsprogs", "git", "python3", "rsync"])?;
         let programs = workloads::image()?;
-        let files = files_image(&programs)?;
+        let files = files_image(job, &programs)?;
         if speed != Speed::Local {
             // Or the first launch, a baseline, would wait for the real disk as well.
             Command::new("cat").args([&programs, &files]).time()?;
@@ -89,7 +106,7 @@ impl Machine {
 
     fn start(&self, root: &Root, job: &Job, idle: Duration) -> Result<f64> {
         let mut command = match job {
-            Job::Scan(line) => {
+            Job::Scan(line) | Job::Large(line) => {
                 let mut command = Command::new("sh");
                 command
                     .args(["-c", line])

@@ -14,7 +14,7 @@ use super::trial::{self, Cell, Trials};
 /// The stall that the service removes from a first scan, a new script and a program's first start
 #[derive(Debug, clap::Args)]
 pub struct Args {
-    /// The rows to measure, or their groups: scans, scripts, starts [default: all]
+    /// The rows to measure, or their groups: scans, large, scripts, starts [default: all]
     #[arg(long = "row", value_name = "NAME")]
     rows: Vec<String>,
 
@@ -29,9 +29,9 @@ pub struct Args {
 pub fn run(args: Args) -> Result<()> {
     let rows = rows::named(&args.rows)?;
     let mut trials = Trials::open("first", args.options, None)?;
-    let machine = Machine::attach(trials.options.disk)?;
     let mut cells = vec![];
     for row in rows {
+        let machine = Machine::attach(trials.options.disk, &row.job)?;
         let mut cell = Cell::new(&row.name, "first", row.name.clone());
         for run in 1..=trials.options.runs {
             trials.baseline(&row.name, run, || machine.launch(&row.job, Duration::ZERO))?;

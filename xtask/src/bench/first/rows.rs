@@ -8,6 +8,8 @@ use crate::bench::workloads::{self, Workload};
 pub enum Job {
     /// A shell command of this machine, in the folder of the files to scan.
     Scan(&'static str),
+    /// The same beside a large file.
+    Large(&'static str),
     /// The Python script of this name.
     Script(String),
     /// The import of this library, by a process that has long been running.
@@ -39,6 +41,13 @@ const SCANS: [(&str, &str); 11] = [
     ("grep-stopped", "grep -rc --line-buffered template tree | head -n 10"),
 ];
 
+const LARGE: [(&str, &str); 4] = [
+    ("read", "cksum large"),
+    ("mapped", "python3 read_large.py mapped"),
+    ("strided", "python3 read_large.py strided"),
+    ("random", "python3 read_large.py random"),
+];
+
 /// Each row's script in `prepare.sh`, and the libraries that it imports.
 #[rustfmt::skip]
 const SCRIPTS: [(&str, [&str; 4]); 2] = [
@@ -61,6 +70,22 @@ fn all() -> Result<Vec<Row>> {
     for (name, line) in SCANS {
         rows.push(row(name.into(), "scans", vec![], Job::Scan(line)));
     }
+    for (name, line) in LARGE {
+        rows.push(row(
+            format!("large-{name}"),
+            "large",
+            vec![],
+            Job::Large(line),
+        ));
+    }
+    // The service rests for a program that it knows.
+    let lessons = vec![Job::Large("cksum read_large.py")];
+    rows.push(row(
+        "large-known".into(),
+        "large",
+        lessons,
+        Job::Large(LARGE[0].1),
+    ));
     for (name, libraries) in SCRIPTS {
         let (lessons, job) = (libraries.map(uses).to_vec(), Job::Script(name.into()));
         rows.push(row(format!("script-{name}"), "scripts", lessons, job));
