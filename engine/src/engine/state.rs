@@ -112,9 +112,8 @@ impl<H: Clone> Engine<H> {
         if event.op == Op::Lost {
             self.ledger.totals.lost_events += event.length;
         }
-        let value_s = |requests| {
-            (self.devices.queue_of(&event.path)).map_or(0.0, |it| it.estimator.value_s(requests))
-        };
+        let value_s =
+            |requests| (self.devices.queue_of(&event.path)).map_or(0.0, |it| it.value_s(requests));
         let saved_s = self.ledger.observe(event, value_s);
         let wait = (saved_s.is_some() || event.waited_s() > 0.0).then(|| Wait {
             saved_s: saved_s.unwrap_or(0.0),

@@ -2,6 +2,7 @@
 
 use std::os::fd::AsFd;
 use std::path::Path;
+use std::time::{Duration, Instant};
 
 use engine::layout::Layer;
 use engine::schedule::{BlockRead, DeviceId, Extent};
@@ -69,8 +70,13 @@ impl Below {
         super::extents::of(file, pages)
     }
 
-    /// Returns the requests that it has made. `will_block` is called once the blocks are on their way.
-    pub(crate) fn prefetch(&self, read: BlockRead, will_block: &dyn Fn()) -> Vec<(Name, Pages)> {
+    /// Returns [what it has done](engine::schedule::BlocksRead). `will_block` is called once the
+    /// blocks are on their way.
+    pub(crate) fn prefetch(
+        &self,
+        read: BlockRead,
+        will_block: &dyn Fn(),
+    ) -> (Vec<(Name, Pages)>, Option<Duration>) {
         let (mut seen, mut absent) = (PageSet::default(), Vec::new());
         for (path, runs) in read.blocks {
             let new = runs.iter().flat_map(|&run| seen.missing(run));
@@ -83,16 +89,22 @@ impl Below {
         }
         let mut requests = join(absent, read.widest_gap, self.largest);
         let start = |(_, pages): &(Name, Pages)| self.file.prefetch(*pages);
+        let began = Instant::now();
         // Look-ups would otherwise ask for the same blocks one by one.
         requests.iter().for_each(start);
         will_block();
         read.touches.iter().for_each(start);
         // Data would fill the device's queue, so the next command waits for it.
-        if let (Layer::ImageFile(_), Some((_, last))) = (self.layer, requests.last()) {
+        let ends = requests.first().zip(requests.last());
+        let ends = ends.filter(|_| matches!(self.layer, Layer::ImageFile(_)));
+        let latency = ends.map(|((_, first), (_, last))| {
+            self.file.wait(*first);
+            let latency = began.elapsed();
             self.file.wait(*last);
-        }
+            latency
+        });
         requests.extend(read.touches);
-        requests
+        (requests, latency)
     }
 }
 

@@ -5,6 +5,7 @@
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::complete::Report;
 use super::state::{Queue, Task};
@@ -12,7 +13,7 @@ use crate::layout::{Layer, Layout, Placement};
 use crate::schedule::job::{MissKind, PredictionId};
 use crate::schedule::want::Want;
 use crate::tuning::blocks::{CHUNK_PAGES, COMMAND_BYTES, COMMANDS_IN_FLIGHT, GAP_BYTES, GAP_SHARE};
-use crate::tuning::schedule::MAX_WANTS;
+use crate::tuning::schedule::{COMPRESSION_RATIO, MAX_WANTS};
 use crate::user::ROOT;
 use crate::{Name, PAGE_BYTES, PageSet, Pages};
 
@@ -29,9 +30,9 @@ pub struct BlockRead {
     pub widest_gap: u32,
 }
 
-/// The requests that were made, each with the first file that needs it. There is no list if the
-/// layer is another, or may not be read.
-pub type BlocksRead = Option<Vec<(Name, Pages)>>;
+/// The requests that were made, each with the first file that needs it, and how long the first
+/// took of an image file. There is nothing if the layer is another, or may not be read.
+pub type BlocksRead = Option<(Vec<(Name, Pages)>, Option<Duration>)>;
 
 #[derive(Debug)]
 struct Need {
@@ -55,6 +56,8 @@ pub struct Blocks {
     touched_chunks: PageSet,
     /// The layer that the device has proved not to have.
     stale: Option<Layer>,
+    /// That of the device which holds an image file: the least that has been seen.
+    latency: Option<Duration>,
 }
 
 impl Blocks {
@@ -90,6 +93,13 @@ impl Blocks {
 }
 
 impl<H> Queue<H> {
+    /// How long a program would have waited for so many requests. A loop device seems quick once its
+    /// image is fetched ahead, but the program would have waited for the device below that.
+    pub fn value_s(&mut self, requests: u64) -> f64 {
+        let below_s = self.blocks.latency.map_or(0.0, |it| it.as_secs_f64());
+        self.estimator.value_s(requests) + requests as f64 * below_s / COMPRESSION_RATIO as f64
+    }
+
     /// The prediction whose blocks are due: one that is cold, and that its account does not limit.
     pub(super) fn next_blocks(&self) -> Option<PredictionId> {
         let is_due = |&(id, pending): &(&PredictionId, &Pending)| {
@@ -164,19 +174,21 @@ impl<H> Queue<H> {
         &mut self,
         id: PredictionId,
         layer: Layer,
-        requests: BlocksRead,
+        read: BlocksRead,
     ) -> Vec<Report> {
-        if requests.is_none() {
+        let Some((requests, latency)) = read else {
             self.blocks.stale = Some(layer);
             for pending in self.blocks.pending.values_mut() {
                 pending.needs.retain(|it| it.placement.layer != layer);
             }
-        }
+            return Vec::new();
+        };
+        self.blocks.latency = self.blocks.latency.into_iter().chain(latency).min();
         let cost = self.cost();
         let report = |(path, pages): (Name, Pages)| {
             Report::LookedUp(id, path, 1, cost.device_s(1.0, pages.bytes()))
         };
-        requests.into_iter().flatten().map(report).collect()
+        requests.into_iter().map(report).collect()
     }
 }
 
