@@ -13,6 +13,7 @@ use rustix::io::Errno;
 
 use crate::cache::open::{HANDLE, path_of};
 use crate::cache::walk::Place;
+use crate::container::root_on_host;
 use crate::mounts::{Mount, Mounts, rebase};
 use crate::rights;
 
@@ -40,13 +41,8 @@ impl Chroot {
 
     /// Gives nothing where a copy is needless, harmful or refused.
     pub fn copy(pid: u32, id: RootId, own: &Mounts) -> Option<Self> {
-        let namespace = |process: &str| std::fs::read_link(format!("/proc/{process}/ns/mnt")).ok();
-        let entered = namespace(&pid.to_string())?;
-        // The service has a namespace of its own, which the host's mounts are propagated to.
-        let is_entered = |process| namespace(process).as_ref() == Some(&entered);
-        (is_entered("self") || is_entered("1")).then_some(())?;
-        let path = rustix::fs::readlink(format!("/proc/{pid}/root"), []).ok()?;
-        let name = Name::new(path.as_bytes());
+        let name = root_on_host(pid)?;
+        let path = CString::new(name.as_bytes()).ok()?;
         let holder = own.holding(name.as_bytes())?;
         // The mounts below the folder stay attached to the copy.
         let mut all = (own.iter()).filter(|it| *it == holder || is_below(it, &name));
