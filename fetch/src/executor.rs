@@ -163,6 +163,8 @@ impl Executor {
         if began.is_none() && (open.is_trial || asked_server.is_some()) {
             will_block();
         }
+        let second_lookup = (open.is_trial && matches!(resolved, Err(Failure::NotFound)))
+            .then(|| timed(|| self.opener.find(&open.file, open.view, &mut || true)).1);
         let found = resolved.and_then(|it| self.check(it, open).ok_or(Failure::NotFound));
         let (bytes, elapsed) = metadata.unwrap_or_default();
         let processor_time = thread_time().saturating_sub(processor_time);
@@ -172,6 +174,7 @@ impl Executor {
                 bytes,
                 elapsed,
                 processor_time,
+                second_lookup,
                 server_time: asked_server.map_or(Duration::ZERO, |it| {
                     it.elapsed().saturating_sub(processor_time)
                 }),

@@ -12,6 +12,7 @@ use std::time::Duration;
 use engine::tuning::schedule::{TRIAL_PAGES, TRIALS};
 use fuser::BackgroundSession;
 use fuser::consts::{FOPEN_DIRECT_IO, FOPEN_KEEP_CACHE};
+use rustix::mount::{UnmountFlags, unmount};
 
 use crate::client::{Client, FILES};
 use crate::common::{Running, forefetch_in, json, needs_fuse, needs_root, succeeds, wait_until};
@@ -29,7 +30,7 @@ const SYS_CACHESTAT: i64 = 451;
 /// With a table and a pack by which its program reads every file of the mount.
 struct Remote {
     client: Client,
-    _mount: BackgroundSession,
+    _session: BackgroundSession,
     table: PathBuf,
     setup: Setup,
 }
@@ -57,7 +58,7 @@ impl Remote {
             ..quick
         };
         Some(Self {
-            _mount: mount(&client).unwrap(),
+            _session: mount(&client).unwrap(),
             table: train(&setup, "auto"),
             client,
             setup,
@@ -87,6 +88,13 @@ impl Remote {
     fn doctor(&self) -> serde_json::Value {
         let report = json(&mut forefetch_in(self.setup.path(""), "doctor mount"));
         report["checks"][0].clone()
+    }
+}
+
+/// The launcher's companion may still have files open.
+impl Drop for Remote {
+    fn drop(&mut self) {
+        unmount(self.setup.path("mount"), UnmountFlags::DETACH).unwrap();
     }
 }
 

@@ -191,6 +191,8 @@ pub struct OpenCost {
     pub processor_time: Duration,
     /// What it waited in all. A server may have downloaded the whole file meanwhile.
     pub server_time: Duration,
+    /// A trial repeats a look-up that has failed.
+    pub second_lookup: Option<Duration>,
 }
 
 impl<H> Found<H> {

@@ -61,6 +61,10 @@ pub(super) struct Findings {
     pub miss: MissKind,
     /// One of them has been a trial of the way of fetching.
     pub has_trial: bool,
+    /// Where they are only looked up: the earliest that the program can have read those so far,
+    /// and until when the next has to wait.
+    pub reached_ns: i64,
+    pub paused_until_ns: Option<i64>,
     /// The windows of inode tables that have been read.
     pub inode_windows: u32,
     /// By their paths' fingerprints, the files that have opened by their learned inode numbers

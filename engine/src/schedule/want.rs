@@ -93,6 +93,10 @@ impl Want {
         !self.ranges.is_empty() && !self.is_sample
     }
 
+    pub fn only_looks_up(&self) -> bool {
+        self.ranges.is_empty() && !self.list && !self.is_sample && self.inquiry.is_none()
+    }
+
     pub fn pages(&self) -> PageSet {
         self.ranges.iter().map(|range| range.pages).collect()
     }

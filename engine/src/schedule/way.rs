@@ -7,8 +7,9 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
+use super::command::OpenCost;
 use crate::Pages;
-use crate::tuning::schedule::{FILES_PER_TRIAL, TRIALS};
+use crate::tuning::schedule::{FILES_PER_TRIAL, NAMES_PER_SAMPLE, SMOOTHING, TRIALS};
 
 /// Each does all that those before it do.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -67,6 +68,11 @@ pub struct Ways {
     takes_advice: bool,
     /// The files that have not been read since the latest.
     passed_over: u32,
+    /// Whether a look-up that has failed is quicker the second time.
+    remembers_absence: Option<bool>,
+    /// Of the latest names that were only looked up. Neither a table nor a pack says which exist.
+    absent_share: f64,
+    unasked_names: u32,
 }
 
 impl Ways {
@@ -108,6 +114,34 @@ impl Ways {
             latest != (way >= Way::Advice) && self.keeps_pages() == Some(false)
         };
         self.way().is_none_or(is_contradicted) || self.passed_over >= FILES_PER_TRIAL
+    }
+
+    /// What a program waits for a file that has only been looked up.
+    pub(super) fn wait_per_file(&self) -> Option<Duration> {
+        self.median(|it| it.second.map_or(Duration::ZERO, |it| it.open + it.read))
+    }
+
+    pub(super) fn knows_of_absence(&self) -> bool {
+        self.remembers_absence.is_some()
+    }
+
+    /// Takes in a look-up that was all that was wanted of a name, and that `is_absent` or not.
+    pub(super) fn record_lookup(&mut self, is_absent: bool, cost: OpenCost) {
+        self.absent_share += (f64::from(is_absent) - self.absent_share) * SMOOTHING;
+        let Some((second, latency)) = cost.second_lookup.zip(self.latency()) else {
+            return;
+        };
+        // A quick first answer came from the folder's list, and shows nothing.
+        if cost.elapsed > latency / 2 {
+            self.remembers_absence = Some(second < latency / 2);
+        }
+    }
+
+    /// Whether to leave out the next such name, since most fail and the client forgets that.
+    pub(super) fn skips_name(&mut self) -> bool {
+        self.unasked_names += 1;
+        let is_vain = self.remembers_absence == Some(false) && self.absent_share > 0.5;
+        is_vain && !self.unasked_names.is_multiple_of(NAMES_PER_SAMPLE)
     }
 
     pub(super) fn pass_over(&mut self) {
@@ -167,6 +201,27 @@ mod tests {
         let doubted = after(&[slow, slow, quick]);
         assert!(doubted.way() == Some(Way::LookUp) && doubted.is_trial_due());
         assert!(!after(&[slow, quick, slow]).is_trial_due());
+    }
+
+    #[test]
+    fn names_that_mostly_fail_are_asked_for_only_where_that_is_remembered() {
+        let asked = |second_micros, absent_in_five| {
+            let mut ways = after(&[trial(5, None)]);
+            let is_asked = |&name: &u32| {
+                let is_absent = name % 5 < absent_in_five;
+                let cost = OpenCost {
+                    elapsed: Duration::from_micros(2000),
+                    second_lookup: is_absent.then(|| Duration::from_micros(second_micros)),
+                    ..OpenCost::default()
+                };
+                (!ways.skips_name())
+                    .then(|| ways.record_lookup(is_absent, cost))
+                    .is_some()
+            };
+            (0..1000).filter(is_asked).count()
+        };
+        assert_eq!([asked(5, 4), asked(2000, 1)], [1000, 1000]);
+        assert!((100..200).contains(&asked(2000, 4)));
     }
 
     #[test]

@@ -89,6 +89,10 @@ pub const STUCK: Duration = Duration::from_millis(500);
 pub const TRIALS: usize = 3;
 pub const TRIAL_PAGES: u32 = 8;
 pub const FILES_PER_TRIAL: u32 = 64;
+/// Where only look-ups help, they run so many files ahead of the program.
+pub const FILES_LOOKED_AHEAD: u32 = 48;
+/// Where failed look-ups are in vain, one in so many is made, to see whether most still fail.
+pub const NAMES_PER_SAMPLE: u32 = 8;
 /// What a server is first taken to serve at once. It has no arm to move.
 pub const FIRST_CONCURRENCY: f64 = 16.0;
 

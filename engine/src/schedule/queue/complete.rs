@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use super::server::Treatment;
 use super::state::{OpenTask, Queue, ReadTask, Task};
 use crate::budget::Grant;
 use crate::schedule::command::{
@@ -82,6 +83,10 @@ impl<H: Clone> Queue<H> {
         match (self.tasks.remove(&ticket), completion) {
             (Some(Task::Open(task)), Completion::Opened(mut found, metadata)) => {
                 self.time_lookup(&task, metadata);
+                if task.treatment == Treatment::Name {
+                    let is_absent = matches!(found, Err(Failure::NotFound));
+                    self.estimator.ways.record_lookup(is_absent, metadata);
+                }
                 let id = task.prediction;
                 // It is taken out, so that it can change together with the queue.
                 if !task.is_cancelled

@@ -89,7 +89,7 @@ impl<H> Queue<H> {
                 };
                 (operation, Task::ReadInodeTables(id))
             }
-            Choice::Open(id, lookup) => self.begin_open(id, lookup)?,
+            Choice::Open(id, lookup) => self.begin_open(id, lookup, now_ns)?,
             Choice::Read(room) => self.begin_read(room, None),
         };
         Some(self.issue(operation, task, now_ns))
@@ -118,6 +118,9 @@ impl<H> Queue<H> {
     pub fn update(&mut self, now_ns: i64) {
         for until in &mut self.yields_until_ns {
             until.take_if(|it| *it <= now_ns);
+        }
+        for job in self.jobs.values_mut() {
+            job.findings.paused_until_ns.take_if(|it| *it <= now_ns);
         }
         self.neighbour.take_if(|(_, until)| *until <= now_ns);
         let cost = self.cost();
@@ -247,7 +250,12 @@ impl<H> Queue<H> {
         })
     }
 
-    fn begin_open(&mut self, id: PredictionId, mut lookup: Lookup) -> Option<(Operation<H>, Task)> {
+    fn begin_open(
+        &mut self,
+        id: PredictionId,
+        mut lookup: Lookup,
+        now_ns: i64,
+    ) -> Option<(Operation<H>, Task)> {
         let (cost, flight) = (self.cost(), self.in_flight());
         let backlog = self.backlogs.get_mut(&id)?;
         let mut want = match lookup {
@@ -265,13 +273,14 @@ impl<H> Queue<H> {
         if want.is_sample {
             lookup = Lookup::Cached;
         }
-        let treatment = self.treat(id, &want);
+        let treatment = self.treat(id, &want, now_ns);
         match treatment {
             Treatment::Skip => return None,
             Treatment::LookUp => want.ranges.clear(),
-            Treatment::Fetch | Treatment::Trial => {}
+            Treatment::Fetch | Treatment::Trial | Treatment::Name => {}
         }
-        let is_trial = treatment == Treatment::Trial;
+        let is_trial = treatment == Treatment::Trial
+            || treatment == Treatment::Name && !self.estimator.ways.knows_of_absence();
         let open = Open {
             file: want.file.clone(),
             view: want.view,
@@ -292,7 +301,7 @@ impl<H> Queue<H> {
             want,
             lookup,
             was_alone: flight.requests == 0,
-            is_trial,
+            treatment,
             is_cancelled: false,
         };
         Some((Operation::Open(open), Task::Open(task)))

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use foldhash::HashMap;
 
 use super::blocks::Blocks;
+use super::server::Treatment;
 use crate::budget::{Budget, Grant};
 use crate::layout::Layer;
 use crate::schedule::backlog::Backlog;
@@ -37,7 +38,7 @@ pub(super) struct OpenTask {
     pub want: Want,
     pub lookup: Lookup,
     pub was_alone: bool,
-    pub is_trial: bool,
+    pub treatment: Treatment,
     pub is_cancelled: bool,
 }
 
@@ -210,11 +211,12 @@ impl<H> Queue<H> {
         }
     }
 
-    /// Until when it gives way to programs that wait. A disk arm that is busy for a program loses
+    /// Until when it keeps its pace, or gives way to programs that wait. A disk arm that is busy for a program loses
     /// nothing by that.
     fn yields_until_ns(&self, job: &Job) -> Option<i64> {
         let yields = job.policy.is_early || job.policy.is_in_doubt && self.cost().is_slow();
-        self.yields_until_ns[usize::from(job.policy.is_early)].filter(|_| yields)
+        let until_ns = self.yields_until_ns[usize::from(job.policy.is_early)].filter(|_| yields);
+        until_ns.max(job.findings.paused_until_ns)
     }
 
     /// When work that is giving way can go on.

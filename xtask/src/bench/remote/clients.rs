@@ -124,6 +124,9 @@ impl Server {
         let mount = Mount::adopt(&point);
         let mut command = self.client_command(&cache, &mut processes)?;
         command.arg(&point).stderr(File::create(cache.join("log"))?);
+        if !matches!(self.client, Client::Sshfs | Client::SshfsCached) {
+            command.stdout(Stdio::null());
+        }
         processes.insert(0, Child::spawn(&mut command)?);
         let is_mounted = || Ok(point.metadata().is_ok_and(|it| it.dev() != below));
         wait_until("the mount", PATIENCE, is_mounted)

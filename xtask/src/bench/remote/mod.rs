@@ -16,9 +16,8 @@ use serde::{Deserialize, Serialize};
 
 use self::clients::{Client, Server};
 use self::workloads::Workload;
-use super::changes::scope::Scope;
 use super::day::service::Service;
-use crate::guard::{Child, Scratch};
+use crate::guard::{Cgroup, Child, Scratch};
 use crate::link::Link;
 use crate::report::{self, MIB, percent};
 use crate::shell::Run;
@@ -98,6 +97,9 @@ struct Start {
     seconds: f64,
     /// What the server sent.
     bytes: u64,
+    /// Shares of the processors' time, which client, link and server use too.
+    stolen: f64,
+    idle: f64,
 }
 
 #[derive(Debug, Deserialize, Serialize)]
@@ -176,7 +178,11 @@ impl Bench {
             delay_ms,
         }: Situation,
     ) -> Result<Row> {
-        let (tree, folder, scope) = (workload.tree()?, Scratch::new()?, Scope::new()?);
+        let (tree, folder, scope) = (
+            workload.tree()?,
+            Scratch::new()?,
+            Cgroup::for_processor_time(None)?,
+        );
         let link = Link::new(Duration::try_from_secs_f64(delay_ms / 1000.0)?, BYTES_PER_S);
         let server = Server::start(client, &tree, link)?;
         let (top, pack) = (server.point(), folder.join("pack"));
@@ -187,13 +193,20 @@ impl Bench {
             labels: [name(workload), name(client), delay_ms.to_string()],
             starts: BTreeMap::new(),
         };
-        let mut time = |column: &str, command: Command| {
+        let mut time = |column: &str, mut command: Command| {
             let before = server.link.carried();
-            let (seconds, stolen) = steal::during(|| scope.time(command))?;
+            scope.enter(&mut command)?;
+            let ((seconds, stolen), idle) =
+                steal::idle_during(|| steal::during(|| command.time()))?;
             let bytes = server.link.carried() - before;
-            let (label, stolen) = (row.labels.join(" "), percent(stolen));
-            eprintln!("xtask: {label}, {column}: {seconds:.2} s, {bytes} bytes, {stolen} stolen");
-            (row.starts.entry(column.into()).or_default()).push(Start { seconds, bytes });
+            let start = Start {
+                seconds,
+                bytes,
+                stolen,
+                idle,
+            };
+            eprintln!("xtask: {}, {column}: {start:.2?}", row.labels.join(" "));
+            row.starts.entry(column.into()).or_default().push(start);
             anyhow::Ok(())
         };
         let plain = || workload.command(&top);
@@ -216,13 +229,11 @@ impl Bench {
                     }
                     Contender::Service => {
                         let state = Scratch::new()?;
-                        let service =
-                            Service::start(&self.binary, state.path(), &scope.group, None)?;
+                        let service = Service::start(&self.binary, state.path(), &scope, None)?;
                         for column in &COLUMNS[3..] {
                             let _mounted = server.mount()?;
                             time(column, plain())?;
                             std::thread::sleep(PAUSE);
-                            eprintln!("xtask: {:?}", service.status()?);
                         }
                         service.stop()?;
                     }
