@@ -77,11 +77,13 @@ impl Below {
         read: BlockRead,
         will_block: &dyn Fn(),
     ) -> (Vec<(Name, Pages)>, Option<Duration>) {
+        let is_image = matches!(self.layer, Layer::ImageFile(_));
         let (mut seen, mut absent) = (PageSet::default(), Vec::new());
         for (path, runs) in read.blocks {
             let new = runs.iter().flat_map(|&run| seen.missing(run));
             let new: PageSet = new.collect();
-            if !new.is_empty() && !walk::is_cached(&path) {
+            // An image's data is needed after the look-up too, and the opens run ahead of it.
+            if !new.is_empty() && (is_image || !walk::is_cached(&path)) {
                 let missing = new.runs().iter().flat_map(|&run| self.file.missing(run));
                 absent.extend(missing.map(|run| (path.clone(), run)));
                 seen.extend(runs);
@@ -95,8 +97,7 @@ impl Below {
         will_block();
         read.touches.iter().for_each(start);
         // Data would fill the device's queue, so the next command waits for it.
-        let ends = requests.first().zip(requests.last());
-        let ends = ends.filter(|_| matches!(self.layer, Layer::ImageFile(_)));
+        let ends = requests.first().zip(requests.last()).filter(|_| is_image);
         let latency = ends.map(|((_, first), (_, last))| {
             self.file.wait(*first);
             let latency = began.elapsed();

@@ -22,7 +22,7 @@ use crate::{Name, PAGE_BYTES, PageSet, Pages};
 pub struct BlockRead {
     /// Nothing is read if the device has another.
     pub layer: Layer,
-    /// They are left out for a path that is cached.
+    /// Those of a device are left out for a path that is cached.
     pub blocks: Vec<(Name, Vec<Pages>)>,
     /// One page in each chunk of a volume that may not have been downloaded yet.
     pub touches: Vec<(Name, Pages)>,
@@ -121,7 +121,7 @@ impl<H> Queue<H> {
 
     pub(super) fn begin_blocks(&mut self, id: PredictionId) -> Option<BlockRead> {
         let gap_bytes = match self.estimator.has_timed_reads() {
-            true => (self.cost().widest_gap_bytes() * GAP_SHARE).min(GAP_BYTES.1),
+            true => (self.cost().widest_gap_bytes() * GAP_SHARE).clamp(GAP_BYTES.0, GAP_BYTES.1),
             false => GAP_BYTES.0,
         };
         let pending = self.blocks.pending.get_mut(&id)?;
@@ -194,4 +194,66 @@ impl<H> Queue<H> {
 
 fn chunks_of(pages: Pages) -> Pages {
     Pages::new(pages.start / CHUNK_PAGES, pages.end.div_ceil(CHUNK_PAGES))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::budget::Budget;
+    use crate::layout::Span;
+    use crate::schedule::{Completion, Device, Estimator, Operation, Policy, Shaper, Wanted};
+    use crate::table::File;
+
+    /// For a private file of 1 MiB that begins in the middle of a chunk.
+    fn queue() -> Queue<()> {
+        let placement = Placement {
+            layer: Layer::Device(1),
+            metadata: vec![Pages::new(3, 4)],
+            data: vec![Span {
+                pages: Pages::new(0, 256),
+                below: Pages::new(1000, 1256),
+            }],
+            size: 1 << 20,
+            is_public: false,
+        };
+        let layout = Layout::from_iter([("/file".into(), placement.into())]);
+        let (estimator, budget) = (
+            Estimator::new(Device::default()),
+            Budget::new(1 << 30, None),
+        );
+        let mut queue = Queue::new(estimator, Shaper::default(), budget, 1);
+        queue.blocks.set_layout(&layout.into());
+        queue
+    }
+
+    /// The pages that are touched for a launch of the user `uid`, if it asks for blocks at all.
+    fn touches(queue: &mut Queue<()>, uid: u32, has_layer: bool) -> Option<Vec<u32>> {
+        let (id, file) = (PredictionId(0), File::unversioned("/file".into()));
+        let mut want = Want::new(file, vec![Wanted::whole_file(1.0)], 0);
+        want.view.user.uid = uid;
+        queue.set_policy(id, Policy::LIST);
+        queue.add(id, vec![want], 0);
+        let command = queue.next_command(0)?;
+        let Operation::ReadBlocks(read) = command.operation else {
+            return None;
+        };
+        let outcome = has_layer.then(|| (Vec::new(), None));
+        queue.complete(command.ticket, Completion::BlocksRead(outcome));
+        queue.end(id);
+        Some(read.touches.iter().map(|it| it.1.start).collect())
+    }
+
+    #[test]
+    fn a_chunk_is_touched_once_within_the_file_and_only_for_a_user_who_may_read_that() {
+        let mut queue = queue();
+        let all = [1000, ROOT, ROOT].map(|uid| touches(&mut queue, uid, true).unwrap());
+        assert_eq!(all, [vec![], vec![1000, 1024, 1152], vec![]]);
+    }
+
+    #[test]
+    fn the_blocks_of_another_file_system_are_asked_for_only_once() {
+        let mut queue = queue();
+        assert!(touches(&mut queue, ROOT, false).is_some());
+        assert_eq!(touches(&mut queue, ROOT, false), None);
+    }
 }
