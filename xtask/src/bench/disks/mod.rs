@@ -3,11 +3,14 @@
 mod images;
 mod rows;
 
+use std::path::PathBuf;
+
 use anyhow::Result;
 use serde::Serialize;
 
 use self::images::Format;
 use self::rows::Row;
+use super::agent::{Agent, Anticipation};
 use super::launch::{Contender, Launch, Learned, Series, limit_s};
 use super::testbed::{self, Drive, Layout, Stack, Testbed};
 use super::workloads::{self, Workload};
@@ -31,6 +34,10 @@ pub struct Args {
     #[arg(long, default_value_t = 1, value_parser = clap::value_parser!(u32).range(1..))]
     runs: u32,
 
+    /// Measure `forefetch agent` with a trained table, in place of the service
+    #[arg(long, conflicts_with = "without_layout")]
+    agent: bool,
+
     /// Delete the layout before the service starts, to see what that gains
     #[arg(long)]
     without_layout: bool,
@@ -42,12 +49,20 @@ pub struct Args {
 #[derive(Serialize)]
 struct Outcome {
     row: String,
+    contender: Contender,
     launches: Vec<Launch>,
+}
+
+/// What the agent, or the service, starts a round with.
+enum Knowledge {
+    Table(PathBuf),
+    State(Learned),
 }
 
 struct Bench {
     testbed: Testbed,
     workloads: Vec<&'static Workload>,
+    contender: Contender,
     without_layout: bool,
 }
 
@@ -55,6 +70,10 @@ pub fn run(mut args: Args) -> Result<()> {
     let bench = Bench {
         testbed: Testbed::open(args.testbed)?,
         workloads: (WORKLOADS.into_iter().map(workloads::named)).collect::<Result<_>>()?,
+        contender: match args.agent {
+            true => Contender::Auto,
+            false => Contender::Service,
+        },
         without_layout: args.without_layout,
     };
     if args.rows.is_empty() {
@@ -72,8 +91,7 @@ pub fn run(mut args: Args) -> Result<()> {
 
 impl Bench {
     fn measure(&self, row: Row, runs: u32) -> Result<Outcome> {
-        let mut learned = self.learn(row)?;
-        learned.has_layout = !self.without_layout;
+        let knowledge = self.learn(row)?;
         let drive = self.attach(row, row.speed)?;
         eprintln!("xtask: measuring {row}");
         let mut launches: Vec<Launch> = Vec::new();
@@ -82,30 +100,48 @@ impl Bench {
             for one in &series {
                 launches.extend(one.take(&self.testbed, Contender::None, None)?);
             }
-            launches.extend(learned.take(&self.testbed, &series)?);
+            match &knowledge {
+                Knowledge::State(learned) => launches.extend(learned.take(&self.testbed, &series)?),
+                Knowledge::Table(table) => {
+                    let agent = Agent::start(&self.testbed, table, Anticipation::Off)?;
+                    for one in &series {
+                        launches.extend(one.take(&self.testbed, self.contender, Some(&agent))?);
+                    }
+                }
+            }
         }
         Ok(Outcome {
             row: row.to_string(),
+            contender: self.contender,
             launches,
         })
     }
 
     /// Each file system is learned by itself, as a machine learns its own.
-    fn learn(&self, row: Row) -> Result<Learned> {
+    fn learn(&self, row: Row) -> Result<Knowledge> {
         let name = format!("disks-{}", row.file_system());
         let drive = self.attach(row, self.testbed.recording_speed())?;
-        Learned::on(&self.testbed, &drive, &name, &self.workloads)
+        if self.contender.is_agent() {
+            let traces = self.testbed.traces_on(&drive, &name, &self.workloads)?;
+            return (self.testbed.train(&traces, "auto", &name)).map(Knowledge::Table);
+        }
+        let mut learned = Learned::on(&self.testbed, &drive, &name, &self.workloads)?;
+        learned.has_layout = !self.without_layout;
+        Ok(Knowledge::State(learned))
     }
 
     fn attach(&self, row: Row, speed: Speed) -> Result<Drive> {
         let order = || {
-            let learned = self.learn(Row {
+            let knowledge = self.learn(Row {
                 format: Format::Ext4,
                 ..row
             })?;
             let mut order = self.testbed.forefetch("order");
             order.arg("--root").arg(self.testbed.mount_point());
-            order.arg(learned.table()).read()
+            match knowledge {
+                Knowledge::Table(table) => order.arg(table).read(),
+                Knowledge::State(learned) => order.arg(learned.table()).read(),
+            }
         };
         let layout = Layout {
             kind: row.format.kind(),
@@ -127,7 +163,7 @@ impl Outcome {
                 Summary::of(self.launches.iter().filter(is_its).map(figure)).median
             })
         };
-        let [none, warm, auto] = [Contender::None, Contender::Warm, Contender::Service]
+        let [none, warm, auto] = [Contender::None, Contender::Warm, self.contender]
             .map(|contender| medians(contender, |it| it.wall_s));
         let mut shares: Vec<f64> = (0..WORKLOADS.len())
             .map(|at| (none[at] - auto[at]) / (none[at] - warm[at]))
@@ -135,7 +171,7 @@ impl Outcome {
         shares.push(shares.iter().sum::<f64>() / WORKLOADS.len() as f64);
         let change = |digits: usize, figure: fn(&Launch) -> f64| {
             let [before, after]: [f64; 2] =
-                [Contender::None, Contender::Service].map(|it| medians(it, figure).iter().sum());
+                [Contender::None, self.contender].map(|it| medians(it, figure).iter().sum());
             format!("{before:.digits$} → {after:.digits$}")
         };
         let mut cells = vec![self.row.clone()];
