@@ -211,6 +211,8 @@ impl Bench {
         };
         let plain = || workload.command(&top);
         for _ in 0..self.runs {
+            // The kernel may have reclaimed some of its pages.
+            workload.command(&tree).read()?;
             time("local", workload.command(&tree))?;
             let mounted = server.mount()?;
             time("cold", plain())?;
