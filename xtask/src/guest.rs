@@ -81,6 +81,8 @@ impl Guest {
             Command::new("qemu-system-x86_64")
                 .args(["-accel", accelerator, "-nic", "none", "-display", "none"])
                 .args(["-nodefaults", "-no-reboot", "-m", "1024", "-smp", "2"])
+                // Wheels from PyPI need x86-64-v2.
+                .args(["-cpu", "Nehalem"])
                 .args(["-kernel", "kernel", "-initrd", "initrd", "-append"])
                 .arg("root=/dev/vda rw console=ttyS0 quiet panic=-1 fsck.mode=skip")
                 .args([

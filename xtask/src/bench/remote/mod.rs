@@ -48,7 +48,11 @@ pub struct Args {
     clients: Vec<Client>,
 
     /// The programs to start
-    #[arg(long = "workload", value_delimiter = ',', default_value = "pandas")]
+    #[arg(
+        long = "workload",
+        value_delimiter = ',',
+        default_value = "pandas,eslint"
+    )]
     workloads: Vec<Workload>,
 
     /// The link's round trips, in milliseconds
@@ -126,6 +130,10 @@ pub fn run(args: Args) -> Result<()> {
     let mut rows = Vec::new();
     for &workload in &args.workloads {
         for &client in &args.clients {
+            if matches!(client, Client::S3fs | Client::S3fsCached) && workload.imports_python() {
+                eprintln!("xtask: s3fs dates these folders to -1, so Python finds no module there");
+                continue;
+            }
             for &delay_ms in &args.delays {
                 let situation = Situation {
                     client,

@@ -56,6 +56,10 @@ impl Workload {
         Ok(tree)
     }
 
+    pub fn imports_python(self) -> bool {
+        matches!(self, Self::Pandas | Self::Numpy | Self::Gpt2)
+    }
+
     /// With its tree at `top`.
     pub fn command(self, top: &Path) -> Command {
         let (program, flag, script) = match self {
