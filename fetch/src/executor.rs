@@ -273,12 +273,22 @@ impl Executor {
         let mut opened = opened?;
         found.missing = wanted().flat_map(|run| opened.missing(run)).collect();
         if let Some(&first) = found.missing.first().filter(|_| open.is_trial) {
+            let snapshot = self.opener.gate.snapshot();
+            let mount = snapshot.mounts.of(DeviceId(found.identity.device)).next();
+            let drops_pages = mount.is_some_and(|it| it.drops_pages_late);
             let look_up = |it: &mut Self| it.opener.find(&open.file, open.view, &mut || true).ok();
             let reopen = |it: &mut Self, again: Admitted| {
                 (again.resolved.identity() == found.identity).then_some(())?;
                 CachedFile::open(&mut it.opener, &again, is_stacked)
             };
-            let (trial, again) = trial::run(self, (opened, open_time), first, look_up, reopen)?;
+            let (trial, again) = trial::run(
+                self,
+                (opened, open_time),
+                first,
+                drops_pages,
+                look_up,
+                reopen,
+            )?;
             (found.trial, opened) = (Some(Box::new(trial)), again);
         }
         let file = opened;

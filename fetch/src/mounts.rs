@@ -61,6 +61,9 @@ pub struct Mount {
     pub is_compressed: bool,
     /// The only user and group that it answers, as FUSE does without `allow_other`.
     pub mounter: Option<(u32, u32)>,
+    /// Whether its client drops a file's pages some seconds after the last close, as SMB's does by
+    /// default. A trial cannot wait for that, and the program may hold the file meanwhile.
+    pub drops_pages_late: bool,
 }
 
 /// Where a file lies in its file system, whichever mounts show it.
@@ -248,6 +251,7 @@ fn parse_line(line: &[u8]) -> Option<Mount> {
         root: unescape(root),
         mounter: (number(b"user_id=").zip(number(b"group_id=")))
             .filter(|_| kind.starts_with("fuse") && option(b"allow_other").is_none()),
+        drops_pages_late: option(b"cache=") == Some(b"strict"),
         is_compressed: kind == "squashfs"
             || kind == "btrfs" && options.split(|&byte| byte == b',').any(compresses),
         point: unescape(point),
@@ -342,6 +346,14 @@ mod tests {
         assert_eq!(paths("/b/x/y"), ["/b/x/y", "/srv/a/x/y"]);
         assert_eq!(paths("/srv/a"), ["/b", "/srv/a"]);
         assert_eq!(paths("/home/srv/a"), ["/home/srv/a"]);
+    }
+
+    #[test]
+    fn a_strict_cache_shows_in_the_options() {
+        let share = b"6 1 0:41 / /share ro - cifs //a/b ro,vers=3.1.1,cache=strict\n";
+        let mounts = Mounts::parse(&[MOUNTINFO, share].concat());
+        let drops = |path: &[u8]| mounts.holding(path).unwrap().drops_pages_late;
+        assert_eq!([drops(b"/share"), drops(b"/home")], [true, false]);
     }
 
     #[test]

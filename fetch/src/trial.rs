@@ -14,11 +14,15 @@ pub fn run<T, C>(
     context: &mut C,
     (file, open_time): (CachedFile, Duration),
     missing: Pages,
+    drops_pages_late: bool,
     look_up: impl FnOnce(&mut C) -> Option<T>,
     open: impl FnOnce(&mut C, T) -> Option<CachedFile>,
 ) -> Option<(Trial, CachedFile)> {
     let pages = missing.chunks(TRIAL_PAGES).next()?;
     let (read, has_all) = read_pages(&file, pages);
+    if drops_pages_late {
+        file.release(pages);
+    }
     // A client may keep a file's data only while somebody has it open.
     drop(file);
     let (found, second_lookup) = timed(|| look_up(context));

@@ -15,6 +15,7 @@ use super::gate::{Access, Admitted, Gate, Opener};
 use super::open::HANDLE;
 use super::root::Root;
 use super::walk::Place;
+use crate::mounts::Mount;
 use crate::trial::{self, timed};
 
 /// How many names are looked at in the search for files, and among how many files it chooses.
@@ -27,7 +28,7 @@ pub fn mount_id(path: &Path) -> io::Result<u64> {
 }
 
 /// Tries a few files at or below `path`, with the caller's own rights. Each loses a few cached pages.
-pub fn try_files(path: &Path) -> io::Result<Ways> {
+pub fn try_files(path: &Path, mount: &Mount) -> io::Result<Ways> {
     let (mut files, mut ways) = (find_files(path)?, Ways::default());
     let access = Access::Root(Root::open(Path::new("/"))?, DeviceId::default());
     let mut opener = Opener::new(Gate::default(), access, true);
@@ -46,7 +47,14 @@ pub fn try_files(path: &Path) -> io::Result<Ways> {
         let file = file?;
         file.release(pages);
         let missing = *file.missing(pages).first()?;
-        trial::run(&mut opener, (file, open_time), missing, look_up, open)
+        trial::run(
+            &mut opener,
+            (file, open_time),
+            missing,
+            mount.drops_pages_late,
+            look_up,
+            open,
+        )
     });
     (tried.take(2 * TRIALS - 1)).for_each(|(trial, _)| ways.record(trial));
     Ok(ways)

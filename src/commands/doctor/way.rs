@@ -19,8 +19,8 @@ const CACHE_OPTIONS: [(&str, &str); 8] = [
     ("fuse.s3fs", "-o use_cache=DIR"),
     ("fuse.gcsfuse", "--cache-dir DIR"),
     ("fuse.glusterfs", "-o fopen-keep-cache"),
-    ("cifs", "-o cache=strict"),
-    ("smb3", "-o cache=strict"),
+    ("cifs", "-o cache=loose,actimeo=60"),
+    ("smb3", "-o cache=loose,actimeo=60"),
     ("9p", "-o cache=loose"),
     ("virtiofs", "virtiofsd's --cache always"),
 ];
@@ -30,7 +30,9 @@ pub fn check(path: &Path) -> Result<Check> {
     let examined = fetch::within(PATIENCE, move || {
         let (id, mounts) = (fetch::mount_id(&owned)?, MountTable::open()?.read()?);
         let mount = mounts.with_id(id).cloned().unwrap_or_default();
-        let ways = mount.needs_trials().then(|| fetch::try_files(&owned));
+        let ways = mount
+            .needs_trials()
+            .then(|| fetch::try_files(&owned, &mount));
         std::io::Result::Ok((ways.transpose()?, mount))
     });
     let Some(examined) = examined else {

@@ -39,12 +39,14 @@ pub enum Client {
     Nfs,
     /// SMB 3 and Samba, in QEMU
     Smb,
+    /// The same with `cache=loose,actimeo=60`
+    SmbCached,
 }
 
 impl Client {
     /// Its server is part of the kernel, or its client is.
     pub fn needs_guest(self) -> bool {
-        matches!(self, Self::Nfs | Self::Smb)
+        matches!(self, Self::Nfs | Self::Smb | Self::SmbCached)
     }
 
     pub fn packages(self) -> &'static [&'static str] {
@@ -54,7 +56,7 @@ impl Client {
             Self::S3fs | Self::S3fsCached => &["s3fs", "python3-pip"],
             Self::Gluster => &["glusterfs-client"],
             Self::Nfs => &["nfs-kernel-server"],
-            Self::Smb => &["samba", "cifs-utils"],
+            Self::Smb | Self::SmbCached => &["samba", "cifs-utils"],
         }
     }
 }
@@ -86,7 +88,7 @@ impl Server {
             Client::Sshfs | Client::SshfsCached => None,
             Client::Rclone | Client::S3fs | Client::S3fsCached => Some(s3_server(tree, address)?),
             Client::Gluster => Some(gluster_server(tree, address, &folder)?),
-            Client::Smb => Some(samba(tree, address, &folder)?),
+            Client::Smb | Client::SmbCached => Some(samba(tree, address, &folder)?),
             Client::Nfs => {
                 export(tree)?;
                 address.set_port(2049);
@@ -147,7 +149,7 @@ impl Server {
             Client::Rclone => rclone()?,
             Client::S3fs | Client::S3fsCached => "s3fs".into(),
             Client::Gluster => "glusterfs".into(),
-            Client::Nfs | Client::Smb => "mount".into(),
+            Client::Nfs | Client::Smb | Client::SmbCached => "mount".into(),
         });
         match self.client {
             Client::Sshfs | Client::SshfsCached => {
@@ -187,8 +189,9 @@ impl Server {
             Client::Nfs => command
                 .args(["-t", "nfs4", "-o", &format!("ro,vers=4.2,port={port}")])
                 .arg("127.0.0.1:/"),
-            Client::Smb => command
+            Client::Smb | Client::SmbCached => command
                 .args(["-t", "cifs", "-o", &format!("ro,guest,port={port}")])
+                .args((self.client == Client::SmbCached).then_some("-ocache=loose,actimeo=60"))
                 .arg("//127.0.0.1/tree"),
         };
         Ok(command)
