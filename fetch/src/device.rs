@@ -7,7 +7,7 @@ use engine::schedule::{Cost, Device, DeviceId};
 use engine::{Name, Pages};
 use foldhash::HashMap;
 
-use crate::cache::batch::LONGEST_READ;
+use crate::cache::file::LONGEST_READ;
 use crate::cache::volume::{self, Volume};
 use crate::cache::walk::Place;
 use crate::mounts::{Mount, MountTable, Mounts};

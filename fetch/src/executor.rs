@@ -209,7 +209,7 @@ impl Executor {
             path = Name::new(&[path.folder(), b"/", &target].concat());
         }
         let found = find(&path).ok()?;
-        let file = CachedFile::open(&mut self.opener, &found, true)?;
+        let file = self.opener.open_file(&found, true)?;
         file.forgo_readahead();
         crate::elf::linkage(file, path, found.resolved.version().size)
     }
@@ -269,7 +269,7 @@ impl Executor {
         if !is_current || wanted().next().is_none() {
             return Some(found);
         }
-        let (opened, open_time) = timed(|| CachedFile::open(&mut self.opener, &file, is_stacked));
+        let (opened, open_time) = timed(|| self.opener.open_file(&file, is_stacked));
         let mut opened = opened?;
         found.missing = wanted().flat_map(|run| opened.missing(run)).collect();
         if let Some(&first) = found.missing.first().filter(|_| open.is_trial) {
@@ -279,7 +279,7 @@ impl Executor {
             let look_up = |it: &mut Self| it.opener.find(&open.file, open.view, &mut || true).ok();
             let reopen = |it: &mut Self, again: Admitted| {
                 (again.resolved.identity() == found.identity).then_some(())?;
-                CachedFile::open(&mut it.opener, &again, is_stacked)
+                it.opener.open_file(&again, is_stacked)
             };
             let (trial, again) = trial::run(
                 self,
@@ -321,7 +321,7 @@ impl Executor {
         let found = self.opener.find(&file, part.view, &mut || true).ok()?;
         (found.resolved.identity() == part.identity).then_some(())?;
         let target = self.target(found)?;
-        let file = CachedFile::open(&mut self.opener, &target.file, target.is_stacked)?;
+        let file = self.opener.open_file(&target.file, target.is_stacked)?;
         file.forgo_readahead();
         let file = Arc::new(file);
         self.held =

@@ -11,16 +11,8 @@ use engine::layout::Layout;
 use fetch::device::Snapshot;
 use fetch::mounts::MountTable;
 
+pub use self::tree::Purpose;
 use self::tree::Tree;
-
-/// Whom a layout is for.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Purpose {
-    /// This machine. Only paths that are cached are placed, so that no device is kept from programs.
-    Machine,
-    /// The machines that start from a snapshot of this one. They also need the chunks of the data.
-    Image,
-}
 
 /// Leaves out the paths whose file systems have no layer that can be fetched from.
 pub fn place<'a>(paths: impl IntoIterator<Item = &'a Name>, purpose: Purpose) -> Layout {

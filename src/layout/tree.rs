@@ -13,8 +13,16 @@ use fetch::mounts::Mount;
 use rustix::fs::{CWD, FileType, Mode, OFlags, ResolveFlags, Stat};
 use rustix::io::Errno;
 
-use super::Purpose;
 use super::squashfs::{self, Inode};
+
+/// Whom a layout is for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Purpose {
+    /// This machine. Only paths that are cached are placed, so that no device is kept from programs.
+    Machine,
+    /// The machines that start from a snapshot of this one. They also need the chunks of the data.
+    Image,
+}
 
 /// As many as the kernel follows in one path.
 const MAX_LINKS: u32 = 40;

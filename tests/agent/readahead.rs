@@ -97,7 +97,11 @@ fn a_walk_gets_nothing_of_a_mount_that_it_has_not_entered() {
         .collect();
     let _mount = Mount::new(&["--bind"], setup.path("tree/5"), &setup.path("tree/5"));
     let _agent = agent(&setup, Table::default());
-    files[..20].iter().for_each(|file| read(file));
+    // The window widens only with what is used after it has been fetched.
+    for file in &files[..20] {
+        read(file);
+        setup.status_when_idle(0);
+    }
     wait_for_all(&files[24..]);
     setup.status_when_idle(1);
     assert!(

@@ -27,6 +27,12 @@ pub fn json(name: &str, results: &impl Serialize) -> Result<()> {
     Ok(())
 }
 
+/// As it is written on the command line.
+pub fn name(value: impl clap::ValueEnum) -> String {
+    let known = value.to_possible_value();
+    known.map_or_else(String::new, |it| it.get_name().into())
+}
+
 /// A share of 1 as a whole percentage.
 pub fn percent(share: f64) -> String {
     format!("{:.0}%", share * 100.0)

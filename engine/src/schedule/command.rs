@@ -6,8 +6,8 @@
 use std::time::Duration;
 
 use super::cost::Device;
-use super::queue::{BlockRead, BlocksRead};
 use super::way::{Trial, Way};
+use crate::layout::Layer;
 use crate::listing::Listing;
 use crate::table::{File, Version};
 use crate::user::View;
@@ -45,6 +45,23 @@ pub enum Operation<H> {
     /// Completes as [`Completion::Done`].
     Close(Vec<H>),
 }
+
+/// Pages of a layer, for files in order of need.
+#[derive(Debug)]
+pub struct BlockRead {
+    /// Nothing is read if the device has another.
+    pub layer: Layer,
+    /// Those of a device are left out for a path that is cached.
+    pub blocks: Vec<(Name, Vec<Pages>)>,
+    /// One page in each chunk of a volume that may not have been downloaded yet.
+    pub touches: Vec<(Name, Pages)>,
+    /// Blocks that are at most so many pages apart make one request.
+    pub widest_gap: u32,
+}
+
+/// The requests that were made, each with the first file that needs it, and how long the first
+/// took of an image file. There is nothing if the layer is another, or may not be read.
+pub type BlocksRead = Option<(Vec<(Name, Pages)>, Option<Duration>)>;
 
 /// Looks a file up, and finds out which of `pages` are missing.
 #[derive(Debug)]

@@ -6,6 +6,7 @@
 //! reads get through. A queue does not know where wants come from: a [`Policy`] says how to serve them.
 
 mod backlog;
+mod blocks;
 mod command;
 mod cost;
 mod estimator;
@@ -19,13 +20,13 @@ mod wants;
 mod way;
 
 pub use self::command::{
-    Answer, Command, Completion, Extent, Failure, Found, Identity, Inode, Inquiry, Linkage, Lookup,
-    Open, OpenCost, Operation, Part, Ticket,
+    Answer, BlockRead, BlocksRead, Command, Completion, Extent, Failure, Found, Identity, Inode,
+    Inquiry, Linkage, Lookup, Open, OpenCost, Operation, Part, Ticket,
 };
 pub use self::cost::{Cost, Device, DeviceId};
 pub(crate) use self::estimator::Estimator;
 pub use self::job::{MissKind, Policy, PredictionId};
-pub use self::queue::{BlockRead, BlocksRead, Check};
+pub use self::queue::Check;
 pub(crate) use self::queue::{Fetched, Queue, Report};
 pub(crate) use self::shaper::Shaper;
 pub(crate) use self::want::{Want, Wanted};

@@ -7,7 +7,6 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use super::command::OpenCost;
 use crate::Pages;
 use crate::tuning::schedule::{FILES_PER_TRIAL, NAMES_PER_SAMPLE, SMOOTHING, TRIALS};
 
@@ -23,6 +22,18 @@ pub enum Way {
     Advice,
     /// Only real reads are known to do so.
     Read,
+}
+
+/// What is done about a want that is due.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Treatment {
+    Fetch,
+    Trial,
+    /// In place of reading.
+    LookUp,
+    /// A look-up that is all that was wanted, and may well fail.
+    Name,
+    Skip,
 }
 
 /// How long opening a file took, and reading some pages of it.
@@ -126,13 +137,18 @@ impl Ways {
     }
 
     /// Takes in a look-up that was all that was wanted of a name, and that `is_absent` or not.
-    pub(super) fn record_lookup(&mut self, is_absent: bool, cost: OpenCost) {
+    pub(super) fn record_lookup(
+        &mut self,
+        is_absent: bool,
+        first: Duration,
+        second: Option<Duration>,
+    ) {
         self.absent_share += (f64::from(is_absent) - self.absent_share) * SMOOTHING;
-        let Some((second, latency)) = cost.second_lookup.zip(self.latency()) else {
+        let Some((second, latency)) = second.zip(self.latency()) else {
             return;
         };
         // A quick first answer came from the folder's list, and shows nothing.
-        if cost.elapsed > latency / 2 {
+        if first > latency / 2 {
             self.remembers_absence = Some(second < latency / 2);
         }
     }
@@ -209,13 +225,9 @@ mod tests {
             let mut ways = after(&[trial(5, None)]);
             let is_asked = |&name: &u32| {
                 let is_absent = name % 5 < absent_in_five;
-                let cost = OpenCost {
-                    elapsed: Duration::from_micros(2000),
-                    second_lookup: is_absent.then(|| Duration::from_micros(second_micros)),
-                    ..OpenCost::default()
-                };
+                let second = is_absent.then(|| Duration::from_micros(second_micros));
                 (!ways.skips_name())
-                    .then(|| ways.record_lookup(is_absent, cost))
+                    .then(|| ways.record_lookup(is_absent, Duration::from_micros(2000), second))
                     .is_some()
             };
             (0..1000).filter(is_asked).count()

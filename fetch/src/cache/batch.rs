@@ -13,13 +13,11 @@ use engine::Pages;
 use io_uring::{IoUring, opcode, types};
 use rustix::mm::{MapFlags, ProtFlags};
 
-use super::file::CachedFile;
+use super::file::{CachedFile, LONGEST_READ};
 
 const ENTRIES: usize = 128;
 /// The kernel plugs only submissions of more than two entries.
 const PLUGGED: usize = 3;
-/// The kernel cuts a longer prefetch into requests of this size.
-pub const LONGEST_READ: u64 = 2 << 20;
 const BUFFER_BYTES: usize = LONGEST_READ as usize;
 
 /// One thread's means to do so.

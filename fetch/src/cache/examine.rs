@@ -10,7 +10,6 @@ use engine::tuning::schedule::{TRIAL_PAGES, TRIALS};
 use engine::user::View;
 use engine::{PAGE_BYTES, Pages, table};
 
-use super::file::CachedFile;
 use super::gate::{Access, Admitted, Gate, Opener};
 use super::open::HANDLE;
 use super::root::Root;
@@ -38,7 +37,7 @@ pub fn try_files(path: &Path, mount: &Mount) -> io::Result<Ways> {
     let tried = files.iter().filter_map(|path| {
         let file = table::File::unversioned(path.as_path().into());
         let look_up = |it: &mut Opener| it.find(&file, View::default(), &mut || true).ok();
-        let open = |it: &mut Opener, found: Admitted| CachedFile::open(it, &found, true);
+        let open = |it: &mut Opener, found: Admitted| it.open_file(&found, true);
         let found = look_up(&mut opener)?;
         let all = Pages::covering(0, found.resolved.version().size);
         let start = random.u32(..=all.end.saturating_sub(TRIAL_PAGES));

@@ -6,12 +6,12 @@ use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 
 use engine::tuning::schedule::READAHEAD_PAGES;
 use engine::{PAGE_BYTES, Pages};
-use rustix::fs::{Advice, FileType};
+use rustix::fs::Advice;
 
-use super::batch::LONGEST_READ;
-use super::gate::{Admitted, Opener};
 use super::residency;
 
+/// The kernel cuts a longer prefetch into requests of this size.
+pub const LONGEST_READ: u64 = 2 << 20;
 const BUFFER_BYTES: usize = 16 << 10;
 
 /// A regular file, open for reading.
@@ -31,15 +31,6 @@ impl CachedFile {
             stacked,
             hides_residency: false,
         }
-    }
-
-    pub fn open(opener: &mut Opener, file: &Admitted, stacked: bool) -> Option<Self> {
-        let (fd, is_own) = opener.open(file, FileType::RegularFile)?;
-        Some(Self {
-            fd,
-            stacked,
-            hides_residency: !is_own,
-        })
     }
 
     /// The parts of `pages` that are neither cached nor, where the kernel tells, on their way.

@@ -106,7 +106,7 @@ fn check(mount: &Mount, folder: Option<PathBuf>, measured: Option<&Profile>) -> 
             finding,
             format!("turn readahead on: blockdev --setra 256 {}", mount.source),
         )
-    } else if mount.has_server() {
+    } else if folder.is_none() && mount.has_server() {
         Check::note(
             "disk",
             finding,

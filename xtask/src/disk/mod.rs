@@ -42,7 +42,8 @@ impl Speed {
     pub fn bytes_per_s(self) -> f64 {
         match self {
             Self::Local => f64::INFINITY,
-            Self::Network | Self::Volume | Self::Restored => 125e6,
+            Self::Network => 125e6,
+            Self::Volume | Self::Restored => volume::BYTES_PER_S,
             Self::Hdd | Self::Seeking => 150e6,
         }
     }

@@ -5,9 +5,9 @@ use std::sync::mpsc::RecvTimeoutError;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
-use super::Speed;
 use super::emulated::{Reads, Request};
 
+pub const BYTES_PER_S: f64 = 125e6;
 const LATENCY_S: f64 = 1e-3;
 const REQUESTS_PER_S: f64 = 3000.0;
 const CHUNK_BYTES: u64 = 512 << 10;
@@ -87,7 +87,7 @@ pub fn serve(reads: &Reads, snapshot: Option<&Mutex<Snapshot>>) {
             Err(RecvTimeoutError::Timeout) => {
                 if let Some((_, (ready_s, request, reply))) = waiting.pop_first() {
                     let bytes = (request.bytes.end - request.bytes.start) as f64;
-                    let turn_s = (bytes / Speed::Volume.bytes_per_s()).max(1.0 / REQUESTS_PER_S);
+                    let turn_s = (bytes / BYTES_PER_S).max(1.0 / REQUESTS_PER_S);
                     link_free_s = link_free_s.max(ready_s) + turn_s;
                     reads.answer_at(link_free_s + LATENCY_S, &request, reply);
                 }

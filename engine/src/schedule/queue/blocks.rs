@@ -3,94 +3,15 @@
 //! Opens find a file's blocks one round trip after the other. With a layout they are all asked for
 //! at once, and the opens find them cached or on their way.
 
-use std::collections::{BTreeMap, VecDeque};
-use std::sync::Arc;
-use std::time::Duration;
-
-use super::complete::Report;
+use super::report::Report;
 use super::state::{Queue, Task};
-use crate::layout::{Layer, Layout, Placement};
+use crate::layout::Layer;
+use crate::schedule::blocks::Pending;
+use crate::schedule::command::{BlockRead, BlocksRead};
 use crate::schedule::job::{MissKind, PredictionId};
-use crate::schedule::want::Want;
 use crate::tuning::blocks::{CHUNK_PAGES, COMMAND_BYTES, COMMANDS_IN_FLIGHT, GAP_BYTES, GAP_SHARE};
-use crate::tuning::schedule::{COMPRESSION_RATIO, MAX_WANTS};
-use crate::user::ROOT;
+use crate::tuning::schedule::COMPRESSION_RATIO;
 use crate::{Name, PAGE_BYTES, PageSet, Pages};
-
-/// Pages of a layer, for files in order of need.
-#[derive(Debug)]
-pub struct BlockRead {
-    /// Nothing is read if the device has another.
-    pub layer: Layer,
-    /// Those of a device are left out for a path that is cached.
-    pub blocks: Vec<(Name, Vec<Pages>)>,
-    /// One page in each chunk of a volume that may not have been downloaded yet.
-    pub touches: Vec<(Name, Pages)>,
-    /// Blocks that are at most so many pages apart make one request.
-    pub widest_gap: u32,
-}
-
-/// The requests that were made, each with the first file that needs it, and how long the first
-/// took of an image file. There is nothing if the layer is another, or may not be read.
-pub type BlocksRead = Option<(Vec<(Name, Pages)>, Option<Duration>)>;
-
-#[derive(Debug)]
-struct Need {
-    path: Name,
-    placement: Arc<Placement>,
-    data: Vec<Pages>,
-}
-
-#[derive(Debug, Default)]
-struct Pending {
-    needs: VecDeque<Need>,
-    /// No event shows when blocks have been used, so all of them have to fit the budget.
-    asked_bytes: u64,
-}
-
-#[derive(Debug, Default)]
-pub struct Blocks {
-    layout: Arc<Layout>,
-    pending: BTreeMap<PredictionId, Pending>,
-    /// By their numbers.
-    touched_chunks: PageSet,
-    /// The layer that the device has proved not to have.
-    stale: Option<Layer>,
-    /// That of the device which holds an image file: the least that has been seen.
-    latency: Option<Duration>,
-}
-
-impl Blocks {
-    pub fn set_layout(&mut self, layout: &Arc<Layout>) {
-        if !Arc::ptr_eq(&self.layout, layout) {
-            (self.layout, self.stale) = (Arc::clone(layout), None);
-        }
-    }
-
-    pub(super) fn add(&mut self, id: PredictionId, wants: &[Want]) {
-        let needs = wants.iter().filter(|it| !it.is_sample).filter_map(|want| {
-            let placement = self.layout.get(&want.file.path)?;
-            (Some(placement.layer) != self.stale).then_some(())?;
-            let may_read =
-                placement.is_public || want.view.is_reachable || want.view.user.uid == ROOT;
-            let is_current = want.file.version.is_none_or(|it| it.size == placement.size);
-            let ranges = want.ranges.iter().filter(|_| may_read && is_current);
-            Some(Need {
-                path: want.file.path.clone(),
-                data: ranges.flat_map(|it| placement.below(it.pages)).collect(),
-                placement: Arc::clone(placement),
-            })
-        });
-        for need in needs {
-            let own = &mut self.pending.entry(id).or_default().needs;
-            own.extend((own.len() < MAX_WANTS).then_some(need));
-        }
-    }
-
-    pub(super) fn cancel(&mut self, id: PredictionId) {
-        self.pending.remove(&id);
-    }
-}
 
 impl<H> Queue<H> {
     /// How long a program would have waited for so many requests. A loop device seems quick once its
@@ -201,8 +122,11 @@ mod tests {
     use super::*;
     use crate::budget::Budget;
     use crate::layout::Span;
+    use crate::layout::{Layout, Placement};
+    use crate::schedule::Want;
     use crate::schedule::{Completion, Device, Estimator, Operation, Policy, Shaper, Wanted};
     use crate::table::File;
+    use crate::user::ROOT;
 
     /// For a private file of 1 MiB that begins in the middle of a chunk.
     fn queue() -> Queue<()> {

@@ -1,81 +1,20 @@
 //! What a queue makes of a command's outcome.
 
-use std::time::Duration;
-
-use super::server::Treatment;
+use super::report::{Check, Fetched, Report};
 use super::state::{OpenTask, Queue, ReadTask, Task};
-use crate::budget::Grant;
-use crate::schedule::command::{
-    Answer, Completion, Failure, Found, Lookup, OpenCost, Part, Ticket,
-};
+use crate::schedule::command::{Completion, Failure, Found, Lookup, OpenCost, Part, Ticket};
 use crate::schedule::cost::Cost;
 use crate::schedule::job::{Job, MissKind, PredictionId};
 use crate::schedule::pieces::Piece;
 use crate::schedule::rescale::rescale;
 use crate::schedule::want::{Want, Wanted};
-use crate::schedule::way::Way;
+use crate::schedule::way::{Treatment, Way};
 use crate::tuning::schedule::READAHEAD_PAGES;
-use crate::{Name, PAGE_BYTES, PageSet, Pages};
+use crate::{PAGE_BYTES, PageSet, Pages};
 
 /// The kernel reads inodes in windows of this size, each in about two requests.
 const INODE_WINDOW_BYTES: u64 = 128 << 10;
 const INODE_WINDOW_REQUESTS: u64 = 2;
-
-/// Pages that have been asked of the device.
-#[derive(Debug)]
-pub struct Fetched {
-    pub prediction: PredictionId,
-    pub path: Name,
-    pub pages: PageSet,
-    pub due_ns: i64,
-    pub grant: Grant,
-    /// Their share of the device's time for the request, and its time for each of their bytes.
-    pub request_s: f64,
-    pub byte_s: f64,
-}
-
-/// What one open has shown.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Check {
-    /// About how long a program would wait for what was found missing.
-    pub missing_s: f64,
-    /// So much was missing that the rest of the prediction probably is too.
-    pub is_cold: bool,
-    /// The file is the trigger, and as it was learned.
-    pub is_verified: bool,
-    pub processor_time: Duration,
-}
-
-impl Check {
-    /// For a planner that runs without a queue, and takes every file to be missing.
-    pub const COLD: Self = Self {
-        missing_s: f64::INFINITY,
-        is_cold: true,
-        is_verified: false,
-        processor_time: Duration::ZERO,
-    };
-}
-
-/// What the queue's owner has to account for.
-#[derive(Debug)]
-pub enum Report {
-    Fetched(Fetched),
-    /// The pages of this file that the command fetched have arrived.
-    Arrived(Name),
-    Checked(PredictionId, Check),
-    /// Looking this path up would have taken a program about so many requests, and has taken so
-    /// many seconds of the device.
-    LookedUp(PredictionId, Name, u64, f64),
-    Answered(PredictionId, Answer),
-    /// So many bytes between files were read, to make one request of both.
-    Bridged(PredictionId, u64),
-    /// A file has gone, changed its size, or become something else.
-    Stale,
-    /// A file has this size, and was learned at another.
-    Resized(PredictionId, Name, u64),
-    /// An inode number has led to an old copy of a file, such as that of the previous image.
-    OldCopy(PredictionId),
-}
 
 impl<H: Clone> Queue<H> {
     pub fn complete(&mut self, ticket: Ticket, completion: Completion<H>) -> Vec<Report> {
@@ -85,7 +24,11 @@ impl<H: Clone> Queue<H> {
                 self.time_lookup(&task, metadata);
                 if task.treatment == Treatment::Name {
                     let is_absent = matches!(found, Err(Failure::NotFound));
-                    self.estimator.ways.record_lookup(is_absent, metadata);
+                    self.estimator.ways.record_lookup(
+                        is_absent,
+                        metadata.elapsed,
+                        metadata.second_lookup,
+                    );
                 }
                 let id = task.prediction;
                 // It is taken out, so that it can change together with the queue.

@@ -1,12 +1,12 @@
 //! Which command a queue gives out next, given what is in flight.
 
-use super::server::Treatment;
 use super::state::{OpenTask, Queue, ReadPart, ReadTask, Task};
 use crate::schedule::command::{Command, Lookup, Open, Operation, Ticket};
 use crate::schedule::cost::Cost;
 use crate::schedule::job::{MissKind, Policy, PredictionId};
 use crate::schedule::pieces::Key;
 use crate::schedule::want::Want;
+use crate::schedule::way::Treatment;
 use crate::tuning::schedule::{
     FIRST_INODE_WINDOWS, INODE_TABLE_DEPTH, INODE_WINDOWS_PER_COMMAND, READAHEAD_PAGES,
     REQUESTS_PER_COMMAND,

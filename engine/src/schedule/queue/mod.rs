@@ -3,9 +3,9 @@
 mod blocks;
 mod complete;
 mod dispatch;
+mod report;
 mod server;
 mod state;
 
-pub use self::blocks::{BlockRead, BlocksRead};
-pub use self::complete::{Check, Fetched, Report};
+pub use self::report::{Check, Fetched, Report};
 pub use self::state::Queue;

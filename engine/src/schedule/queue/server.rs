@@ -1,27 +1,15 @@
 //! What is different on a mount with a server: the [way](crate::schedule::way) of fetching has to be
 //! found, and each open is a round trip.
 
-use super::complete::{Fetched, Report};
+use super::report::{Fetched, Report};
 use super::state::{Queue, Task};
 use crate::schedule::command::{Found, Inquiry};
 use crate::schedule::job::{Job, PredictionId};
 use crate::schedule::want::Want;
-use crate::schedule::way::{Trial, Way};
+use crate::schedule::way::{Treatment, Trial, Way};
 use crate::time::{after, since};
 use crate::tuning::schedule::{FILES_LOOKED_AHEAD, TRIALS};
 use crate::{Name, PageSet};
-
-/// What is done about a want that is due.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Treatment {
-    Fetch,
-    Trial,
-    /// In place of reading.
-    LookUp,
-    /// A look-up that is all that was wanted, and may well fail.
-    Name,
-    Skip,
-}
 
 impl<H> Queue<H> {
     /// None while the trials have not shown it.

@@ -5,11 +5,10 @@ use std::sync::Arc;
 
 use foldhash::HashMap;
 
-use super::blocks::Blocks;
-use super::server::Treatment;
 use crate::budget::{Budget, Grant};
 use crate::layout::Layer;
 use crate::schedule::backlog::Backlog;
+use crate::schedule::blocks::Blocks;
 use crate::schedule::command::{Lookup, Part, Ticket};
 use crate::schedule::cost::Cost;
 use crate::schedule::estimator::Estimator;
@@ -17,6 +16,7 @@ use crate::schedule::job::{Job, Policy, PredictionId};
 use crate::schedule::pieces::{Piece, Pieces};
 use crate::schedule::shaper::Shaper;
 use crate::schedule::want::Want;
+use crate::schedule::way::Treatment;
 use crate::time::{after, since};
 use crate::tuning::schedule::{DOUBT_DIVISOR, MAX_WANTS, STUCK};
 use crate::{Name, PAGE_BYTES};

@@ -127,6 +127,13 @@ impl Opener {
         }
     }
 
+    pub fn open_file(&mut self, file: &Admitted, is_stacked: bool) -> Option<CachedFile> {
+        let (fd, is_own) = self.open(file, FileType::RegularFile)?;
+        let mut file = CachedFile::new(fd, is_stacked);
+        file.hides_residency = !is_own;
+        Some(file)
+    }
+
     /// The block device, for inode tables and the gaps between files.
     pub fn open_volume(&mut self) -> Option<Arc<CachedFile>> {
         self.act_for(User::default()).ok()?;

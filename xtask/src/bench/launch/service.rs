@@ -7,7 +7,8 @@ use std::time::Duration;
 
 use anyhow::Result;
 
-use super::{Contender, Launch, Series};
+use super::contender::{Contender, Launch};
+use super::series::Series;
 use crate::bench::agent::Agent;
 use crate::bench::testbed::{Drive, TRAINING_LAUNCHES, Testbed};
 use crate::bench::workloads::Workload;

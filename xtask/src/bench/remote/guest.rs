@@ -7,9 +7,10 @@ use std::process::Command;
 use anyhow::{Context, Result};
 
 use super::clients::Client;
-use super::{Bench, Row, Situation, name};
+use super::starts::{Bench, Row, Situation};
 use crate::guard::Scratch;
 use crate::guest::Guest;
+use crate::report::name;
 use crate::shell::{self, Run};
 
 pub fn measure(bench: &Bench, situation: Situation) -> Result<Row> {

@@ -45,7 +45,9 @@ pub enum Workload {
 impl Workload {
     /// Its tree, made if it is not there.
     pub fn tree(self) -> Result<PathBuf> {
-        let tree = project::data()?.join("remote").join(super::name(self));
+        let tree = project::data()?
+            .join("remote")
+            .join(crate::report::name(self));
         if !tree.exists() {
             eprintln!("xtask: making {}", tree.display());
             let scratch = Scratch::new()?;
