@@ -224,7 +224,12 @@ impl Tracer {
                         .filter(|(it, thread)| thread.process == pid && **it != id)
                 };
                 let is_last = others().all(|(_, it)| matches!(it.call, Some(Call::ExitThread)));
-                if ends_alone && !is_last {
+                // A thread that has just been made may not have stopped yet.
+                let has_unmet = || {
+                    let count = Fields::read(pid, "status").and_then(|it| it.first("Threads"));
+                    count > Some(1 + others().count())
+                };
+                if ends_alone && (!is_last || has_unmet()) {
                     return Continue(());
                 }
                 if pid == self.command {
