@@ -89,10 +89,13 @@ fn a_cold_burst_of_a_running_program_is_learned_and_prefetched() {
         return;
     }
     let setup = Setup::new();
-    let names: Vec<_> = (0..12).map(|it| format!("plugin{it}")).collect();
+    // The second burst is watched only if its misses outweigh what the first cost a debug build.
+    // Their order is not the folder's, which readahead would follow.
+    let name = |number: usize| format!("plugin{number}");
+    let names: Vec<_> = (0..101).map(|it| name(it * 37 % 101)).collect();
     let files: Vec<_> = names.iter().map(|it| setup.path(it)).collect();
     // The shell reads a byte at a time, so long files would flood the probe.
-    files.iter().for_each(|it| write_cold_file(it, 64));
+    (0..101).for_each(|it| write_cold_file(&setup.path(&name(it)), 8));
     // It reads the files that each line names, and starts nothing.
     let script = "while read names; do for it in $names; do read line < $it; done; echo; done";
     let mut shell = setup.cgroup.command("sh");
@@ -109,9 +112,9 @@ fn a_cold_burst_of_a_running_program_is_learned_and_prefetched() {
         output.next().unwrap().unwrap();
     };
     (0..2).for_each(|_| burst(&names));
-    wait_until("a table", || setup.has_saved(&files[11]));
+    wait_until("a table", || setup.has_saved(&files[100]));
     burst(&names[..4]);
-    wait_until_loaded(&files[11]);
+    wait_until_loaded(&files[100]);
 }
 
 #[test]
