@@ -8,8 +8,7 @@ use std::process::Command;
 use engine::profile::Profile;
 
 use crate::common::{
-    MIB, Mount, evict, loaded_bytes, needs_disposable_machine, needs_root, succeeds,
-    write_cold_file,
+    MIB, Mount, evict, needs_disposable_machine, needs_root, succeeds, write_cold_file,
 };
 use crate::setup::Setup;
 
@@ -37,11 +36,11 @@ fn requests_for(setup: &Setup, mount: &Mount, files: &[PathBuf]) -> usize {
     let before = reads(mount);
     let _launch = setup.launch("");
     setup.status_when_idle(1);
-    let requests = reads(mount) - before;
+    // A queue also counts as idle while it gives way to the program.
     for file in files {
-        assert_eq!(loaded_bytes(file) as u64, file.metadata().unwrap().len());
+        crate::common::wait_until_loaded(file);
     }
-    requests
+    reads(mount) - before
 }
 
 #[test]
