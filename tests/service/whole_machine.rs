@@ -14,8 +14,10 @@ fn with_no_scope_a_program_is_learned_and_prefetched_for() {
     // Under emulation the program may pause for so long that the service rests, and sees only misses.
     setup.configure("watch = 'always'");
     let mut service = start();
-    setup.teach();
+    setup.launch();
+    // A running service rations its training, but one that stops learns and saves all.
     service.stop();
+    assert!(setup.has_saved(&setup.data()));
     setup.configure("");
     let mut service = start();
     // A service that has just spent its time on checks looks again only when a program waits.
